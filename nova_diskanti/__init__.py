@@ -1,0 +1,1 @@
+"""A Nova scheduler that gives each virtual disk its own drive."""

@@ -1,0 +1,31 @@
+"""From a problem to a checked plan. Nothing here knows of Nova or of config."""
+
+from collections.abc import Callable
+
+from nova_diskanti.engine import plugins
+from nova_diskanti.engine.catalog import Catalog
+from nova_diskanti.engine.search import Driver, Progress, Search
+from nova_diskanti.engine.stop import Stop
+from nova_diskanti.model import Plan, Problem, check
+
+__all__ = ["Catalog", "Driver", "Progress", "Search", "Stop", "solve"]
+
+
+def solve(
+    problem: Problem,
+    stop: Stop,
+    *,
+    driver: str = "comb",
+    solver: str = "auto",
+    seed: int = 0,
+    catalog: Catalog | None = None,
+    on_progress: Callable[[Progress], None] = lambda progress: None,
+) -> Plan:
+    """Return the best valid plan that the driver finds before ``stop``.
+
+    Pass the same ``catalog`` to every call, to list configurations only once.
+    """
+    search = Search(stop, seed, solver, catalog or Catalog(), on_progress)
+    plan: Plan = plugins.find("driver", driver)().solve(problem, search)
+    check(problem, plan)
+    return plan

@@ -1,0 +1,1 @@
+"""The drivers: each turns a problem into a plan."""

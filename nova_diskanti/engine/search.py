@@ -1,0 +1,48 @@
+"""What a driver is, and what it is given to work with."""
+
+import abc
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from nova_diskanti.engine import solvers
+from nova_diskanti.engine.catalog import Catalog
+from nova_diskanti.engine.stop import Stop
+from nova_diskanti.model import Plan, Problem
+
+
+@dataclass(frozen=True)
+class Progress:
+    """The best cost and bound so far."""
+
+    cost: float
+    bound: float
+
+
+@dataclass(frozen=True)
+class Search:
+    """The means and limits of one call of ``solve``."""
+
+    stop: Stop
+    seed: int
+    solver_name: str
+    catalog: Catalog
+    report: Callable[[Progress], None]
+
+    @functools.cached_property
+    def solver(self) -> solvers.Solver:
+        return solvers.load(self.solver_name)
+
+    @functools.cached_property
+    def rng(self) -> np.random.Generator:
+        return np.random.default_rng(self.seed)
+
+
+class Driver(abc.ABC):
+    """A plugin in the ``nova_diskanti.drivers`` namespace."""
+
+    @abc.abstractmethod
+    def solve(self, problem: Problem, search: Search) -> Plan:
+        """Return a valid plan: the best so far, once ``search.stop`` expires."""

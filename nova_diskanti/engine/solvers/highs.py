@@ -1,0 +1,111 @@
+"""HiGHS, the default solver."""
+
+import math
+
+import highspy
+import numpy as np
+
+from nova_diskanti.engine.solvers import base
+from nova_diskanti.engine.solvers.base import Ending, Floats, Ints
+from nova_diskanti.engine.stop import Stop
+from nova_diskanti.exception import SolverError
+
+_Status = highspy.HighsModelStatus
+_ENDINGS = {
+    _Status.kOptimal: Ending.OPTIMAL,
+    _Status.kInfeasible: Ending.INFEASIBLE,
+    _Status.kUnboundedOrInfeasible: Ending.INFEASIBLE,
+    _Status.kTimeLimit: Ending.STOPPED,
+    _Status.kSolutionLimit: Ending.STOPPED,
+    _Status.kInterrupt: Ending.STOPPED,
+}
+
+
+class Highs(base.Solver):
+    def solve(
+        self, model: base.Model, stop: Stop, *, seed: int = 0, nodes: int | None = None
+    ) -> base.Solution:
+        upper, cost, integer = model.variable_data()
+        highs = _with_rows(*model.row_bounds())
+        _add(highs, cost, upper, model.matrix())
+        whole = np.flatnonzero(integer)
+        highs.changeColsIntegrality(len(whole), whole, np.ones(len(whole), np.uint8))
+        highs.setOptionValue("mip_rel_gap", 0.0)
+        highs.setOptionValue("random_seed", seed % 2**31)
+        if nodes is not None:
+            highs.setOptionValue("mip_max_nodes", nodes)
+        highs.cbMipInterrupt.subscribe(lambda event: event.interrupt(stop.expired))
+
+        ending = _run(highs, stop)
+        info = highs.getInfo()
+        if ending is Ending.INFEASIBLE:
+            return base.Solution(ending, None, math.inf)
+        found = info.primal_solution_status == highspy.kSolutionStatusFeasible
+        values = np.array(highs.getSolution().col_value) if found else None
+        if ending is Ending.OPTIMAL:
+            return base.Solution(ending, values, info.objective_function_value)
+        bound = info.mip_dual_bound if len(whole) else -math.inf
+        return base.Solution(ending, values, bound)
+
+    def linear_program(self, limits: Floats) -> base.LinearProgram:
+        return _LinearProgram(limits)
+
+
+class _LinearProgram(base.LinearProgram):
+    def __init__(self, limits: Floats) -> None:
+        self._no_lower = np.full(len(limits), -math.inf)
+        self._highs = _with_rows(self._no_lower, limits)
+        self._highs.setOptionValue("presolve", "off")
+
+    def add(self, costs: Floats, columns: base.Columns) -> None:
+        _add(self._highs, costs, np.full(len(costs), math.inf), columns)
+
+    def drop(self, indices: Ints) -> None:
+        self._highs.deleteCols(len(indices), indices)
+
+    def set_limits(self, limits: Floats) -> None:
+        for row, limit in enumerate(limits.tolist()):
+            self._highs.changeRowBounds(row, -math.inf, limit)
+
+    def solve(self, stop: Stop) -> base.Vertex | None:
+        if _run(self._highs, stop) is not Ending.OPTIMAL:
+            return None
+        solution = self._highs.getSolution()
+        return base.Vertex(
+            self._highs.getObjectiveValue(),
+            np.array(solution.col_value),
+            np.array(solution.row_dual),
+        )
+
+
+def _with_rows(lower: Floats, upper: Floats) -> highspy.Highs:
+    highs = highspy.Highs()
+    highs.setOptionValue("output_flag", False)
+    empty = np.empty(0, np.int32)
+    highs.addRows(len(lower), lower, upper, 0, empty, empty, np.empty(0))
+    return highs
+
+
+def _add(highs: highspy.Highs, cost: Floats, upper: Floats, new: base.Columns) -> None:
+    status = highs.addCols(
+        len(cost),
+        cost,
+        np.zeros(len(cost)),
+        upper,
+        len(new.values),
+        new.starts[:-1],
+        new.rows,
+        new.values,
+    )
+    if status == highspy.HighsStatus.kError:
+        raise SolverError("HiGHS rejected the model")
+
+
+def _run(highs: highspy.Highs, stop: Stop) -> Ending:
+    # HiGHS holds its limit against the time of all runs on this object.
+    highs.setOptionValue("time_limit", highs.getRunTime() + stop.remaining)
+    highs.run()
+    status = highs.getModelStatus()
+    if status not in _ENDINGS:
+        raise SolverError(f"HiGHS failed: {highs.modelStatusToString(status)}")
+    return _ENDINGS[status]

@@ -1,0 +1,51 @@
+"""The check that every plan passes before anything acts on it."""
+
+import math
+from collections import Counter
+
+from nova_diskanti.exception import InvalidPlan
+from nova_diskanti.model.ledger import Ledger
+from nova_diskanti.model.plan import Placement, Plan, Status
+from nova_diskanti.model.problem import Instance, Problem
+
+
+def check(problem: Problem, plan: Plan) -> None:
+    """Raise InvalidPlan, naming the first rule that the plan breaks."""
+    placed = Counter(placement.request for placement in plan.placements)
+    refused = {entry.request for entry in plan.unplaced}
+    if unknown := (placed.keys() | refused) - set(range(len(problem.requests))):
+        raise InvalidPlan(f"there is no request {min(unknown)}")
+    for index, request in enumerate(problem.requests):
+        wanted = 0 if index in refused else request.count
+        if placed[index] != wanted:
+            raise InvalidPlan(f"request {index}: {placed[index]} placed, not {wanted}")
+
+    ledger = Ledger(problem)
+    for placement in plan.placements:
+        hosts = problem.requests[placement.request].hosts
+        if hosts is not None and placement.host not in hosts:
+            raise InvalidPlan(f"{placement.instance} may not go to {placement.host}")
+        ledger.add(as_instance(problem, placement))
+
+    if not same_cost(plan.cost, ledger.cost):
+        raise InvalidPlan(f"the cost is {ledger.cost}, not {plan.cost}")
+    if plan.bound > plan.cost:
+        raise InvalidPlan("the bound is above the cost")
+    if plan.status is Status.OPTIMAL and not same_cost(plan.bound, plan.cost):
+        raise InvalidPlan("the plan is called optimal, but its bound is lower")
+
+
+def as_instance(problem: Problem, placement: Placement) -> Instance:
+    """Return the running instance that a placement becomes."""
+    request = problem.requests[placement.request]
+    return Instance(
+        placement.instance,
+        request.flavor,
+        placement.host,
+        placement.disks,
+        request.group,
+    )
+
+
+def same_cost(a: float, b: float) -> bool:
+    return math.isclose(a, b, rel_tol=1e-9, abs_tol=1e-12)

@@ -1,0 +1,93 @@
+"""The state of a cloud as instances come and go, and the rules for adding one."""
+
+import math
+from collections import Counter
+
+from nova_diskanti.exception import InvalidPlan
+from nova_diskanti.model.problem import Instance, Policy, Problem
+
+
+class Ledger:
+    """What is free on each host, starting from a problem's running instances.
+
+    Free amounts are negative where a host is over capacity.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        hosts = problem.hosts
+        self.free = {name: host.amounts for name, host in hosts.items()}
+        self.drives = {name: list(host.disks_gb) for name, host in hosts.items()}
+        self.members = {
+            name: +Counter(group.occupants) for name, group in problem.groups.items()
+        }
+        self._held: Counter[str] = Counter()
+        for instance in problem.instances:
+            self._book(instance, +1)
+
+    def in_use(self, host: str) -> bool:
+        return self._held[host] > 0 or self.problem.hosts[host].occupied
+
+    @property
+    def cost(self) -> float:
+        return math.fsum(
+            host.cost + host.cost_per_vcpu * (host.vcpus - self.free[name]["vcpus"])
+            for name, host in self.problem.hosts.items()
+            if self.in_use(name)
+        )
+
+    def add(self, instance: Instance) -> None:
+        """Book an instance, or raise InvalidPlan and change nothing."""
+        if why := self.objection(instance):
+            raise InvalidPlan(f"{instance.name} on {instance.host}: {why}")
+        self._book(instance, +1)
+
+    def remove(self, instance: Instance) -> None:
+        self._book(instance, -1)
+
+    def objection(self, instance: Instance) -> str | None:
+        """Return the first rule that adding this instance would break."""
+        host = self.problem.hosts.get(instance.host)
+        flavor = self.problem.flavors[instance.flavor]
+        if host is None:
+            return "no such host"
+        if not host.enabled:
+            return "the host is disabled"
+        if host.flavors is not None and flavor.name not in host.flavors:
+            return f"the host does not take {flavor.name}"
+        for resource, amount in flavor.amounts.items():
+            if amount > self.free[host.name].get(resource, 0):
+                return f"the host is out of {resource}"
+        if len(instance.disks) != len(flavor.disks_gb):
+            return "wrong number of disks"
+        if len(set(instance.disks)) != len(instance.disks):
+            return "two disks share a drive"
+        drives = self.drives[host.name]
+        for drive, size in zip(instance.disks, flavor.disks_gb, strict=True):
+            if not 0 <= drive < len(drives):
+                return f"no drive {drive}"
+            if size > drives[drive]:
+                return f"drive {drive} is full"
+        if instance.group is not None and not self._admits(instance.group, host.name):
+            return f"it breaks group {instance.group}"
+        return None
+
+    def _admits(self, name: str, host: str) -> bool:
+        group, members = self.problem.groups[name], self.members[name]
+        if group.policy is Policy.AFFINITY:
+            return members.keys() <= {host}
+        return members[host] < group.max_per_host
+
+    def _book(self, instance: Instance, sign: int) -> None:
+        flavor, host = self.problem.flavors[instance.flavor], instance.host
+        self._held[host] += sign
+        free = self.free[host]
+        for resource, amount in flavor.amounts.items():
+            free[resource] = free.get(resource, 0) - sign * amount
+        for drive, size in zip(instance.disks, flavor.disks_gb, strict=True):
+            self.drives[host][drive] -= sign * size
+        if instance.group is not None:
+            members = self.members[instance.group]
+            members[host] += sign
+            if not members[host]:
+                del members[host]
