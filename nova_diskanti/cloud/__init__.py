@@ -1,0 +1,1 @@
+"""Nova and Placement as a problem, and a plan as allocations."""

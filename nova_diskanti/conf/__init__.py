@@ -1,0 +1,21 @@
+"""The ``[diskanti]`` section of nova.conf. Importing this needs no Nova."""
+
+from oslo_config import cfg
+
+from nova_diskanti.conf import scheduler
+
+GROUP = cfg.OptGroup(
+    "diskanti",
+    title="Diskanti options",
+    help="Options of nova-diskanti-scheduler.",
+)
+
+
+def register_opts(conf: cfg.ConfigOpts) -> None:
+    conf.register_group(GROUP)
+    conf.register_opts(scheduler.OPTS, group=GROUP)
+
+
+def list_opts() -> list[tuple[cfg.OptGroup, list[cfg.Opt]]]:
+    """Return the options, for oslo-config-generator."""
+    return [(GROUP, list(scheduler.OPTS))]

@@ -1,0 +1,1 @@
+"""The service that answers Nova's scheduling requests in batches."""
