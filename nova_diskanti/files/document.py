@@ -1,0 +1,99 @@
+"""From a file, however it was saved, to mappings, lists and scalars.
+
+No parser guesses at types here. YAML would read the host ``no`` as false and
+``1.10`` as 1.1, so scalars stay as they were typed until a field asks for a
+number or a name.
+"""
+
+import json
+import logging
+import os
+import re
+import sys
+from typing import Any
+
+from nova_diskanti.exception import InvalidProblem
+
+LOG = logging.getLogger(__name__)
+
+MAX_BYTES = 256 * 2**20
+MAX_DEPTH = 20
+TOO_DEEP = f"nested more than {MAX_DEPTH} levels deep; a problem needs only 4"
+
+#: The value of a key that is given twice. Whoever reads it knows the place.
+REPEATED = object()
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Return the content of a YAML or JSON file. ``-`` is standard input."""
+    text = _decode(_read(path))
+    try:
+        return json.loads(
+            text, object_pairs_hook=mapping, parse_float=str, parse_constant=str
+        )
+    except RecursionError:
+        raise InvalidProblem(TOO_DEEP) from None
+    except ValueError as error:
+        json_error = error
+
+    # Imported only now: JSON, the usual form of a large problem, never needs it.
+    from nova_diskanti.files import yaml_text
+
+    # JSON with a trailing comma or a # comment is still YAML. Worse damage is
+    # better described by the parser of the language that was meant.
+    try:
+        return yaml_text.parse(text)
+    except InvalidProblem:
+        if isinstance(json_error, json.JSONDecodeError) and re.match(r'\s*{\s*"', text):
+            line, column = json_error.lineno, json_error.colno
+            raise syntax_error(text, line, column, json_error.msg) from None
+        raise
+
+
+def mapping(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """Return the pairs as a dict in which no repeated key wins silently."""
+    result = dict(pairs)
+    if len(result) < len(pairs):
+        result = {}
+        for key, value in pairs:
+            result[key] = REPEATED if key in result else value
+    return result
+
+
+def syntax_error(text: str, line: int, column: int, what: str) -> InvalidProblem:
+    """Return an error that quotes the text at a place, counted from 1."""
+    row = "".join(text.split("\n")[line - 1 : line])
+    excerpt = row[max(0, column - 30) : column + 30]
+    near = f"near {excerpt.strip()!r}" if excerpt.strip() else "at the end"
+    hint = "indent with spaces, not tabs"
+    if "\t" not in excerpt:
+        hint = "check the indentation, commas, quotes and brackets there"
+    return InvalidProblem(f"line {line}, column {column}, {near}: {what}; {hint}")
+
+
+def _read(path: str | os.PathLike[str]) -> bytes:
+    try:
+        if path == "-":
+            data = sys.stdin.buffer.read(MAX_BYTES + 1)
+        else:
+            with open(path, "rb") as file:
+                data = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise InvalidProblem(f"cannot read it: {error.strerror}") from None
+    if len(data) > MAX_BYTES:
+        raise InvalidProblem(f"the file is over the limit of {MAX_BYTES >> 20} MB")
+    return data
+
+
+def _decode(data: bytes) -> str:
+    encoding = json.detect_encoding(data)
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        if not encoding.startswith("utf-8") or b"\0" in data:
+            raise InvalidProblem("this is not text; save it as UTF-8") from None
+        # Code pages agree on ASCII, so a wrong guess can only misspell a name.
+        # Every byte keeps a character of its own, and no two names merge.
+        LOG.warning("the file is not UTF-8; reading it as Windows-1252")
+        text = data.decode("cp1252", "backslashreplace").removeprefix("ï»¿")
+    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
