@@ -1,0 +1,14 @@
+"""Real Nova and Placement in one process, for the demo, tests and benchmarks.
+
+Nova has to choose between eventlet and native threads before anything else of
+it is loaded, so import this package first. Nova 34 runs on threads, as its
+scheduler does in production; the test fixtures of Nova 33 need eventlet.
+"""
+
+import os
+from importlib import metadata
+
+if int(metadata.version("nova").split(".")[0]) >= 34:
+    os.environ.setdefault("OS_NOVA_DISABLE_EVENTLET_PATCHING", "True")
+
+import nova.tests.functional  # noqa: F401

@@ -1,0 +1,80 @@
+"""Nova's own test scaffolding, made fit to run outside a test runner.
+
+Nova ships its SQLite databases, in-memory message bus and stand-ins for
+Glance, Neutron and Cinder as fixtures of a ``TestCase``. This is the only
+module that knows it.
+"""
+
+import contextlib
+import logging
+import os
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import fixtures
+from nova import test
+from nova.tests import fixtures as nova_fixtures
+from nova.tests.functional import fixtures as functional_fixtures
+
+
+class _ConcurrentCells(nova_fixtures.CellDatabases):
+    """Cell databases chosen by the request context alone, as in production.
+
+    Nova's fixture also switches a global under a lock, which a burst of
+    requests turns into retries that sleep for seconds.
+    """
+
+    def _wrap_target_cell(self, context: Any, cell_mapping: Any) -> Any:
+        return self._real_target_cell(context, cell_mapping)
+
+    def _wrap_get_context_manager(self, context: Any) -> Any:
+        return getattr(context, "db_connection", None) or self._default_ctxt_mgr
+
+
+class Runtime(test.TestCase):
+    """Databases, message bus, Placement and the compute API; no services yet."""
+
+    __test__ = False
+    REQUIRES_LOCKING = True
+
+    def __init__(self, cells: int, stack: contextlib.ExitStack) -> None:
+        """Prepare a runtime that closing ``stack`` tears down."""
+        super().__init__("start")
+        self.NUMBER_OF_CELLS = cells
+        self._stack = stack
+
+    def addCleanup(self, function: Callable[..., Any], *args: Any, **kw: Any) -> None:
+        self._stack.callback(function, *args, **kw)
+
+    def _clear_attrs(self) -> None:
+        """Keep the attributes: the log is still read after the teardown."""
+
+    def start(self) -> None:
+        """Create the databases and Placement, with Nova's default options."""
+        paste = os.path.join(sys.prefix, "etc", "nova", "api-paste.ini")
+        self.flags(api_paste_config=paste, group="wsgi")
+        with fixtures.MonkeyPatch(
+            "nova.tests.fixtures.CellDatabases", _ConcurrentCells
+        ):
+            self.setUp()
+        if not os.environ.get("OS_DEBUG"):
+            # The fixture formats every debug record only to throw it away.
+            logging.getLogger().setLevel(logging.INFO)
+        # Nova's tests turn this weigher off; a real cloud has it on.
+        self.reset_flags("build_failure_weight_multiplier", group="filter_scheduler")
+        self.flags(transport_url=self.cell_mappings["cell1"].transport_url)
+
+        self.useFixture(nova_fixtures.RealPolicyFixture())
+        self.useFixture(nova_fixtures.AllServicesCurrent())
+        self.glance = self.useFixture(nova_fixtures.GlanceFixture(self))
+        self.neutron = self.useFixture(nova_fixtures.NeutronFixture(self))
+        self.cinder = self.useFixture(nova_fixtures.CinderFixture(self))
+        self.notifier = self.useFixture(nova_fixtures.NotificationFixture(self))
+        self.placement = self.useFixture(functional_fixtures.PlacementFixture()).api
+
+    def start_api(self) -> Any:
+        """Start the compute API and return an administrator's client for it."""
+        client = self.useFixture(nova_fixtures.OSAPIFixture()).admin_api
+        client.microversion = "latest"
+        return client

@@ -1,0 +1,112 @@
+"""The embedded cloud, with what tests need on top of it."""
+
+import contextlib
+
+from nova import rpc
+from nova.scheduler import rpcapi
+
+from nova_diskanti.demo import cloud as embedded
+from nova_diskanti.demo.hypervisor import Hardware
+
+from . import invariants
+
+SPREAD = {"diskanti:policy": "spread"}
+
+
+def host_of(server):
+    """The host of a server that must be running."""
+    assert server["status"] in ("ACTIVE", "VERIFY_RESIZE"), server.get("fault")
+    return server["OS-EXT-SRV-ATTR:host"]
+
+
+def refused(server):
+    """Whether the scheduler found no host for a server."""
+    return server["status"] == "ERROR" and "No valid host" in server["fault"]["message"]
+
+
+class Cloud(embedded.EmbeddedCloud):
+    latest = None
+
+    def __enter__(self):
+        super().__enter__()
+        Cloud.latest = self
+        #: Each answer of the scheduler: per instance, its host and the alternates.
+        self.selections = []
+        select = rpcapi.SchedulerAPI.select_destinations
+
+        def record(*args, **kwargs):
+            answer = select(*args, **kwargs)
+            self.selections += answer
+            return answer
+
+        self.runtime.stub_out(
+            "nova.scheduler.rpcapi.SchedulerAPI.select_destinations", record
+        )
+        return self
+
+    def host(self, name, drives=(100, 100, 100), vcpus=8, cost=None, cell="cell1"):
+        """Add a host with 4 GB of RAM per vCPU."""
+        self.add_host(name, Hardware(vcpus, vcpus * 4096, tuple(drives)), cell)
+        if cost is not None:
+            self.add_aggregate(f"cost-{name}", [name], {"diskanti:cost": str(cost)})
+
+    def batch(self, *requests):
+        """Like ``burst``, but sure to be one batch of the scheduler."""
+        size = sum(request.get("max_count", 1) for request in requests)
+        options = {"batch_window": 30, "batch_quiet_time": 30, "max_batch_size": size}
+        self.configure({"diskanti": options})
+        try:
+            return self.burst(requests)
+        finally:
+            self.runtime.reset_flags(*options, group="diskanti")
+
+    def act(self, server, action, body=None):
+        """Run a server action to its end and return the server."""
+        self.api.post_server_action(server["id"], {action: body})
+        return next(s for s in self.settle() if s["id"] == server["id"])
+
+    def delete(self, server):
+        self.api.delete_server(server["id"])
+        self.settle()
+
+    def sizes(self, server):
+        """The GB that a server holds on each of its drives, smallest first."""
+        return sorted(self.drives(server["id"]).values())
+
+    def provider(self, name):
+        return next(p for p in self.providers().values() if p["name"] == name)
+
+    def placement_put(self, path, body):
+        response = self.placement.put(path, body, version=embedded.PLACEMENT_VERSION)
+        assert response.status < 300, response
+
+    def add_trait(self, provider_name, trait):
+        self.placement_put(f"/traits/{trait}", None)
+        path = f"/resource_providers/{self.provider(provider_name)['uuid']}/traits"
+        body = self.placement_get(path)
+        self.placement_put(path, {**body, "traits": [*body["traits"], trait]})
+
+    def set_service(self, host, **fields):
+        """Change a compute service: ``status`` or ``forced_down``."""
+        (service,) = self.api.get_services(host=host, binary="nova-compute")
+        self.api.put_service(service["id"], fields)
+
+    def notifications(self, prefix):
+        """The versioned and legacy notifications of a kind, as (type, payload)."""
+        sent = [
+            (n["event_type"], n["payload"])
+            for n in rpc.NOTIFIER.versioned_notifications
+        ] + [(n.event_type, n.payload) for n in rpc.LEGACY_NOTIFIER.notifications]
+        return [(kind, payload) for kind, payload in sent if kind.startswith(prefix)]
+
+    def assert_sound(self):
+        """Assert the invariants. Nova frees some claims just after it reports done."""
+        with contextlib.suppress(TimeoutError):
+            embedded.wait_for(lambda: not invariants.violations(self), "", timeout=3)
+            return
+        assert not (found := invariants.violations(self)), "\n".join(found)
+
+    def log_digest(self):
+        """The log without the lines of every HTTP request."""
+        lines = [line for line in self.log.splitlines() if "requestlog]" not in line]
+        return "\n".join(lines[-150:])

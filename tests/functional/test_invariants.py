@@ -1,0 +1,63 @@
+"""The checks that follow every functional test can each fail."""
+
+import uuid
+
+import pytest
+
+from nova_diskanti.cloud import drives
+from nova_diskanti.demo import cloud as embedded
+from nova_diskanti.demo.hypervisor import drive_name
+
+from . import base, invariants
+
+
+def claim(cloud, consumer, legs):
+    """Give a consumer exactly these GB on these drives of host ``a``."""
+    path = f"/allocations/{consumer}"
+    body = {
+        "project_id": "p",
+        "user_id": "u",
+        "consumer_generation": None,
+        **cloud.placement_get(path),
+        "consumer_type": "INSTANCE",
+    }
+    kept = {
+        provider: {"resources": leg["resources"]}
+        for provider, leg in body["allocations"].items()
+        if drives.RESOURCE_CLASS not in leg["resources"]
+    }
+    for index, size in legs.items():
+        drive = cloud.provider(drive_name("a", index))["uuid"]
+        kept[drive] = {"resources": {drives.RESOURCE_CLASS: size}}
+    cloud.placement_put(path, {**body, "allocations": kept})
+
+
+def reserve(cloud, index, size):
+    drive = cloud.provider(drive_name("a", index))["uuid"]
+    path = f"/resource_providers/{drive}/inventories/{drives.RESOURCE_CLASS}"
+    cloud.placement_put(path, {**cloud.placement_get(path), "reserved": size})
+
+
+def test_each_kind_of_damage_is_found(start_cloud):
+    # Stock Nova claims no drives, so the test decides what is on them.
+    cloud = start_cloud(scheduler=embedded.STOCK)
+    cloud.host("a")
+    server = cloud.boot(cloud.add_flavor("db", ephemeral_gb=50, specs=base.SPREAD))
+    assert base.host_of(server) == "a"
+
+    claim(cloud, server["id"], {0: 60})
+    with pytest.raises(AssertionError, match="2 spread disks on 1 drives"):
+        cloud.assert_sound()
+    claim(cloud, server["id"], {0: 10, 1: 50})
+    assert invariants.violations(cloud) == []
+
+    reserve(cloud, 1, 51)
+    (found,) = invariants.violations(cloud)
+    assert "over capacity: 50 of 49" in found
+    reserve(cloud, 1, 50)
+
+    stranger = str(uuid.uuid4())
+    claim(cloud, stranger, {2: 1})
+    (found,) = invariants.violations(cloud)
+    assert f"{stranger} on a is left without its instance" in found
+    claim(cloud, stranger, {})
