@@ -1,0 +1,28 @@
+PYTHON ?= python3
+
+# tox is installed inside the checkout, so nothing needs root.
+VENV = .tox/tox
+
+.PHONY: test demo genconfig clean
+
+test demo genconfig: $(VENV)/ready
+	$(VENV)/bin/python -m tox run -e $@
+
+# Debian and Ubuntu ship Python without ensurepip. Their own pip then serves.
+$(VENV)/ready:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \
+	    { echo 'Python 3.11 or later is needed: try make PYTHON=python3.11' >&2; exit 1; }
+	@echo 'Installing tox in $(VENV)'
+	@if $(PYTHON) -c 'import ensurepip' 2>/dev/null; then \
+	    $(PYTHON) -m venv --clear $(VENV) && \
+	    $(VENV)/bin/python -m pip install -q 'tox>=4.12'; \
+	elif $(PYTHON) -c 'import pip' 2>/dev/null; then \
+	    $(PYTHON) -m venv --clear --without-pip $(VENV) && \
+	    $(PYTHON) -m pip --python $(VENV)/bin/python install -q 'tox>=4.12'; \
+	else \
+	    echo '$(PYTHON) has neither ensurepip nor pip: install python3-venv' >&2; exit 1; \
+	fi
+	@touch $@
+
+clean:
+	rm -rf .tox build doc/_build *.egg-info
