@@ -2,5 +2,6 @@
 
 from nova_diskanti.files.plan import plan_json
 from nova_diskanti.files.problem import read_problem
+from nova_diskanti.files.table import plan_table
 
-__all__ = ["plan_json", "read_problem"]
+__all__ = ["plan_json", "plan_table", "read_problem"]

@@ -1,0 +1,73 @@
+"""A plan as a table for people."""
+
+from collections import Counter, defaultdict
+
+from nova_diskanti.files.text import columns, counted, figure, some
+from nova_diskanti.model import Plan, Problem, Status
+
+#: A plan with more placements than this is summed up by host.
+MOST_LISTED = 60
+
+
+def plan_table(problem: Problem, plan: Plan, *, full: bool = False) -> str:
+    """Return the plan with its verdict last, where a terminal leaves it in view."""
+    parts = []
+    if plan.placements:
+        listed = full or len(plan.placements) <= MOST_LISTED
+        parts.append((_by_instance if listed else _by_host)(problem, plan))
+    if plan.unplaced:
+        parts.append(_unplaced(problem, plan))
+    parts.append(_verdict(problem, plan))
+    return "\n\n".join(parts)
+
+
+def _by_instance(problem: Problem, plan: Plan) -> str:
+    rows = []
+    for placement in plan.placements:
+        flavor = problem.flavors[problem.requests[placement.request].flavor]
+        disks = zip(flavor.disks_gb, placement.disks, strict=True)
+        drives = ", ".join(f"{size} GB on {drive}" for size, drive in disks)
+        rows.append((placement.instance, flavor.name, placement.host, drives or "-"))
+    return columns(("INSTANCE", "FLAVOR", "HOST", "DISKS ON DRIVES"), rows)
+
+
+def _by_host(problem: Problem, plan: Plan) -> str:
+    gets: dict[str, Counter[str]] = defaultdict(Counter)
+    for placement in plan.placements:
+        gets[placement.host][problem.requests[placement.request].flavor] += 1
+    alike = defaultdict(list)
+    for host in problem.hosts:
+        if host in gets:
+            mix = sorted(gets[host].items())
+            alike[", ".join(f"{n} x {flavor}" for flavor, n in mix)].append(host)
+    rows = [(some(hosts, 2), f"{len(hosts):,}", mix) for mix, hosts in alike.items()]
+    table = columns(("HOSTS", "COUNT", "EACH GETS"), rows)
+    return f"{table}\n(--full lists every instance with its drives)"
+
+
+def _unplaced(problem: Problem, plan: Plan) -> str:
+    alike = defaultdict(list)
+    for entry in plan.unplaced:
+        request = problem.requests[entry.request]
+        asked = f"{request.count:,} x {request.flavor}"
+        alike[asked, entry.reason].append(str(entry.request))
+    rows = [(some(indices), *what) for what, indices in alike.items()]
+    return columns(("UNPLACED REQUEST", "ASKS FOR", "REASON"), rows)
+
+
+def _verdict(problem: Problem, plan: Plan) -> str:
+    asked = sum(request.count for request in problem.requests)
+    used = {placement.host for placement in plan.placements}
+    used |= {instance.host for instance in problem.instances}
+    used |= {name for name, host in problem.hosts.items() if host.occupied}
+    proof = f"bound {figure(plan.bound)}, gap {plan.gap:.2%}"
+    lines = [
+        f"Placed {len(plan.placements):,} of {counted(asked, 'instance')}; "
+        f"{len(used):,} of {counted(len(problem.hosts), 'host')} in use.",
+        f"Cost {figure(plan.cost)}: "
+        + ("optimal." if plan.status is Status.OPTIMAL else f"feasible, {proof}."),
+    ]
+    if plan.stats:
+        stats = (f"{n:,} {name.replace('_', ' ')}" for name, n in plan.stats.items())
+        lines.insert(0, f"Search: {', '.join(stats)}.")
+    return "\n".join(lines)
