@@ -1,0 +1,84 @@
+"""What host aggregates say of a host: its cost, and the flavors it takes."""
+
+import functools
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from oslo_log import log as logging
+
+from nova_diskanti.cloud import metadata
+
+LOG = logging.getLogger(__name__)
+
+#: Far above any price, and low enough for a solver's arithmetic.
+MAX_COST = 1e9
+
+
+@dataclass(frozen=True)
+class Terms:
+    """The terms on which a host is used. None stands for "not set"."""
+
+    cost: float | None = None
+    cost_per_vcpu: float = 0
+    flavors: frozenset[str] | None = None
+
+    def permits(self, flavor: Any) -> bool:
+        return self.flavors is None or any(
+            str(flavor.get(field, "")).strip().casefold() in self.flavors
+            for field in ("name", "flavorid")
+        )
+
+
+def terms(aggregates: Iterable[Any]) -> Terms:
+    """Combine a host's aggregates: the highest cost, and every listed flavor."""
+    each = [_read(one.name, tuple(one.metadata.items())) for one in aggregates]
+    lists = [one.flavors for one in each if one.flavors is not None]
+    return Terms(
+        max((one.cost for one in each if one.cost is not None), default=None),
+        max((one.cost_per_vcpu for one in each), default=0),
+        frozenset().union(*lists) if lists else None,
+    )
+
+
+def default_cost(cpus: int, ram_mb: int, drives: int) -> int:
+    """Return a cost that grows with the hardware, on the scale of watts.
+
+    The fixed part makes one large host cheaper than two of half its size. The rest
+    keeps a small batch from starting a large host.
+    """
+    return 100 + 3 * cpus + ram_mb // 4096 + 8 * drives
+
+
+@functools.lru_cache(maxsize=4096)
+def _read(name: str, items: tuple[tuple[str, str], ...]) -> Terms:
+    """Parse one aggregate. The cache also keeps a warning from repeating."""
+    costs: dict[str, float] = {}
+    flavors: set[str] = set()
+    for key, value in metadata.settings(dict(items)).items():
+        listed = {flavor.strip() for flavor in value.split(",")} - {""}
+        if key.startswith("flavors") and listed:
+            flavors |= listed
+        elif key in ("cost", "cost_per_vcpu") and 0 <= _number(value) <= MAX_COST:
+            costs[key] = float(value)
+        else:
+            LOG.warning(
+                "Ignoring diskanti:%s=%r on aggregate %s. Use diskanti:cost or "
+                "diskanti:cost_per_vcpu with a number from 0 to %d, or "
+                "diskanti:flavors with a comma-separated list.",
+                key,
+                value,
+                name,
+                MAX_COST,
+            )
+    return Terms(
+        costs.get("cost"), costs.get("cost_per_vcpu", 0), frozenset(flavors) or None
+    )
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        return math.nan

@@ -1,0 +1,44 @@
+"""Placement's allocation requests, and adding an instance's drives to one."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from nova_diskanti.cloud import drives
+from nova_diskanti.cloud.disks import Layout
+
+#: One entry of ``allocation_requests`` in Placement's allocation candidates.
+Allocation = dict[str, Any]
+
+#: The microversion that Nova asks for candidates in, and so claims them in.
+VERSION = "1.36"
+
+
+def amounts(allocation: Allocation) -> Iterator[tuple[str, str, int]]:
+    """Yield each provider, resource class and amount."""
+    for provider, held in allocation["allocations"].items():
+        for resource, amount in held["resources"].items():
+            yield provider, resource, amount
+
+
+def totals(allocation: Allocation) -> Counter[str]:
+    """Return the amount of each resource class, whoever provides it."""
+    total: Counter[str] = Counter()
+    for _, resource, amount in amounts(allocation):
+        total[resource] += amount
+    return total
+
+
+def with_drives(
+    candidate: Allocation, layout: Layout, providers: Sequence[str]
+) -> Allocation:
+    """Return the candidate with bundle ``k`` on the drive ``providers[k]``."""
+    legs = dict(zip(providers, layout.sizes, strict=True))
+    held = {uuid: {"resources": {drives.RESOURCE_CLASS: legs[uuid]}} for uuid in legs}
+    mappings = {
+        drives.mapping_key(disk): [uuid] for disk, uuid in layout.assign(legs).items()
+    }
+    return {
+        "allocations": candidate["allocations"] | held,
+        "mappings": candidate["mappings"] | mappings,
+    }

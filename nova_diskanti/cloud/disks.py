@@ -1,0 +1,159 @@
+"""Which local disks an instance has, and which of them share a drive.
+
+Placement records how many GB an instance holds on each drive, not which disk is
+where. The scheduler and the compute service both derive that here, so they agree.
+"""
+
+import enum
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from nova_diskanti.cloud import metadata
+from nova_diskanti.exception import DiskantiError
+
+ROOT = "disk"
+SWAP = "disk.swap"
+MAX_EPHEMERAL_DISKS = 64
+
+
+class InvalidLayout(DiskantiError):
+    """An instance's disks cannot be laid out as its flavor or allocation says."""
+
+
+class DiskPolicy(enum.StrEnum):
+    NONE = "none"
+    SPREAD = "spread"
+    SPREAD_EPHEMERAL = "spread-ephemeral"
+
+
+@dataclass(frozen=True)
+class Bundle:
+    """Disks, by the names of their files, that go on one drive together."""
+
+    disks: tuple[str, ...]
+    gb: int
+
+
+@dataclass(frozen=True)
+class Layout:
+    """An instance's bundles. Each needs a drive of its own."""
+
+    policy: DiskPolicy
+    bundles: tuple[Bundle, ...]
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        return tuple(bundle.gb for bundle in self.bundles)
+
+    @property
+    def needs_drives(self) -> bool:
+        """Whether only a host that reports its drives can keep the promise."""
+        return self.policy is not DiskPolicy.NONE and bool(self.bundles)
+
+    def assign(self, legs: Mapping[str, int]) -> dict[str, str]:
+        """Return each disk's drive, given the GB held on each drive of one host.
+
+        Bundles of one size are interchangeable, so sorting settles every tie.
+        """
+        if sorted(legs.values()) != sorted(self.sizes):
+            raise InvalidLayout(
+                f"the disks need drives for {sorted(self.sizes)} GB, but the "
+                f"allocation holds {sorted(legs.values())} GB"
+            )
+        bundles = sorted(self.bundles, key=lambda bundle: bundle.gb)
+        drives = sorted(legs, key=lambda drive: (legs[drive], drive))
+        return {
+            disk: drive
+            for bundle, drive in zip(bundles, drives, strict=True)
+            for disk in bundle.disks
+        }
+
+
+def layout(
+    flavor: Any,
+    mappings: Iterable[Any] = (),
+    *,
+    is_bfv: bool = False,
+    current_flavor: Any = None,
+) -> Layout:
+    """Return the layout for a Nova flavor and an instance's block device mappings.
+
+    In a resize, ``flavor`` is the new one. Root and swap follow it, while mapped
+    ephemeral disks keep their size, as they do in Nova. ``current_flavor`` is what
+    the instance has now, if it exists.
+    """
+    mappings = list(mappings)
+    policy = _policy(flavor)
+    ephemeral = ephemeral_disks(flavor, mappings)
+    if current_flavor is not None:
+        present = len(ephemeral_disks(current_flavor, mappings))
+        if present and ephemeral and present != len(ephemeral):
+            raise InvalidLayout(
+                f"flavor {flavor.name} would split the ephemeral space into "
+                f"{len(ephemeral)} disks, but the instance has {present}; choose a "
+                "flavor with the same diskanti:ephemeral_disks"
+            )
+
+    # A root of size 0 is as large as its image. Nova counts it as nothing, but it
+    # needs a drive, and Placement has no empty allocations.
+    system = {} if is_bfv else {ROOT: max(flavor.root_gb, 1)}
+    if flavor.swap:
+        system[SWAP] = math.ceil(flavor.swap / 1024)
+
+    apart = [{name: gb} for name, gb in ephemeral.items()]
+    if policy is DiskPolicy.NONE or not apart:
+        groups = [system | ephemeral]
+    elif policy is DiskPolicy.SPREAD and not is_bfv:
+        groups = [system, *apart]
+    else:
+        groups = [system | apart[0], *apart[1:]]
+    return Layout(policy, tuple(Bundle(tuple(g), sum(g.values())) for g in groups if g))
+
+
+def ephemeral_disks(flavor: Any, mappings: Iterable[Any]) -> dict[str, int]:
+    """Return the GB of each ephemeral disk, by file name.
+
+    Nova's API maps the flavor's whole ephemeral space as one disk unless the user
+    divides it, so a sole mapping is what ``diskanti:ephemeral_disks`` splits.
+    """
+    parts = _parts(flavor)
+    whole = flavor.ephemeral_gb or 0
+    sizes = [
+        max(mapping.get("volume_size", None) or whole, 1)
+        for mapping in mappings
+        if mapping.get("source_type", None) == "blank"
+        and mapping.get("destination_type", None) == "local"
+        and mapping.get("guest_format", None) != "swap"
+    ]
+    if not sizes and whole:
+        if parts == 1:
+            return {"disk.local": whole}
+        sizes = [whole]
+    if len(sizes) == 1:
+        parts = min(parts, sizes[0])
+        each, larger = divmod(sizes[0], parts)
+        sizes = [each + (index < larger) for index in range(parts)]
+    return {f"disk.eph{index}": gb for index, gb in enumerate(sizes)}
+
+
+def _policy(flavor: Any) -> DiskPolicy:
+    value = metadata.settings(flavor.extra_specs).get("policy") or "none"
+    try:
+        return DiskPolicy(value)
+    except ValueError:
+        raise InvalidLayout(
+            f"flavor {flavor.name} has diskanti:policy={value!r}; "
+            f"it must be one of {', '.join(DiskPolicy)}"
+        ) from None
+
+
+def _parts(flavor: Any) -> int:
+    value = metadata.settings(flavor.extra_specs).get("ephemeral_disks") or "1"
+    if not (value.isdecimal() and 1 <= int(value) <= MAX_EPHEMERAL_DISKS):
+        raise InvalidLayout(
+            f"flavor {flavor.name} has diskanti:ephemeral_disks={value!r}; "
+            f"it must be a whole number from 1 to {MAX_EPHEMERAL_DISKS}"
+        )
+    return int(value)

@@ -1,0 +1,123 @@
+"""What Placement's providers have free, and compute nodes as the model's hosts."""
+
+import copy
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import Any
+
+from nova_diskanti.cloud import allocations, drives
+from nova_diskanti.cloud.allocations import Allocation
+from nova_diskanti.model import Flavor, Host
+
+#: A host that reports no drives is modelled with one that never fills. Its real
+#: limit is DISK_GB, which is counted like any other resource.
+_BOTTOMLESS_GB = 2**20
+
+
+class Providers:
+    """Placement's provider summaries, less what has been booked since."""
+
+    def __init__(self, summaries: Mapping[str, Mapping[str, Any]]) -> None:
+        self._summaries = summaries
+        self._booked: Counter[tuple[str, str]] = Counter()
+        self._used: set[str] = set()
+        self._trees: dict[str, list[str]] = defaultdict(list)
+        self._drives: dict[str, list[str]] = defaultdict(list)
+        self._open: dict[str, list[str]] = defaultdict(list)
+        for uuid, summary in sorted(summaries.items()):
+            root, resources = self.root(uuid), summary["resources"]
+            self._trees[root].append(uuid)
+            if any(resource["used"] for resource in resources.values()):
+                self._used.add(root)
+            if drives.RESOURCE_CLASS in resources:
+                self._drives[root].append(uuid)
+                if drives.is_open(summary["traits"]):
+                    self._open[root].append(uuid)
+
+    def copy(self) -> "Providers":
+        other = copy.copy(self)
+        other._booked, other._used = self._booked.copy(), self._used.copy()
+        return other
+
+    def root(self, provider: str) -> str:
+        return self._summaries[provider]["root_provider_uuid"]
+
+    def in_use(self, node: str) -> bool:
+        return node in self._used
+
+    def drive_count(self, node: str) -> int:
+        return len(self._drives[node])
+
+    def free(self, provider: str, resource: str) -> int:
+        usage = self._summaries[provider]["resources"].get(resource)
+        if usage is None:
+            return 0
+        return max(
+            0, usage["capacity"] - usage["used"] - self._booked[provider, resource]
+        )
+
+    def fits(self, allocation: Allocation, times: int = 1) -> bool:
+        return all(
+            amount * times <= self.free(provider, resource)
+            for provider, resource, amount in allocations.amounts(allocation)
+        )
+
+    def book(self, allocation: Allocation) -> None:
+        for provider, resource, amount in allocations.amounts(allocation):
+            self._booked[provider, resource] += amount
+            self._used.add(self.root(provider))
+
+    def free_gb(self, node: str) -> tuple[int, ...]:
+        """Return the free space of the drives that the model sees on a node."""
+        if not self._drives[node]:
+            return (_BOTTOMLESS_GB,)
+        return tuple(self.free(d, drives.RESOURCE_CLASS) for d in self._open[node])
+
+    def drives_at(self, node: str, indexes: Iterable[int]) -> list[str]:
+        """Return the providers behind indexes into free_gb()."""
+        return [self._open[node][index] for index in indexes]
+
+    def roomiest(self, node: str, sizes: Sequence[int]) -> tuple[int, ...] | None:
+        """Put the largest disk on the emptiest drive, and so on; None if one fails.
+
+        For a single instance this is exact: if it fails, so does every other way.
+        """
+        free = self.free_gb(node)
+        emptiest = sorted(range(len(free)), key=lambda drive: -free[drive])
+        largest = sorted(range(len(sizes)), key=lambda disk: -sizes[disk])
+        chosen = dict(zip(largest, emptiest, strict=False))
+        if len(chosen) < len(sizes) or any(sizes[k] > free[chosen[k]] for k in chosen):
+            return None
+        return tuple(chosen[disk] for disk in range(len(sizes)))
+
+    def host(
+        self,
+        node: str,
+        resources: Collection[str],
+        shared: Iterable[str],
+        cost: float,
+        cost_per_vcpu: float,
+    ) -> Host:
+        """Return a node as a host, with its tree and ``shared`` providers pooled.
+
+        Pooling can only overstate what fits. Hold the plan to fits() afterwards.
+        """
+        pool = {*self._trees[node], *shared}
+        free = {r: sum(self.free(uuid, r) for uuid in pool) for r in resources}
+        return Host(
+            node,
+            free.pop("VCPU", 0),
+            free.pop("MEMORY_MB", 0),
+            self.free_gb(node),
+            free,
+            cost=cost,
+            cost_per_vcpu=cost_per_vcpu,
+            occupied=self.in_use(node),
+        )
+
+
+def as_flavor(amounts: Mapping[str, int], sizes: tuple[int, ...]) -> Flavor:
+    """Return a flavor named after its shape, so that equal shapes are one flavor."""
+    rest = dict(sorted(amounts.items()))
+    name = " ".join([*(f"{r}={n}" for r, n in rest.items()), f"disks={list(sizes)}"])
+    return Flavor(name, rest.pop("VCPU", 0), rest.pop("MEMORY_MB", 0), sizes, rest)

@@ -1,0 +1,96 @@
+"""Gathering concurrent calls into batches."""
+
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Generic, NamedTuple, TypeVar
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+class Limits(NamedTuple):
+    """A batch closes at ``size``, ``window`` after its first call, or once quiet."""
+
+    window: float
+    quiet: float
+    size: int
+
+
+@dataclass(eq=False)
+class _Call(Generic[Item, Result]):
+    item: Item
+    size: int
+    arrived: float
+    result: Result | BaseException | None = None
+    done: bool = False
+
+
+class Batcher(Generic[Item, Result]):
+    """Runs one batch at a time, in order of arrival.
+
+    The oldest waiting caller runs the batch for the rest. There is no thread of
+    our own to start after a fork, to keep alive or to drain at shutdown, and calls
+    that arrive during one batch form the next at no further wait.
+    """
+
+    def __init__(
+        self,
+        run: Callable[[list[Item]], Sequence[Result | BaseException]],
+        limits: Callable[[], Limits],
+    ) -> None:
+        self._run = run
+        self._limits = limits
+        self._waiting: deque[_Call[Item, Result]] = deque()
+        self._busy = False
+        self._lock = threading.RLock()
+        self._arrival = threading.Condition(self._lock)
+        self._finish = threading.Condition(self._lock)
+
+    def submit(self, item: Item, size: int) -> Result:
+        """Wait for the item's batch, and return its result or raise its error."""
+        with self._lock:
+            call: _Call[Item, Result] = _Call(item, size, time.monotonic())
+            self._waiting.append(call)
+            self._arrival.notify()
+            self._finish.wait_for(
+                lambda: call.done or (not self._busy and self._waiting[0] is call)
+            )
+            batch = [] if call.done else self._collect()
+        if batch:
+            self._lead(batch)
+        if isinstance(call.result, BaseException):
+            raise call.result
+        assert call.result is not None
+        return call.result
+
+    def _collect(self) -> list[_Call[Item, Result]]:
+        limits, waiting = self._limits(), self._waiting
+        self._busy = True
+        while sum(call.size for call in waiting) < limits.size:
+            closes = min(
+                waiting[0].arrived + limits.window, waiting[-1].arrived + limits.quiet
+            )
+            if (left := closes - time.monotonic()) <= 0:
+                break
+            self._arrival.wait(left)
+        batch = [waiting.popleft()]
+        room = limits.size - batch[0].size
+        while waiting and waiting[0].size <= room:
+            room -= waiting[0].size
+            batch.append(waiting.popleft())
+        return batch
+
+    def _lead(self, batch: list[_Call[Item, Result]]) -> None:
+        results: Sequence[Result | BaseException]
+        try:
+            results = self._run([call.item for call in batch])
+        except BaseException as error:
+            results = [error] * len(batch)
+        with self._lock:
+            for call, result in zip(batch, results, strict=True):
+                call.result, call.done = result, True
+            self._busy = False
+            self._finish.notify_all()

@@ -1,0 +1,148 @@
+"""One call to the scheduler, with everything that can be learnt of it alone."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import nova.conf
+from nova import context as nova_context
+from nova import exception, objects
+from nova.scheduler import utils
+from oslo_serialization import jsonutils
+
+from nova_diskanti.cloud import disks
+
+CONF = nova.conf.CONF
+
+#: Fields of a request spec that differ between requests and that no filter reads.
+_INCIDENTAL = frozenset({"id", "instance_uuid", "num_instances"})
+
+
+@dataclass(frozen=True, eq=False)
+class Demand:
+    """Instances of one request spec, to be placed all or none.
+
+    Demands of one ``kind`` get the same answers from Placement and the filters.
+    ``queries`` holds the Placement query and, for pinned CPUs, Nova's fallback.
+    """
+
+    context: Any
+    spec: Any
+    instances: tuple[str, ...]
+    layout: disks.Layout
+    is_move: bool
+    alternates: int
+    queries: tuple[Any, ...]
+    kind: str
+
+    @property
+    def forced(self) -> bool:
+        """Whether an administrator named the host in the way that skips filters."""
+        return bool(self.spec.force_hosts or self.spec.force_nodes)
+
+    @property
+    def group(self) -> Any:
+        return self.spec.instance_group
+
+    @property
+    def group_key(self) -> str:
+        return self.group.uuid if "uuid" in self.group else self.group.name
+
+    @property
+    def policy(self) -> str | None:
+        """The server group policy that this demand must follow."""
+        return None if self.group is None or self.forced else self.group.policy
+
+    @property
+    def max_per_host(self) -> int:
+        return int((self.group.rules or {}).get("max_server_per_host", 1))
+
+    @property
+    def home_cell(self) -> str | None:
+        """The cell that a moving instance is in."""
+        wanted = self.spec.requested_destination
+        return wanted.cell.uuid if wanted and "cell" in wanted and wanted.cell else None
+
+    @property
+    def only_cell(self) -> str | None:
+        if self.home_cell and not self.spec.requested_destination.allow_cross_cell_move:
+            return self.home_cell
+        return None
+
+
+def prepare(
+    context: Any,
+    spec: Any,
+    instances: Sequence[str],
+    host_manager: Any,
+    with_alternates: bool,
+) -> Demand:
+    """Read a request. It has joined no batch yet, so it can only fail itself."""
+    context = context.elevated()
+    mappings, current_flavor = _existing(context, instances)
+    try:
+        layout = disks.layout(
+            spec.flavor,
+            mappings,
+            is_bfv="is_bfv" in spec and spec.is_bfv,
+            current_flavor=current_flavor,
+        )
+    except disks.InvalidLayout as error:
+        raise exception.NoValidHost(reason=f"Invalid disk layout: {error}.") from error
+
+    queries = [_query(context, spec, host_manager, pinning=True)]
+    if (
+        queries[0].cpu_pinning_requested
+        and not CONF.workarounds.disable_fallback_pcpu_query
+    ):
+        queries.append(_query(context, spec, host_manager, pinning=False))
+
+    is_move = current_flavor is not None
+    fields = spec.obj_to_primitive()["nova_object.data"]
+    kind = [
+        {name: value for name, value in fields.items() if name not in _INCIDENTAL},
+        layout.sizes,
+        instances if is_move else None,
+    ]
+    return Demand(
+        context,
+        spec,
+        tuple(instances),
+        layout,
+        is_move,
+        CONF.scheduler.max_attempts - 1 if with_alternates else 0,
+        tuple(queries),
+        jsonutils.dumps(kind, sort_keys=True),
+    )
+
+
+def _query(context: Any, spec: Any, host_manager: Any, pinning: bool) -> Any:
+    query = utils.resources_from_request_spec(
+        context, spec, host_manager, enable_pinning_translate=pinning
+    )
+    # max_placement_results would hide hosts, perhaps the only ones with the drives.
+    # Nova lifts it in the same way for server groups.
+    query._limit = None
+    return query
+
+
+def _existing(context: Any, instances: Sequence[str]) -> tuple[Sequence[Any], Any]:
+    """Return the block device mappings and, if the instance exists, its flavor."""
+    for uuid in instances:
+        try:
+            build = objects.BuildRequest.get_by_instance_uuid(context, uuid)
+        except exception.BuildRequestNotFound:
+            continue
+        return build.block_device_mappings or (), None
+
+    uuid = instances[0]
+    try:
+        cell = objects.InstanceMapping.get_by_instance_uuid(context, uuid).cell_mapping
+        if cell is not None:
+            with nova_context.target_cell(context, cell) as there:
+                instance = objects.Instance.get_by_uuid(there, uuid, ["flavor"])
+                return instance.get_bdms(), instance.flavor
+    except (exception.InstanceMappingNotFound, exception.InstanceNotFound):
+        pass
+    # Deleted while it waited. The conductor notices, and drops our claim.
+    return (), None

@@ -1,0 +1,106 @@
+"""The little that the scheduler remembers from one batch to the next."""
+
+import time
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import nova.conf
+from nova.scheduler import utils
+
+from nova_diskanti.scheduler.demand import Demand
+
+CONF = nova.conf.CONF
+
+#: Instances by compute host, for each server group.
+Members = dict[str, dict[str, set[str]]]
+
+#: Long enough for a claimed instance to reach its host, in a live migration too.
+_IN_FLIGHT_SECONDS = 3600
+
+
+class _Sent(NamedTuple):
+    group: str
+    host: str
+    node: str
+    when: float
+
+
+class GroupMembers:
+    """Where the members of server groups are, and where they are on their way to.
+
+    Nova counts a member only once its host has it. Without this, two members in
+    consecutive batches would not see each other.
+    """
+
+    def __init__(self) -> None:
+        self._sent: dict[str, _Sent] = {}
+
+    def note(self, demand: Demand, instance: str, state: Any) -> None:
+        if demand.group is not None:
+            self._sent[instance] = _Sent(
+                demand.group_key, state.host, state.uuid, time.monotonic()
+            )
+
+    def locate(
+        self, demands: Sequence[Demand], states: Mapping[str, Any], placement: Any
+    ) -> Members:
+        """Return the members of the demands' groups."""
+        listed: dict[str, set[str]] = defaultdict(set)
+        for demand in demands:
+            if demand.group is not None:
+                listed[demand.group_key].update(demand.group.members or ())
+        members: Members = {group: defaultdict(set) for group in listed}
+
+        oldest = time.monotonic() - _IN_FLIGHT_SECONDS
+        self._sent = {i: sent for i, sent in self._sent.items() if sent.when > oldest}
+        for instance, sent in list(self._sent.items()):
+            if sent.group not in listed:
+                continue
+            state = states.get(sent.node)
+            if (state and instance in state.instances) or sent.node in (
+                placement.get_allocs_for_consumer(demands[0].context, instance)
+            )["allocations"]:
+                members[sent.group][sent.host].add(instance)
+            else:
+                del self._sent[instance]
+
+        for group, instances in listed.items():
+            for state in states.values():
+                if here := instances.intersection(state.instances):
+                    members[group][state.host] |= here
+        return members
+
+
+class BuildFailures:
+    """Which hosts have been failing builds lately.
+
+    Only a successful build resets Nova's count, and a shunned host gets none. So a
+    count is forgiven once it has stood still for a while.
+    """
+
+    def __init__(self) -> None:
+        self._seen: dict[str, tuple[int, float]] = {}
+
+    def recent(self, states: Iterable[Any]) -> dict[str, int]:
+        """Return the count of failed builds for each node to avoid."""
+        now, failing = time.monotonic(), {}
+        for state in states:
+            if not state.failed_builds:
+                self._seen.pop(state.uuid, None)
+                continue
+            count, since = self._seen.get(state.uuid, (0, now))
+            if count != state.failed_builds:
+                since = now
+            self._seen[state.uuid] = state.failed_builds, since
+            if (
+                now - since < CONF.diskanti.build_failure_memory
+                and multiplier(state, "build_failure_weight_multiplier") > 0
+            ):
+                failing[state.uuid] = state.failed_builds
+        return failing
+
+
+def multiplier(state: Any, name: str) -> float:
+    """Return a stock weigher's multiplier, which an aggregate may override."""
+    return utils.get_weight_multiplier(state, name, CONF.filter_scheduler[name])

@@ -1,0 +1,58 @@
+"""The solves of one batch: one time budget, and the greedy plan to fall back on."""
+
+import time
+
+import nova.conf
+from oslo_log import log as logging
+from oslo_utils import eventletutils
+
+from nova_diskanti import engine
+from nova_diskanti.model import Ledger, Plan, Problem
+from nova_diskanti.scheduler.worker import Job, Worker, WorkerFailed
+
+CONF = nova.conf.CONF
+LOG = logging.getLogger(__name__)
+
+
+class Solving:
+    """Once the worker has failed a batch, the rest of that batch is greedy."""
+
+    def __init__(self, worker: Worker) -> None:
+        self._worker = worker
+        self.driver: str = CONF.diskanti.driver
+        self.fell_back = False
+        self.count = 0
+        self.seconds = 0.0
+        #: The largest share of the cost a solve added that it might have saved.
+        self.gap = 0.0
+
+    def solve(self, problem: Problem) -> Plan:
+        started = time.monotonic()
+        plan = None
+        if not self.fell_back:
+            deadline = started + CONF.diskanti.solve_deadline - self.seconds
+            job = Job(problem, self.driver, CONF.diskanti.solver, deadline)
+            try:
+                plan = self._worker.solve(job, CONF.diskanti.solve_grace)
+            except WorkerFailed as error:
+                LOG.warning(
+                    "Falling back to the greedy plan, as driver %s gave none: %s",
+                    self.driver,
+                    error,
+                )
+                self.driver, self.fell_back = "greedy", True
+        plan = plan or _greedy(problem)
+        self.count += 1
+        self.seconds += time.monotonic() - started
+        if plan.gap and (added := plan.cost - Ledger(problem).cost) > 0:
+            self.gap = max(self.gap, min(1.0, (plan.cost - plan.bound) / added))
+        return plan
+
+
+def _greedy(problem: Problem) -> Plan:
+    """Solve in this process, which needs nothing that may just have failed."""
+    if eventletutils.is_monkey_patched("thread"):
+        from eventlet import tpool
+
+        return tpool.execute(engine.solve, problem, engine.Stop(), driver="greedy")
+    return engine.solve(problem, engine.Stop(), driver="greedy")

@@ -1,0 +1,135 @@
+"""The process in which batches are solved, and the service's handle on it.
+
+A solver is native code that can hold the interpreter, crash or overrun. Apart
+from the service it does none of that to RPC and heartbeats, and it can be killed.
+It is a fresh interpreter, since neither threads nor eventlet survive a fork.
+"""
+
+import pickle
+import socket
+import struct
+import subprocess
+import sys
+import time
+import traceback
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from nova_diskanti import engine
+from nova_diskanti.exception import DiskantiError
+from nova_diskanti.model import Plan, Problem
+
+_LENGTH = struct.Struct("!Q")
+
+
+class WorkerFailed(DiskantiError):
+    """The worker gave no plan."""
+
+
+class Job(NamedTuple):
+    """``deadline`` is on the monotonic clock, which both processes share."""
+
+    problem: Problem
+    driver: str
+    solver: str
+    deadline: float
+
+
+class Worker:
+    """A solver process that is reused for as long as it behaves."""
+
+    def __init__(self, cache_dir: str | None) -> None:
+        self._command = [sys.executable, "-P", "-m", __name__, cache_dir or ""]
+        self._running: tuple[subprocess.Popen[bytes], socket.socket] | None = None
+
+    @property
+    def pid(self) -> int | None:
+        return self._running[0].pid if self._running else None
+
+    def start(self) -> socket.socket:
+        """Make sure of a process, without waiting for it to be ready."""
+        if self._running is None or self._running[0].poll() is not None:
+            self.stop()
+            ours, theirs = socket.socketpair()
+            with theirs:
+                process = subprocess.Popen(
+                    self._command,
+                    stdin=theirs.fileno(),
+                    stdout=subprocess.DEVNULL,
+                    start_new_session=True,
+                )
+            self._running = process, ours
+        return self._running[1]
+
+    def stop(self) -> int | None:
+        """End the process, and return its exit status."""
+        if self._running is None:
+            return None
+        (process, channel), self._running = self._running, None
+        process.kill()
+        channel.close()
+        return process.wait()
+
+    def solve(self, job: Job, grace: float) -> Plan:
+        """Return the job's plan by ``grace`` after its deadline, or raise."""
+        try:
+            channel = self.start()
+            channel.settimeout(max(job.deadline - time.monotonic(), 0.001) + grace)
+            _send(channel, job)
+            answer = _receive(channel)
+        except TimeoutError:
+            self.stop()
+            raise WorkerFailed("it overran the deadline and was killed") from None
+        except (EOFError, OSError) as error:
+            status = self.stop()
+            raise WorkerFailed(f"it crashed (status {status}: {error})") from error
+        if isinstance(answer, str):
+            raise WorkerFailed(answer)
+        return answer
+
+
+def _send(channel: socket.socket, message: Any) -> None:
+    data = pickle.dumps(message, pickle.HIGHEST_PROTOCOL)
+    channel.sendall(_LENGTH.pack(len(data)) + data)
+
+
+def _receive(channel: socket.socket) -> Any:
+    (length,) = _LENGTH.unpack(_read(channel, _LENGTH.size))
+    return pickle.loads(_read(channel, length))
+
+
+def _read(channel: socket.socket, length: int) -> bytearray:
+    data = bytearray()
+    while len(data) < length:
+        if not (chunk := channel.recv(length - len(data))):
+            raise EOFError("connection closed")
+        data += chunk
+    return data
+
+
+def _answer(job: Job, catalog: engine.Catalog) -> Plan | str:
+    stop = engine.Stop(job.deadline - time.monotonic(), patience=1)
+    try:
+        return engine.solve(
+            job.problem, stop, driver=job.driver, solver=job.solver, catalog=catalog
+        )
+    except DiskantiError as error:
+        return f"{type(error).__name__}: {error}"
+    except Exception:
+        return traceback.format_exc()
+
+
+def _serve(cache_dir: str) -> None:
+    """Answer jobs on standard input, a socket, until the service goes away."""
+    catalog = engine.Catalog(Path(cache_dir) if cache_dir else None)
+    with socket.socket(fileno=sys.stdin.fileno()) as channel:
+        channel.setblocking(True)
+        try:
+            while True:
+                _send(channel, _answer(_receive(channel), catalog))
+        except (EOFError, ConnectionError):
+            return
+
+
+if __name__ == "__main__":
+    _serve(sys.argv[1])
