@@ -20,13 +20,16 @@ MAX_BYTES = 256 * 2**20
 MAX_DEPTH = 20
 TOO_DEEP = f"nested more than {MAX_DEPTH} levels deep; a problem needs only 4"
 
+#: Lines that mean nothing in either language: Markdown fences and // comments.
+_PASTED = re.compile(r"^(?:```\w* *$|[ \t]*+//.*)", re.MULTILINE)
+
 #: The value of a key that is given twice. Whoever reads it knows the place.
 REPEATED = object()
 
 
 def load(path: str | os.PathLike[str]) -> Any:
     """Return the content of a YAML or JSON file. ``-`` is standard input."""
-    text = _decode(_read(path))
+    text = _PASTED.sub("", _decode(_read(path)))
     try:
         return json.loads(
             text, object_pairs_hook=mapping, parse_float=str, parse_constant=str
@@ -42,7 +45,8 @@ def load(path: str | os.PathLike[str]) -> Any:
     # JSON with a trailing comma or a # comment is still YAML. Worse damage is
     # better described by the parser of the language that was meant.
     try:
-        return yaml_text.parse(text)
+        # Text copied from a web page has no-break spaces that nobody can see.
+        return yaml_text.parse(text.replace("\xa0", " "))
     except InvalidProblem:
         if isinstance(json_error, json.JSONDecodeError) and re.match(r'\s*{\s*"', text):
             line, column = json_error.lineno, json_error.colno
