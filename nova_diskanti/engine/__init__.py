@@ -4,11 +4,12 @@ from collections.abc import Callable
 
 from nova_diskanti.engine import plugins
 from nova_diskanti.engine.catalog import Catalog
+from nova_diskanti.engine.precompute import precompute
 from nova_diskanti.engine.search import Driver, Progress, Search
 from nova_diskanti.engine.stop import Stop
 from nova_diskanti.model import Plan, Problem, check
 
-__all__ = ["Catalog", "Driver", "Progress", "Search", "Stop", "solve"]
+__all__ = ["Catalog", "Driver", "Progress", "Search", "Stop", "precompute", "solve"]
 
 
 def solve(
@@ -25,7 +26,9 @@ def solve(
 
     Pass the same ``catalog`` to every call, to list configurations only once.
     """
-    search = Search(stop, seed, solver, catalog or Catalog(), on_progress)
+    search = Search(
+        stop, stop.patience, seed, solver, catalog or Catalog(), on_progress
+    )
     plan: Plan = plugins.find("driver", driver)().solve(problem, search)
     check(problem, plan)
     return plan

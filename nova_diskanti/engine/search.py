@@ -26,6 +26,7 @@ class Search:
     """The means and limits of one call of ``solve``."""
 
     stop: Stop
+    patience: int | None
     seed: int
     solver_name: str
     catalog: Catalog

@@ -6,12 +6,10 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from nova_diskanti.engine.arrays import Bools, Floats, Ints
 from nova_diskanti.engine.stop import Stop
-
-Floats = NDArray[np.float64]
-Ints = NDArray[np.int64]
 
 
 @dataclass(frozen=True)
@@ -60,7 +58,7 @@ class Model:
         block = _block(rows, variables, values)
         self._entries.append(block[:, block[2] != 0])
 
-    def variable_data(self) -> tuple[Floats, Floats, NDArray[np.bool_]]:
+    def variable_data(self) -> tuple[Floats, Floats, Bools]:
         """Return each variable's upper bound, cost, and whether it is whole."""
         upper, cost, integer = np.hstack(self._variables)
         return upper, cost, integer > 0

@@ -5,8 +5,9 @@ import math
 import highspy
 import numpy as np
 
+from nova_diskanti.engine.arrays import Floats, Ints
 from nova_diskanti.engine.solvers import base
-from nova_diskanti.engine.solvers.base import Ending, Floats, Ints
+from nova_diskanti.engine.solvers.base import Ending
 from nova_diskanti.engine.stop import Stop
 from nova_diskanti.exception import SolverError
 

@@ -1,0 +1,38 @@
+"""Names and small helpers for NumPy arrays."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+Bools = NDArray[np.bool_]
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+
+
+def padded(rows: Sequence[Sequence[int]]) -> Ints:
+    """Return ragged rows as a matrix at least one column wide, padded with -1."""
+    width = max([1, *map(len, rows)])
+    filled = [[*row, *[-1] * (width - len(row))] for row in rows]
+    return np.array(filled, np.int64).reshape(len(rows), width)
+
+
+def falling(matrix: Ints) -> Ints:
+    """Return each row sorted from largest to smallest."""
+    return np.sort(matrix, axis=1)[:, ::-1]
+
+
+def distinct(matrix: NDArray[np.number]) -> tuple[Ints, Ints]:
+    """Return the first row of each set of equal rows, and the set of each row."""
+    seen: dict[bytes, int] = {}
+    labels = np.array([seen.setdefault(r.tobytes(), len(seen)) for r in matrix], int)
+    return np.unique(labels, return_index=True)[1], labels
+
+
+def ranks(labels: Ints) -> Ints:
+    """Return, for each entry, how many equal ones come before it."""
+    order = np.argsort(labels, kind="stable")
+    ordered = labels[order]
+    result = np.empty(len(labels), int)
+    result[order] = np.arange(len(labels)) - np.searchsorted(ordered, ordered)
+    return result

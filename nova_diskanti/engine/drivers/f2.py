@@ -1,0 +1,72 @@
+"""Formulation F2 of the paper: every host takes at most one configuration."""
+
+import numpy as np
+
+from nova_diskanti.engine import configurations
+from nova_diskanti.engine.arrays import Ints
+from nova_diskanti.engine.drivers import baseline
+from nova_diskanti.engine.drivers.base import PackingDriver
+from nova_diskanti.engine.packing import Incumbent
+from nova_diskanti.engine.search import Search
+from nova_diskanti.engine.solvers import Model
+from nova_diskanti.engine.task import VCPUS, Task
+
+_MOST_CONFIGURATIONS = 200_000
+
+
+class F2(PackingDriver):
+    """The numbers in the comments are those of the paper's constraints.
+
+    As in the paper, configurations are over all flavors, requested or not. Where
+    that makes the model too large, they are cut down to what is requested.
+    """
+
+    def improve(self, best: Incumbent, search: Search) -> None:
+        task = best.task
+        lists = _lists(task, task.classes.most, search)
+        if lists is None:
+            lists = _lists(task, np.minimum(task.classes.most, task.demand), search)
+        if search.stop.expired:
+            return
+        if lists is None:
+            raise baseline.too_large("f2", "the hosts have too many configurations")
+
+        hosts = np.repeat(np.arange(len(task.classes)), task.count)
+        model = Model()
+        covered = model.rows(lower=task.demand)  # (13)
+        gammas = []
+        for cls in hosts:
+            counts = lists[cls]
+            load_cost = task.classes.rate[cls] * (counts @ task.kinds.need[:, VCPUS])
+            gamma = model.variables(np.ones(len(counts)), load_cost)
+            model.put(model.rows(upper=1), gamma)  # (12)
+            row, kind = np.nonzero(counts)
+            model.put(covered[kind], gamma[row], counts[row, kind])
+            gammas.append(gamma)
+        owners = np.repeat(np.arange(len(hosts)), [len(gamma) for gamma in gammas])
+        cost = task.classes.cost[hosts]
+        baseline.switch(model, cost, owners, np.concatenate(gammas), 1)
+
+        if (values := baseline.solve(model, best, search)) is not None:
+            best.offer(
+                load
+                for cls, gamma in zip(hosts.tolist(), gammas, strict=True)
+                if len(chosen := lists[cls][values[gamma] > 0])
+                for load in configurations.lay_out(task, cls, chosen)
+            )
+
+
+def _lists(task: Task, most: Ints, search: Search) -> list[Ints] | None:
+    """Return each class's configurations, or None if the model grows too large."""
+    lists, entries = [], 0
+    for cls, hosts in enumerate(task.count):
+        counts = configurations.listed(
+            task, cls, most[cls], _MOST_CONFIGURATIONS, search.catalog, search.stop
+        )
+        if counts is None:
+            return None
+        entries += hosts * (3 * len(counts) + np.count_nonzero(counts))
+        if entries > baseline.MOST_ENTRIES:
+            return None
+        lists.append(counts)
+    return lists

@@ -1,0 +1,41 @@
+"""The paper's randomized greedy heuristic (section 4.2)."""
+
+import numpy as np
+
+from nova_diskanti.engine.bins import Bins
+from nova_diskanti.engine.drivers.base import PackingDriver
+from nova_diskanti.engine.packing import Incumbent, Packing
+from nova_diskanti.engine.search import Search
+
+
+class Greedy(PackingDriver):
+    """Takes instances in random order; each goes to a random host that has room.
+
+    Hosts in use come first. It pays no heed to cost and calls no solver. Where
+    it strands an instance or runs out of time, the first-fit packing stands.
+    """
+
+    def improve(self, best: Incumbent, search: Search) -> None:
+        task, rng = best.task, search.rng
+        kinds = task.kinds
+        bins = Bins(task, np.repeat(task.usable, task.count[task.usable]))
+        in_use = task.classes.cost[bins.classes] == 0
+        fits = np.ascontiguousarray((task.classes.most[bins.classes] > 0).T)
+        depth = min(kinds.profile.shape[1], bins.drives.shape[1])
+        for kind in rng.permutation(np.repeat(np.arange(len(kinds)), task.demand)):
+            while True:
+                hosts = np.flatnonzero(fits[kind] & in_use)
+                if not len(hosts):
+                    hosts = np.flatnonzero(fits[kind])
+                if not len(hosts) or search.stop.expired:
+                    return
+                host = hosts[rng.integers(len(hosts))]
+                if bins.put(np.array([host]), np.array([kind]))[0]:
+                    break
+                fits[kind, host] = False
+            in_use[host] = True
+            emptiest = np.sort(bins.drives[host])[::-1][:depth]
+            fits[:, host] &= (kinds.need <= bins.free[host]).all(axis=1)
+            fits[:, host] &= (kinds.profile[:, :depth] <= emptiest).all(axis=1)
+        # As a baseline it reports its own packing, even where first fit did better.
+        best.packing = Packing(task, bins.loads(np.flatnonzero(in_use)))

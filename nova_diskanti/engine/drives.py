@@ -1,0 +1,138 @@
+"""Virtual disks on the drives of one host, no two of an instance together."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+from nova_diskanti.engine.arrays import Ints
+
+#: The disks of one or more instances, those of each in falling order.
+Parts = tuple[tuple[int, ...], ...]
+
+#: Stands for "no limit" in a count.
+MANY = 2**31
+
+
+class Undecided(Exception):
+    """The exact check ran out of steps."""
+
+
+def profile(parts: Parts) -> list[int]:
+    """Return what the emptiest drives must have free, in falling order.
+
+    For one instance this is exact: it fits if and only if its disks and the
+    drives, both sorted, compare pairwise.
+    """
+    return [max(sizes) for sizes in itertools.zip_longest(*parts, fillvalue=0)]
+
+
+def most(parts: Parts, drives: Ints) -> Ints:
+    """Bound from above how many times ``parts`` fits on each row of sorted drives."""
+    limit = np.full(len(drives), MANY)
+    if len(profile(parts)) > drives.shape[1]:
+        return limit * 0
+    for size in {size for part in parts for size in part}:
+        slots = np.maximum(drives, 0) // size if size else (drives >= 0) * MANY
+        # An instance has at most one disk on each of the ``skip`` largest
+        # drives, so its other disks of this size or more are on the rest.
+        large = [sum(disk >= size for disk in part) for part in parts]
+        for skip in range(max(large)):
+            disks = sum(max(0, count - skip) for count in large)
+            limit = np.minimum(limit, slots[:, skip:].sum(axis=1) // disks)
+    return limit
+
+
+def implied(kinds: Sequence[Parts], drives: Ints) -> tuple[Ints, Ints]:
+    """Return needs and capacities of made-up resources that any layout respects.
+
+    They carry most of what the drives forbid into models that have no drives:
+    the space left once the largest drives are set aside, and the number of
+    slots of each of the largest disk sizes.
+    """
+    space = np.maximum(drives, 0)
+    need, free = [], []
+    for skip in range(max([1, *(len(part) for parts in kinds for part in parts)])):
+        need.append([sum(sum(part[skip:]) for part in parts) for parts in kinds])
+        free.append(space[:, skip:].sum(axis=1))
+    sizes = {size for parts in kinds for part in parts for size in part if size}
+    for size in sorted(sizes)[-24:]:
+        need.append([sum(d // size for part in parts for d in part) for parts in kinds])
+        free.append((space // size).sum(axis=1))
+    return np.array(need, int).T, np.array(free).T
+
+
+class ExactCheck:
+    """A depth-first search for a layout, with one budget of steps for all calls."""
+
+    def __init__(self, steps: int) -> None:
+        self._steps = steps
+
+    def arrange(self, parts: Parts, drives: Sequence[int]) -> list[list[int]] | None:
+        """Return a drive for each disk of each instance, or None if there is none."""
+        order = sorted(range(len(parts)), key=parts.__getitem__, reverse=True)
+        disks = [(i, size) for i in order for size in parts[i]]
+        if len(disks) > 400:
+            raise Undecided
+        sizes = [size for _, size in disks][::-1]
+        left = list(itertools.accumulate(sizes))[::-1]
+        smallest = list(itertools.accumulate(sizes, min))[::-1]
+        free = list(drives)
+        layout: list[list[int]] = [[] for _ in parts]
+        dead_ends = set()
+
+        def place(position: int) -> bool:
+            if position == len(disks):
+                return True
+            self._steps -= 1
+            if self._steps < 0:
+                raise Undecided
+            instance, size = disks[position]
+            taken = layout[instance]
+            if not taken:
+                state = (position, *sorted(free))
+                room = sum(gb for gb in free if gb >= smallest[position])
+                if state in dead_ends or room < left[position]:
+                    return False
+                dead_ends.add(state)
+            # Drives with equal room are interchangeable: try one of each.
+            choices = {
+                gb: drive
+                for drive, gb in enumerate(free)
+                if gb >= size and drive not in taken
+            }
+            for _, drive in sorted(choices.items(), reverse=True):
+                free[drive] -= size
+                taken.append(drive)
+                if place(position + 1):
+                    return True
+                taken.pop()
+                free[drive] += size
+            return False
+
+        return layout if place(0) else None
+
+
+def split(uses: Ints, instances: int) -> list[list[int]]:
+    """Split counts of disks on drives into one valid layout for each instance.
+
+    ``uses[j, d]`` says how often disk ``j`` of a flavor is on drive ``d``. Each
+    row sums to ``instances`` and no column exceeds it. By König's theorem some
+    matching then covers every disk and every drive that is at that limit, and
+    taking it away leaves the same situation with one instance fewer.
+    """
+    import networkx  # slow to import, and most searches never come here
+
+    uses = uses.copy()
+    disks, width = uses.shape
+    layouts = []
+    for left in range(instances, 0, -1):
+        # Stand-in disks take up the drives that this instance may leave out.
+        spare = np.tile(uses.sum(axis=0) < left, (width - disks, 1))
+        edges = np.argwhere(np.vstack([uses, spare])) + np.array([0, width])
+        graph = networkx.Graph(edges.tolist())
+        matching = networkx.bipartite.hopcroft_karp_matching(graph, range(width))
+        layout = [matching[disk] - width for disk in range(disks)]
+        uses[np.arange(disks), layout] -= 1
+        layouts.append(layout)
+    return layouts
