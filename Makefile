@@ -2,11 +2,21 @@ PYTHON ?= python3
 
 # tox is installed inside the checkout, so nothing needs root.
 VENV = .tox/tox
+TOX = $(VENV)/bin/python -m tox
 
-.PHONY: test demo genconfig clean
+.PHONY: test demo genconfig env clean
 
-test demo genconfig: $(VENV)/ready
-	$(VENV)/bin/python -m tox run -e $@
+test: $(VENV)/ready
+	$(TOX) run -e dev
+
+demo: env
+	.tox/dev/bin/python -m nova_diskanti.demo
+
+genconfig: env
+	.tox/dev/bin/oslo-config-generator --config-file etc/oslo-config-generator.conf
+
+env: $(VENV)/ready
+	$(TOX) run -e dev --notest
 
 # Debian and Ubuntu ship Python without ensurepip. Their own pip then serves.
 $(VENV)/ready:
