@@ -6,9 +6,12 @@ scheduler does in production; the test fixtures of Nova 33 need eventlet.
 """
 
 import os
+import warnings
 from importlib import metadata
 
 if int(metadata.version("nova").split(".")[0]) >= 34:
     os.environ.setdefault("OS_NOVA_DISABLE_EVENTLET_PATCHING", "True")
+
+warnings.filterwarnings("ignore", module="cursive")  # deprecations in Nova's imports
 
 import nova.tests.functional  # noqa: F401

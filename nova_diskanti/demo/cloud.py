@@ -64,6 +64,7 @@ class EmbeddedCloud:
         self._manager = scheduler
         self._config = config or {}
         self._stack = contextlib.ExitStack()
+        self._running = contextlib.ExitStack()
         self.runtime = runtime.Runtime(cells, self._stack)
         self.hypervisors: dict[str, hypervisor.FakeHypervisor] = {}
 
@@ -76,6 +77,7 @@ class EmbeddedCloud:
         return self
 
     def __exit__(self, *exc_info: object) -> None:
+        self._running.close()
         self._stack.close()
 
     def _start(self) -> None:
@@ -83,15 +85,21 @@ class EmbeddedCloud:
         self.configure(_CONFIG)
         self.configure(self._config)
         self.api = self.runtime.start_api()
-        self.placement = self.runtime.placement
+        self.placement = self.runtime.placement.api
         self.runtime.start_service("conductor")
         self.scheduler = self.runtime.start_service("scheduler", manager=self._manager)
+        self._running.enter_context(runtime.quiet_workers())
 
     def configure(self, config: Config) -> None:
         """Set options, for as long as the cloud runs."""
         for section, values in config.items():
             group = None if section == "DEFAULT" else section
             self.runtime.flags(group=group, **values)
+
+    def configure_placement(self, config: Config) -> None:
+        """Set options of placement.conf."""
+        for section, values in config.items():
+            self.runtime.placement.conf_fixture.config(group=section, **values)
 
     @property
     def log(self) -> str:
@@ -176,6 +184,9 @@ class EmbeddedCloud:
         """Wait until no server is being built or changed, and return them all."""
 
         def at_rest() -> tuple[list[Json]] | None:
+            # Showing every server in full would take the CPU from the builds.
+            if self.api.get_servers(False, {"status": "BUILD", "limit": 1}):
+                return None
             servers = self.api.get_servers()
             busy = any(
                 server["status"] == "BUILD" or server["OS-EXT-STS:task_state"]

@@ -68,6 +68,7 @@ class FakeHypervisor(fake.FakeDriver):
     def update_provider_tree(
         self, provider_tree: Any, nodename: str, allocations: Any = None
     ) -> None:
+        self.local_gb = self.hardware.disk_gb
         super().update_provider_tree(provider_tree, nodename, allocations)
         report_drives(provider_tree, nodename, self.hardware.drives_gb)
 

@@ -11,11 +11,20 @@ import os
 import sys
 from collections.abc import Callable
 from typing import Any
+from unittest import mock
 
 import fixtures
 from nova import test
 from nova.tests import fixtures as nova_fixtures
 from nova.tests.functional import fixtures as functional_fixtures
+
+
+def quiet_workers() -> fixtures.Fixture:
+    """Let idle worker threads sleep, while the result is in use as a context.
+
+    Nova's tests wake each 100 times a second, which only a teardown gains from.
+    """
+    return fixtures.MonkeyPatch("futurist._thread.ThreadWorker.MAX_IDLE_FOR", 0.2)
 
 
 class _ConcurrentCells(nova_fixtures.CellDatabases):
@@ -54,8 +63,13 @@ class Runtime(test.TestCase):
         """Create the databases and Placement, with Nova's default options."""
         paste = os.path.join(sys.prefix, "etc", "nova", "api-paste.ini")
         self.flags(api_paste_config=paste, group="wsgi")
-        with fixtures.MonkeyPatch(
-            "nova.tests.fixtures.CellDatabases", _ConcurrentCells
+        # Nova's thread pools still log after its own capture has ended.
+        self._stack.enter_context(fixtures.LogHandler(logging.NullHandler()))
+        with mock.patch.multiple(
+            nova_fixtures,
+            CellDatabases=_ConcurrentCells,
+            # It forbids calls such as os.uname(), which solvers make on import.
+            GenericPoisonFixture=fixtures.Fixture,
         ):
             self.setUp()
         if not os.environ.get("OS_DEBUG"):
@@ -65,13 +79,13 @@ class Runtime(test.TestCase):
         self.reset_flags("build_failure_weight_multiplier", group="filter_scheduler")
         self.flags(transport_url=self.cell_mappings["cell1"].transport_url)
 
-        self.useFixture(nova_fixtures.RealPolicyFixture())
+        self.policy = self.useFixture(nova_fixtures.RealPolicyFixture())
         self.useFixture(nova_fixtures.AllServicesCurrent())
         self.glance = self.useFixture(nova_fixtures.GlanceFixture(self))
         self.neutron = self.useFixture(nova_fixtures.NeutronFixture(self))
         self.cinder = self.useFixture(nova_fixtures.CinderFixture(self))
         self.notifier = self.useFixture(nova_fixtures.NotificationFixture(self))
-        self.placement = self.useFixture(functional_fixtures.PlacementFixture()).api
+        self.placement = self.useFixture(functional_fixtures.PlacementFixture())
 
     def start_api(self) -> Any:
         """Start the compute API and return an administrator's client for it."""

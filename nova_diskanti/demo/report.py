@@ -1,0 +1,74 @@
+"""The demo's tables."""
+
+import itertools
+from collections.abc import Iterable, Mapping, Sequence
+
+import prettytable
+
+from nova_diskanti.demo.scenario import GB, Scenario, Server
+
+
+def _table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    table = prettytable.PrettyTable(header, align="l")
+    table.add_rows([list(row) for row in rows])
+    return str(table.get_string())
+
+
+def _sizes(sizes: Sequence[int]) -> str:
+    runs = [(size, len(list(run))) for size, run in itertools.groupby(sizes)]
+    return " + ".join(f"{n} x {size}" if n > 1 else str(size) for size, n in runs)
+
+
+def hardware(scenario: Scenario) -> str:
+    return _table(
+        ["Host type", "Hosts", "vCPUs", "RAM (GB)", "Drives (GB)", "Cost each"],
+        (
+            [
+                kind.name,
+                kind.count,
+                kind.hardware.vcpus,
+                kind.hardware.ram_mb // GB,
+                _sizes(kind.hardware.drives_gb),
+                kind.cost,
+            ]
+            for kind in scenario.host_types
+        ),
+    )
+
+
+def burst(scenario: Scenario) -> str:
+    return _table(
+        ["Flavor", "Servers", "vCPUs", "RAM (GB)", "Disks (GB), on separate drives"],
+        (
+            [s.name, s.count, s.vcpus, s.ram_mb // GB, _sizes(s.disks_gb)]
+            for s in scenario.server_types
+        ),
+    )
+
+
+def placements(servers: Iterable[Server]) -> str:
+    def order(server: Server) -> tuple[str, str, int]:
+        flavor, _, number = server.name.rpartition("-")
+        return server.host or "~", flavor, int(number)
+
+    return _table(
+        ["Server", "Host", "Drive: GB claimed"],
+        (
+            [
+                server.name,
+                server.host or "not built",
+                "  ".join(f"#{n}: {gb}" for n, gb in server.gb_by_drive.items()),
+            ]
+            for server in sorted(servers, key=order)
+        ),
+    )
+
+
+def comparison(scenario: Scenario, runs: Mapping[str, Sequence[Server]]) -> str:
+    """Each run's cost, with what it built: refusing servers is cheap."""
+    rows = []
+    for label, servers in runs.items():
+        hosts = [server.host for server in servers if server.host]
+        cost = sum(scenario.costs[host] for host in set(hosts))
+        rows.append([label, f"{len(hosts)} of {len(servers)}", len(set(hosts)), cost])
+    return _table(["Scheduler", "Servers built", "Hosts used", "Cost"], rows)
