@@ -1,5 +1,7 @@
 """One thin adapter for each solver."""
 
+import functools
+
 from nova_diskanti.engine import plugins
 from nova_diskanti.engine.solvers.base import (
     Columns,
@@ -24,5 +26,13 @@ __all__ = [
 
 
 def load(name: str) -> Solver:
-    solver: Solver = plugins.find("solver", "highs" if name == "auto" else name)()
+    """Return a solver by name. ``auto`` is Gurobi if fully licensed, else HiGHS."""
+    solver: Solver = plugins.find("solver", _best() if name == "auto" else name)()
     return solver
+
+
+@functools.cache
+def _best() -> str:
+    from nova_diskanti.engine.solvers import gurobi
+
+    return "gurobi" if gurobi.fully_licensed() else "highs"
