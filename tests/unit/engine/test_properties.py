@@ -1,0 +1,55 @@
+"""Every driver against exhaustive search. EXAMPLES=5000 makes a longer hunt."""
+
+import os
+
+import hypothesis
+import pytest
+
+from nova_diskanti import engine
+from nova_diskanti.model import Status
+from tests.unit import oracle, strategies
+
+seeded = hypothesis.settings(
+    max_examples=int(os.environ.get("EXAMPLES", 120)),
+    derandomize=True,
+    deadline=None,
+    suppress_health_check=[hypothesis.HealthCheck.too_slow],
+)
+
+
+def placed(plan):
+    return sorted({placement.request for placement in plan.placements})
+
+
+def assert_sound(problem, plan):
+    hypothesis.note(f"{problem}\n{plan}")
+    assert plan.cost == pytest.approx(oracle.replay(problem, plan))
+    assert all(entry.reason for entry in plan.unplaced)
+    optimum = oracle.least_cost(problem, placed(plan))
+    assert plan.bound <= optimum + 1e-9
+    if plan.status is Status.OPTIMAL:
+        assert placed(plan) == oracle.accepted(problem)
+        assert plan.cost == pytest.approx(optimum)
+
+
+@pytest.mark.parametrize("solver", ["highs", "gurobi"])
+@pytest.mark.parametrize("driver", ["comb", "f1", "f2"])
+@seeded
+@hypothesis.given(strategies.problems())
+def test_exact_drivers_prove_the_optimum(driver, solver, problem):
+    plan = engine.solve(problem, engine.Stop(30), driver=driver, solver=solver)
+    assert_sound(problem, plan)
+    assert plan.status is Status.OPTIMAL
+
+
+@seeded
+@hypothesis.given(strategies.problems())
+def test_greedy_is_valid_and_its_bound_is_sound(problem):
+    assert_sound(problem, engine.solve(problem, engine.Stop(30), driver="greedy"))
+
+
+@pytest.mark.parametrize("driver", ["comb", "f1", "f2"])
+@seeded
+@hypothesis.given(strategies.problems())
+def test_a_search_with_no_time_claims_nothing_unproven(driver, problem):
+    assert_sound(problem, engine.solve(problem, engine.Stop(0), driver=driver))

@@ -1,0 +1,87 @@
+"""Random problems, small enough for exhaustive search.
+
+Hypothesis supplies only the seed. Left to draw each field, it favours empty and
+extreme values, and most of its problems have no plan worth searching for.
+"""
+
+from dataclasses import replace
+
+from hypothesis import strategies as st
+
+from nova_diskanti.model import Flavor, Group, Host, Instance, Policy, Problem, Request
+
+MOST_REQUESTED = 6
+
+
+def problems():
+    return st.randoms(use_true_random=True).map(problem)
+
+
+def rarely(rng, rare, usual):
+    return rare if rng.random() < 0.08 else usual
+
+
+def subset(rng, names):
+    return frozenset(name for name in names if rng.random() < 0.6)
+
+
+def flavor(rng, name):
+    def size(most):
+        return rarely(rng, 0, rng.randint(1, most))
+
+    disks = tuple(size(5) for _ in range(rng.choice([0, 1, 1, 1, 1, 2, 2, 2, 2, 3])))
+    return Flavor(name, size(3), size(3), disks, rarely(rng, {"VGPU": size(2)}, {}))
+
+
+def host(rng, flavors):
+    drives = rarely(rng, rng.randint(0, 1), rng.randint(2, 3))
+    return Host(
+        "",
+        vcpus=rarely(rng, rng.randint(0, 2), rng.randint(4, 10)),
+        ram_mb=rng.randint(4, 12),
+        disks_gb=tuple(rarely(rng, 0, rng.randint(4, 12)) for _ in range(drives)),
+        resources=rng.choice([{}, {"VGPU": rng.randint(0, 4)}]),
+        cost=rng.choice([0, 1, 1, 2, 3, 5, 10, 0.1, 2.5, 1000.01]),
+        cost_per_vcpu=rng.choice([0, 0, 0, 0, 0, 1, 0.25, 0.3, 4]),
+        flavors=rarely(rng, subset(rng, flavors), None),
+        enabled=rarely(rng, False, True),
+        occupied=rarely(rng, True, False),
+    )
+
+
+def group(rng, name, hosts):
+    unlisted = rarely(rng, {rng.choice(hosts): rng.randint(0, 2)}, {})
+    return Group(name, rng.choice(list(Policy)), rng.randint(1, 2), unlisted)
+
+
+def problem(rng):
+    flavors = {name: flavor(rng, name) for name in "abc"[: rng.randint(1, 3)]}
+    # Hosts are drawn from a few kinds, so that classes of several occur.
+    kinds = [host(rng, flavors) for _ in range(rng.randint(2, 4))]
+    names = [f"h{n}" for n in range(rarely(rng, 1, rng.randint(2, 4)))]
+    hosts = {name: replace(rng.choice(kinds), name=name) for name in names}
+    groups = {name: group(rng, name, names) for name in "gk"}
+    memberships = [None, None, None, None, "g", "g", "k"]
+
+    # Running instances heed no rule, so some hosts and groups start out broken.
+    instances = []
+    for n in range(rng.randint(0, 3)):
+        what, where = rng.choice(list(flavors)), rng.choice(names)
+        drives, wanted = len(hosts[where].disks_gb), len(flavors[what].disks_gb)
+        if wanted <= drives:
+            disks = tuple(rng.sample(range(drives), wanted))
+            member = rng.choice(memberships)
+            instances.append(Instance(f"a-{n}", what, where, disks, member))
+
+    requests = [
+        Request(
+            rng.choice(list(flavors)),
+            rng.choice([1, 1, 2, 2, 3]),
+            rng.choice(memberships),
+            rarely(rng, subset(rng, names), None),
+        )
+        for _ in range(rng.randint(2, 4))
+    ]
+    while sum(request.count for request in requests) > MOST_REQUESTED:
+        requests.pop()
+    return Problem(flavors, hosts, groups, tuple(instances), tuple(requests))
