@@ -3,8 +3,8 @@
 import time
 
 import nova.conf
+from nova import monkey_patch
 from oslo_log import log as logging
-from oslo_utils import eventletutils
 
 from nova_diskanti import engine
 from nova_diskanti.model import Ledger, Plan, Problem
@@ -51,7 +51,7 @@ class Solving:
 
 def _greedy(problem: Problem) -> Plan:
     """Solve in this process, which needs nothing that may just have failed."""
-    if eventletutils.is_monkey_patched("thread"):
+    if monkey_patch.is_patched():
         from eventlet import tpool
 
         return tpool.execute(engine.solve, problem, engine.Stop(), driver="greedy")

@@ -1,0 +1,216 @@
+"""Whatever fails, a request is placed or refused, and no claim is left behind.
+
+The cloud fixture audits Placement when each test ends.
+"""
+
+import os
+import signal
+
+import pytest
+from keystoneauth1 import exceptions as keystone
+from nova import context
+from nova.scheduler.client import report
+from oslo_utils import uuidutils
+
+from nova_diskanti.exception import UnknownPlugin
+from nova_diskanti.scheduler import manager
+
+from . import base
+from .test_batching import batches
+
+CLIENT = "nova.scheduler.client.report.SchedulerReportClient"
+
+
+@pytest.fixture
+def cloud(cloud):
+    cloud.host("cheap", vcpus=2, cost=1)
+    cloud.host("dear", vcpus=2, cost=2)
+    cloud.add_flavor("f", ephemeral_gb=20, specs=base.SPREAD)
+    return cloud
+
+
+def intercept(cloud, method, path, hook):
+    """Send matching calls to Placement through ``hook(send, body)``."""
+    real = getattr(report.SchedulerReportClient, method)
+
+    def call(client, url, *args, **kwargs):
+        def send():
+            return real(client, url, *args, **kwargs)
+
+        return hook(send, *args) if url.startswith(path) else send()
+
+    cloud.runtime.stub_out(f"{CLIENT}.{method}", call)
+
+
+def rival_claims(cloud, provider, resources):
+    """Claim as another scheduler would, and return a function that undoes it."""
+    path = f"/allocations/{uuidutils.generate_uuid()}"
+    body = {
+        "allocations": {cloud.provider(provider)["uuid"]: {"resources": resources}},
+        "project_id": "rival",
+        "user_id": "rival",
+        "consumer_generation": None,
+        "consumer_type": "INSTANCE",
+    }
+    cloud.placement_put(path, body)
+    return lambda: cloud.placement.delete(path)
+
+
+def answer_is_lost(send, *body):
+    send()
+    raise keystone.ConnectTimeout()
+
+
+def test_a_lost_race_is_solved_again_with_fresh_state(cloud):
+    undo = []
+
+    def race(send, body):
+        if not undo:
+            undo.append(rival_claims(cloud, "cheap", {"VCPU": 2}))
+        return send()
+
+    intercept(cloud, "post", "/allocations", race)
+    servers = cloud.batch({"flavor": "f"}, {"flavor": "f"})
+    undo[0]()
+
+    assert [base.host_of(server) for server in servers] == ["dear", "dear"]
+    (line,) = batches(cloud)
+    assert (line["conflicts"], line["solves"], line["cost"]) == ("1", "2", "2")
+
+
+def test_a_claim_that_placement_always_refuses_moves_on(cloud):
+    for index in range(3):
+        uuid = cloud.provider(f"cheap_DISKANTI_{index}")["uuid"]
+        path = f"/resource_providers/{uuid}/inventories/CUSTOM_DISKANTI_GB"
+        cloud.placement_put(path, {**cloud.placement_get(path), "max_unit": 15})
+    cloud.add_flavor("small")
+
+    large, small = cloud.batch({"flavor": "f"}, {"flavor": "small"})
+
+    assert (base.host_of(large), base.host_of(small)) == ("dear", "cheap")
+
+
+def test_a_claim_whose_answer_is_lost_is_made_again(cloud):
+    hooks = iter([answer_is_lost, lambda send, body: send()])
+    intercept(cloud, "post", "/allocations", lambda *args: next(hooks)(*args))
+
+    server = cloud.boot("f")
+
+    assert base.host_of(server) == "cheap"
+    assert cloud.sizes(server) == [10, 20]
+
+
+def test_claims_that_are_never_answered_are_taken_back(cloud):
+    intercept(cloud, "post", "/allocations", answer_is_lost)
+
+    server = cloud.boot("f")
+
+    assert base.refused(server)
+    assert cloud.claims(server["id"]) == {}
+
+
+def test_a_claim_is_taken_back_once_placement_returns(cloud):
+    down = True
+
+    def delete(send):
+        if down:
+            raise keystone.ConnectFailure()
+        return send()
+
+    intercept(cloud, "post", "/allocations", answer_is_lost)
+    intercept(cloud, "delete", "/allocations", delete)
+    server = cloud.boot("f")
+    assert base.refused(server)
+    assert cloud.claims(server["id"])
+
+    down = False
+    cloud.scheduler.manager._sweep_orphans(context.get_admin_context())
+
+    assert cloud.claims(server["id"]) == {}
+
+
+def test_a_failed_evacuation_keeps_the_source_claim_and_no_other(cloud):
+    server = cloud.boot("f")
+    before = cloud.claims(server["id"])
+    cloud.set_service("cheap", forced_down=True)
+
+    def lose_claims(send, body):
+        return answer_is_lost(send) if "mappings" in body else send()
+
+    intercept(cloud, "put", "/allocations", lose_claims)
+    cloud.act(server, "evacuate", {})
+
+    assert "Claiming for a move failed" in cloud.log
+    assert cloud.claims(server["id"]) == before
+
+
+def test_an_error_after_the_claim_releases_it(cloud):
+    def notify(phase, **kwargs):
+        if phase == "end":
+            raise RuntimeError("the bus is gone")
+
+    cloud.runtime.stub_out("nova.compute.utils.notify_about_scheduler_action", notify)
+    server = cloud.boot("f")
+
+    assert server["status"] == "ERROR"
+    assert batches(cloud)[0]["placed"] == "1"
+    assert cloud.claims(server["id"]) == {}
+
+
+def test_a_request_that_breaks_a_filter_fails_alone(start_cloud):
+    filters = {"enabled_filters": ["SimpleCIDRAffinityFilter"]}
+    cloud = start_cloud(config={"filter_scheduler": filters})
+    cloud.host("a")
+    cloud.add_flavor("f")
+    hints = {"build_near_host_ip": "192.0.2.1", "cidr": "/99"}
+
+    odd, plain = cloud.batch({"flavor": "f", "hints": hints}, {"flavor": "f"})
+
+    assert odd["status"] == "ERROR"
+    assert "Filtering failed" in cloud.log
+    assert base.host_of(plain) == "a"
+
+
+def assert_falls_back(cloud, why):
+    assert cloud.sizes(cloud.boot("f")) == [10, 20]
+    assert "Falling back to the greedy plan" in cloud.log
+    assert why in cloud.log
+    cloud.runtime.reset_flags("solve_deadline", "solve_grace", group="diskanti")
+    cloud.configure({"diskanti": {"driver": "comb"}})
+    assert cloud.sizes(cloud.boot("f")) == [10, 20]
+    assert [line["driver"] for line in batches(cloud)] == ["greedy", "comb"]
+
+
+def test_a_solver_error_falls_back_to_greedy(cloud):
+    cloud.configure({"diskanti": {"driver": "uninstalled"}})
+    assert_falls_back(cloud, "unknown driver 'uninstalled'")
+
+
+def test_a_solver_crash_falls_back_to_greedy(cloud, monkeypatch):
+    worker = cloud.scheduler.manager.worker
+    start = worker.start
+
+    def start_then_die():
+        monkeypatch.undo()
+        channel = start()
+        os.kill(worker.pid, signal.SIGKILL)
+        return channel
+
+    monkeypatch.setattr(worker, "start", start_then_die)
+    assert_falls_back(cloud, "it crashed (status -9")
+
+
+def test_a_solver_past_its_deadline_is_killed(cloud):
+    cloud.configure({"diskanti": {"solve_deadline": 0.1, "solve_grace": 0.1}})
+    stuck = cloud.scheduler.manager.worker.pid
+    os.kill(stuck, signal.SIGSTOP)
+
+    assert_falls_back(cloud, "overran the deadline")
+    with pytest.raises(ProcessLookupError):
+        os.kill(stuck, 0)
+
+
+def test_a_misspelt_driver_stops_the_service_at_start(cloud):
+    cloud.configure({"diskanti": {"driver": "cmob"}})
+    with pytest.raises(UnknownPlugin, match="choose from comb"):
+        manager.DiskantiManager()

@@ -1,0 +1,39 @@
+import types
+
+import pytest
+
+from nova_diskanti.cloud import aggregates
+
+
+def terms(*metadata):
+    return aggregates.terms(
+        types.SimpleNamespace(name="agg", metadata=each) for each in metadata
+    )
+
+
+def test_the_highest_cost_and_every_flavor_count():
+    found = terms(
+        {"diskanti:cost": "3", "diskanti:flavors": "a, B", "diskanti:flavors2": "c"},
+        {" Diskanti: COST ": " 7.5 ", "diskanti:flavors": "42"},
+        {"cost": "99"},
+    )
+    assert found == aggregates.Terms(7.5, 0, frozenset({"a", "b", "c", "42"}))
+    assert found.permits({"name": "b", "flavorid": "1"})
+    assert found.permits({"name": "other", "flavorid": "42"})
+    assert not found.permits({"name": "other", "flavorid": "1"})
+
+
+@pytest.mark.parametrize("value", ["free", "", "-1", "nan", "inf", "1e30"])
+def test_a_bad_cost_is_ignored_with_one_warning(value, caplog):
+    for _ in range(2):
+        assert terms({"diskanti:cost": value}) == aggregates.Terms()
+    assert caplog.text.count("Ignoring diskanti:cost") == 1
+
+
+def test_a_cost_of_zero_is_a_cost():
+    assert terms({"diskanti:cost": "0"}).cost == 0
+
+
+def test_a_large_host_costs_more_than_one_half_and_less_than_two():
+    half = aggregates.default_cost(32, 131072, 4)
+    assert half < aggregates.default_cost(64, 262144, 8) < 2 * half

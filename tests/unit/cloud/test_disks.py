@@ -1,0 +1,115 @@
+import types
+
+import pytest
+
+from nova_diskanti.cloud import allocations, disks, drives
+
+
+def flavor(root=10, ephemeral=0, swap=0, **specs):
+    return types.SimpleNamespace(
+        name="f",
+        root_gb=root,
+        ephemeral_gb=ephemeral,
+        swap=swap,
+        extra_specs={f"diskanti:{key}": value for key, value in specs.items()},
+    )
+
+
+def blank(size, **fields):
+    local = {"source_type": "blank", "destination_type": "local"}
+    return {**local, "volume_size": size, **fields}
+
+
+def bundles(*args, **kwargs):
+    layout = disks.layout(*args, **kwargs)
+    return {" ".join(bundle.disks): bundle.gb for bundle in layout.bundles}
+
+
+@pytest.mark.parametrize(
+    ("policy", "is_bfv", "expected"),
+    [
+        ("", False, {"disk disk.swap disk.eph0 disk.eph1": 62}),
+        ("spread", False, {"disk disk.swap": 12, "disk.eph0": 20, "disk.eph1": 30}),
+        ("spread-ephemeral", False, {"disk disk.swap disk.eph0": 32, "disk.eph1": 30}),
+        (" Spread ", True, {"disk.swap disk.eph0": 22, "disk.eph1": 30}),
+        ("none", True, {"disk.swap disk.eph0 disk.eph1": 52}),
+    ],
+)
+def test_policies(policy, is_bfv, expected):
+    mappings = [
+        blank(20),
+        blank(1025, guest_format="swap"),
+        blank(500, destination_type="volume"),
+        blank(30),
+    ]
+    f = flavor(ephemeral=50, swap=1025, policy=policy)
+    assert bundles(f, mappings, is_bfv=is_bfv) == expected
+
+
+@pytest.mark.parametrize(
+    ("mappings", "expected"),
+    [
+        ([], [34, 33, 33]),
+        ([blank(100)], [34, 33, 33]),
+        ([blank(None)], [34, 33, 33]),
+        ([blank(2)], [1, 1]),
+        ([blank(60), blank(40)], [60, 40]),
+    ],
+)
+def test_only_undivided_ephemeral_space_is_split(mappings, expected):
+    f = flavor(ephemeral=100, ephemeral_disks=" 3")
+    assert list(disks.ephemeral_disks(f, mappings).values()) == expected
+
+
+def test_unmapped_ephemeral_space_is_novas_default_disk():
+    assert bundles(flavor(ephemeral=5)) == {"disk disk.local": 15}
+
+
+def test_a_root_of_no_size_still_has_a_drive():
+    assert bundles(flavor(root=0)) == {"disk": 1}
+
+
+def test_a_server_on_volumes_needs_no_drive():
+    layout = disks.layout(flavor(policy="spread"), is_bfv=True)
+    assert (layout.bundles, layout.needs_drives) == ((), False)
+
+
+def test_a_resize_grows_the_root_and_keeps_mapped_disks():
+    old = flavor(10, 40, policy="spread", ephemeral_disks="2")
+    new = flavor(30, 80, policy="spread", ephemeral_disks="2")
+    assert disks.layout(new, [blank(40)], current_flavor=old).sizes == (30, 20, 20)
+
+
+def test_a_resize_cannot_split_data_anew():
+    old, new = flavor(10, 40, ephemeral_disks="2"), flavor(10, 40, ephemeral_disks="4")
+    with pytest.raises(disks.InvalidLayout, match="the instance has 2"):
+        disks.layout(new, [blank(40)], current_flavor=old)
+
+
+@pytest.mark.parametrize(
+    "spec", [{"policy": "sprad"}, {"ephemeral_disks": "0"}, {"ephemeral_disks": "two"}]
+)
+def test_a_bad_extra_spec_is_named(spec):
+    ((key, value),) = spec.items()
+    with pytest.raises(disks.InvalidLayout, match=f"diskanti:{key}='{value}'"):
+        disks.layout(flavor(**spec))
+
+
+def test_the_legs_alone_give_the_schedulers_mapping():
+    layout = disks.layout(flavor(20, 40, 512, policy="spread", ephemeral_disks="2"))
+    candidate = {"allocations": {"n": {"resources": {"VCPU": 1}}}, "mappings": {"": []}}
+
+    claim = allocations.with_drives(candidate, layout, ["b", "c", "a"])
+    legs = dict(reversed(drives.legs(claim["allocations"]).items()))
+
+    found = layout.assign(legs)
+    assert found == {"disk": "b", "disk.swap": "b", "disk.eph0": "a", "disk.eph1": "c"}
+    assert claim["mappings"] == {
+        "": [],
+        **{drives.mapping_key(disk): [drive] for disk, drive in found.items()},
+    }
+
+
+def test_legs_that_do_not_match_are_refused():
+    with pytest.raises(disks.InvalidLayout, match=r"holds \[9\] GB"):
+        disks.layout(flavor()).assign({"a": 9})

@@ -1,0 +1,68 @@
+from nova_diskanti.cloud import drives
+from nova_diskanti.cloud.providers import Providers
+
+GB = drives.RESOURCE_CLASS
+
+
+def summary(root, traits=(), **resources):
+    return {
+        "root_provider_uuid": root,
+        "traits": list(traits),
+        "resources": {
+            name: {"capacity": capacity, "used": used}
+            for name, (capacity, used) in resources.items()
+        },
+    }
+
+
+def cloud():
+    return Providers(
+        {
+            "a": summary("a", VCPU=(8, 2), MEMORY_MB=(100, 120)),
+            "a0": summary("a", **{GB: (100, 70)}),
+            "a1": summary("a", [drives.DRAINING_TRAIT], **{GB: (500, 0)}),
+            "a2": summary("a", **{GB: (100, 0)}),
+            "gpu0": summary("a", VGPU=(1, 0)),
+            "gpu1": summary("a", VGPU=(1, 0)),
+            "b": summary("b", VCPU=(8, 0)),
+            "c": summary("c", VCPU=(8, 0)),
+            "c0": summary("c", [drives.UNAVAILABLE_TRAIT], **{GB: (100, 0)}),
+            "nfs": summary("nfs", DISK_GB=(50, 10)),
+        }
+    )
+
+
+def test_a_host_is_what_its_tree_has_free():
+    host = cloud().host("a", ["VCPU", "MEMORY_MB", "VGPU", "DISK_GB"], ["nfs"], 3, 0)
+    assert host.amounts == {"vcpus": 6, "ram_mb": 0, "VGPU": 2, "DISK_GB": 40}
+    assert (host.disks_gb, host.occupied) == ((30, 100), True)
+
+
+def test_disks_go_to_the_emptiest_open_drives():
+    providers = cloud()
+    assert providers.drives_at("a", providers.roomiest("a", [90, 30])) == ["a2", "a0"]
+    assert providers.roomiest("a", [40, 40]) is None
+    assert providers.roomiest("a", [1, 1, 1]) is None
+
+
+def test_no_drives_is_not_the_same_as_no_open_drives():
+    assert cloud().roomiest("b", [900]) == (0,)
+    assert cloud().roomiest("c", [1]) is None
+
+
+def test_a_shared_provider_is_booked_once_for_all_its_hosts():
+    def on(node):
+        held = {node: {"VCPU": 1}, "nfs": {"DISK_GB": 30}}
+        return {"allocations": {p: {"resources": r} for p, r in held.items()}}
+
+    before = cloud()
+    after = before.copy()
+    after.book(on("b"))
+    assert (after.fits(on("c")), after.in_use("b")) == (False, True)
+    assert (before.fits(on("c")), before.in_use("b")) == (True, False)
+
+
+def test_a_drives_name_gives_back_its_id():
+    name = drives.provider_name("node", "wwn-1")
+    assert drives.drive_id("node", name) == "wwn-1"
+    assert drives.drive_id("other", name) is None
