@@ -34,5 +34,6 @@ class SolverUnavailable(SolverError):
 
 def suggestion(wrong: str, known: Iterable[str]) -> str:
     """Return a clause that names the nearest of ``known``, if one is near."""
-    near = difflib.get_close_matches(wrong, list(known), n=1)
-    return f"; did you mean {near[0]!r}?" if near else ""
+    folded = {name.casefold(): name for name in known}
+    near = difflib.get_close_matches(wrong.casefold(), folded, n=1)
+    return f"; did you mean {folded[near[0]]!r}?" if near else ""

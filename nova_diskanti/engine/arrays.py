@@ -1,13 +1,14 @@
 """Names and small helpers for NumPy arrays."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 Bools = NDArray[np.bool_]
 Floats = NDArray[np.float64]
-Ints = NDArray[np.int64]
+Ints = NDArray[np.signedinteger[Any]]
 
 
 def padded(rows: Sequence[Sequence[int]]) -> Ints:
@@ -36,3 +37,8 @@ def ranks(labels: Ints) -> Ints:
     result = np.empty(len(labels), int)
     result[order] = np.arange(len(labels)) - np.searchsorted(ordered, ordered)
     return result
+
+
+def salts(width: int) -> Ints:
+    """Return fixed random weights: a row times these is a hash of the row."""
+    return np.random.default_rng(0).integers(0, 2**63, size=width)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from nova_diskanti.engine import drives
-from nova_diskanti.engine.arrays import Bools, Ints
+from nova_diskanti.engine.arrays import Bools, Ints, salts
 from nova_diskanti.engine.bins import Bins
 from nova_diskanti.engine.catalog import Catalog
 from nova_diskanti.engine.stop import Stop
@@ -41,7 +41,7 @@ def listed(
 
 def maximal(configurations: Ints) -> Bools:
     """Mark the rows of a complete list to which no unit can be added."""
-    salt = np.random.default_rng(0).integers(2**63, size=configurations.shape[1])
+    salt = salts(configurations.shape[1])
     hashes = configurations @ salt
     order = np.argsort(hashes)
     result = np.ones(len(hashes), bool)
@@ -147,7 +147,9 @@ def _greedily(task: Task, cls: int, counts: Ints, snug: bool) -> tuple[Bins, Boo
     rows = np.arange(len(counts))
     bins = Bins(task, np.full(len(counts), cls))
     present = np.flatnonzero(counts.any(axis=0))
-    for kind in sorted(present, key=task.kinds.parts.__getitem__, reverse=True):
+    for kind in sorted(
+        present.tolist(), key=task.kinds.parts.__getitem__, reverse=True
+    ):
         bins.fill(rows, kind, counts[:, kind], snug)
     return bins, (bins.counts == counts).all(axis=1)
 

@@ -74,7 +74,7 @@ class Incumbent:
         """The most that a packing may cost and still be an improvement."""
         if not self.packing.complete:
             return self.task.ceiling
-        return self.cost - (1 if self.task.whole else 1e-9 * self.cost + 1e-5)
+        return self.cost - (1 if self.task.whole else 1e-6 * max(1.0, self.cost))
 
     @property
     def settled(self) -> bool:

@@ -35,7 +35,7 @@ class F2(PackingDriver):
         model = Model()
         covered = model.rows(lower=task.demand)  # (13)
         gammas = []
-        for cls in hosts:
+        for cls in hosts.tolist():
             counts = lists[cls]
             load_cost = task.classes.rate[cls] * (counts @ task.kinds.need[:, VCPUS])
             gamma = model.variables(np.ones(len(counts)), load_cost)
@@ -56,17 +56,18 @@ class F2(PackingDriver):
             )
 
 
-def _lists(task: Task, most: Ints, search: Search) -> list[Ints] | None:
+def _lists(task: Task, most: Ints, search: Search) -> dict[int, Ints] | None:
     """Return each class's configurations, or None if the model grows too large."""
-    lists, entries = [], 0
-    for cls, hosts in enumerate(task.count):
+    lists, entries = {}, 0
+    # The roomiest class is the likeliest cause of a refusal, so it goes first.
+    for cls in np.argsort(-most.sum(axis=1)).tolist():
         counts = configurations.listed(
             task, cls, most[cls], _MOST_CONFIGURATIONS, search.catalog, search.stop
         )
         if counts is None:
             return None
-        entries += hosts * (3 * len(counts) + np.count_nonzero(counts))
+        entries += task.count[cls] * (3 * len(counts) + np.count_nonzero(counts))
         if entries > baseline.MOST_ENTRIES:
             return None
-        lists.append(counts)
+        lists[cls] = counts
     return lists

@@ -9,16 +9,19 @@ from nova_diskanti.engine.search import Search
 
 
 class Greedy(PackingDriver):
-    """Takes instances in random order; each goes to a random host that has room.
+    """Takes instances in random order; each goes to a random host in use.
 
-    Hosts in use come first. It pays no heed to cost and calls no solver. Where
-    it strands an instance or runs out of time, the first-fit packing stands.
+    Where none has room, it opens the cheapest host that has. The paper's text
+    opens a random one, but its results are those of this rule: at random, they
+    would be twice as high. No solver is called. Where an instance is stranded
+    or time runs out, the first-fit packing stands.
     """
 
     def improve(self, best: Incumbent, search: Search) -> None:
         task, rng = best.task, search.rng
         kinds = task.kinds
-        bins = Bins(task, np.repeat(task.usable, task.count[task.usable]))
+        classes = task.usable[np.argsort(task.classes.cost[task.usable], kind="stable")]
+        bins = Bins(task, np.repeat(classes, task.count[classes]))
         in_use = task.classes.cost[bins.classes] == 0
         fits = np.ascontiguousarray((task.classes.most[bins.classes] > 0).T)
         depth = min(kinds.profile.shape[1], bins.drives.shape[1])
@@ -26,7 +29,7 @@ class Greedy(PackingDriver):
             while True:
                 hosts = np.flatnonzero(fits[kind] & in_use)
                 if not len(hosts):
-                    hosts = np.flatnonzero(fits[kind])
+                    hosts = np.flatnonzero(fits[kind])[:1]
                 if not len(hosts) or search.stop.expired:
                     return
                 host = hosts[rng.integers(len(hosts))]

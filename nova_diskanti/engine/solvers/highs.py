@@ -1,6 +1,7 @@
 """HiGHS, the default solver."""
 
 import math
+from concurrent import futures
 
 import highspy
 import numpy as np
@@ -20,6 +21,15 @@ _ENDINGS = {
     _Status.kSolutionLimit: Ending.STOPPED,
     _Status.kInterrupt: Ending.STOPPED,
 }
+#: Searches within the search, which can take seconds whatever the node limit.
+_NOT_COUNTED_IN_NODES = (
+    "mip_allow_restart",
+    "mip_heuristic_run_feasibility_jump",
+    "mip_heuristic_run_rens",
+    "mip_heuristic_run_rins",
+    "mip_heuristic_run_root_reduced_cost",
+)
+_GRACE_SECONDS = 0.1
 
 
 class Highs(base.Solver):
@@ -35,14 +45,23 @@ class Highs(base.Solver):
         highs.setOptionValue("random_seed", seed % 2**31)
         if nodes is not None:
             highs.setOptionValue("mip_max_nodes", nodes)
+            for extra in _NOT_COUNTED_IN_NODES:
+                highs.setOptionValue(extra, False)
+        found: list[Floats] = []
         highs.cbMipInterrupt.subscribe(lambda event: event.interrupt(stop.expired))
+        highs.cbMipImprovingSolution.subscribe(
+            lambda event: found.append(np.array(event.data_out.mip_solution))
+        )
 
-        ending = _run(highs, stop)
+        if (ending := _run_or_leave(highs, stop)) is None:
+            return base.Solution(
+                Ending.STOPPED, found[-1] if found else None, -math.inf
+            )
         info = highs.getInfo()
         if ending is Ending.INFEASIBLE:
             return base.Solution(ending, None, math.inf)
-        found = info.primal_solution_status == highspy.kSolutionStatusFeasible
-        values = np.array(highs.getSolution().col_value) if found else None
+        feasible = info.primal_solution_status == highspy.kSolutionStatusFeasible
+        values = np.array(highs.getSolution().col_value) if feasible else None
         if ending is Ending.OPTIMAL:
             return base.Solution(ending, values, info.objective_function_value)
         bound = info.mip_dual_bound if len(whole) else -math.inf
@@ -82,6 +101,7 @@ class _LinearProgram(base.LinearProgram):
 def _with_rows(lower: Floats, upper: Floats) -> highspy.Highs:
     highs = highspy.Highs()
     highs.setOptionValue("output_flag", False)
+    highs.setOptionValue("threads", 1)
     empty = np.empty(0, np.int32)
     highs.addRows(len(lower), lower, upper, 0, empty, empty, np.empty(0))
     return highs
@@ -100,6 +120,23 @@ def _add(highs: highspy.Highs, cost: Floats, upper: Floats, new: base.Columns) -
     )
     if status == highspy.HighsStatus.kError:
         raise SolverError("HiGHS rejected the model")
+
+
+def _run_or_leave(highs: highspy.Highs, stop: Stop) -> Ending | None:
+    """Solve in a thread, and return None if it is still busy after ``stop``.
+
+    Parts of the integer search go for seconds without a look at the clock. A
+    thread that is left behind ends at its next look.
+    """
+    executor = futures.ThreadPoolExecutor(1, "highs")
+    run = executor.submit(_run, highs, stop)
+    executor.shutdown(wait=False)
+    while True:
+        late = stop.expired
+        if futures.wait([run], _GRACE_SECONDS).done:
+            return run.result()
+        if late:
+            return None
 
 
 def _run(highs: highspy.Highs, stop: Stop) -> Ending:

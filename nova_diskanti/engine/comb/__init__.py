@@ -1,0 +1,1 @@
+"""The search behind the ``comb`` driver. Start reading at ``rounds``."""

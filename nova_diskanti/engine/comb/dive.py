@@ -1,0 +1,76 @@
+"""From the LP's fractions to a packing: fix whole columns, and solve again."""
+
+import itertools
+import math
+
+import numpy as np
+
+from nova_diskanti.engine.bounds import volume_bound
+from nova_diskanti.engine.comb.master import Duals, Master
+from nova_diskanti.engine.first_fit import first_fit
+from nova_diskanti.engine.packing import Incumbent, Packing
+from nova_diskanti.engine.search import Search
+from nova_diskanti.engine.task import Load, Task
+
+
+def dive(master: Master, best: Incumbent, search: Search) -> None:
+    """Offer ``best`` the packings met on the way down. This uses the master up."""
+    fixed: list[Load] = []
+    goal = max(best.bound, best.task.round_up(master.objective))
+    spent = 0.0
+    while (master.values > 1e-6).any():
+        times = np.floor(master.values + 1e-6).astype(int)
+        if not times.any():
+            luck = search.rng.uniform(0.8, 1, len(times))
+            times[np.argmax(master.values * luck)] = 1
+        chosen = np.repeat(np.arange(len(times)), times)
+        step = Packing(master.task, (master.loads[column] for column in chosen))
+        fixed += step.loads
+        spent += step.cost
+        if step.complete or not step.loads:
+            break
+        if len(step.loads) > 1:
+            best.offer(fixed + first_fit(step.rest).loads)
+        if best.settled:
+            return
+        master.restrict(step.rest)
+        if not master.optimise(goal - spent, steps=8, patience=2):
+            break
+        if math.isfinite(reached := best.task.round_up(spent + master.objective)):
+            goal = max(goal, reached)
+    best.offer(fixed + first_fit(Packing(best.task, fixed).rest).loads)
+
+
+def pack(start: Packing, task: Task, search: Search, dives: int = 1) -> Packing:
+    """Return the best packing of a small task that a few dives find."""
+    best = Incumbent(task, start)
+    best.prove(volume_bound(task))
+    columns = start.loads
+    for _ in range(dives):
+        if best.settled:
+            break
+        master = Master(task, search, columns)
+        if not master.optimise(best.bound, steps=20, patience=3):
+            break
+        columns = list(master.loads)
+        dive(master, best, search)
+    return best.packing
+
+
+def repack(best: Incumbent, duals: Duals, search: Search) -> None:
+    """Empty a few hosts, half of them wasteful ones, and pack their units again."""
+    packing, rng = best.packing, search.rng
+    waste = duals.reduced_costs(packing.classes, packing.counts)
+    half = rng.integers(4, 13)
+    freed = np.zeros(len(waste), bool)
+    freed[np.argsort(-waste * rng.random(len(waste)))[:half]] = True
+    freed[rng.permutation(len(waste))[:half]] = True
+    kept = list(itertools.compress(packing.loads, ~freed))
+    rest = Packing(best.task, kept).rest
+    # A small task stays small even where thousands of classes stand idle.
+    offered = np.concatenate(
+        [packing.classes[freed], rng.permutation(rest.usable)[:64]]
+    )
+    part = rest.part(rest.demand, rest.count * np.isin(range(len(rest.count)), offered))
+    start = Packing(part, itertools.compress(packing.loads, freed))
+    best.offer(kept + pack(start, part, search).loads)

@@ -1,0 +1,172 @@
+"""The COMB integer program, with hosts counted by class and instances by kind."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+
+from nova_diskanti.engine import configurations, drives
+from nova_diskanti.engine.arrays import Floats, Ints
+from nova_diskanti.engine.solvers import Model
+from nova_diskanti.engine.task import VCPUS, Load, Task
+
+
+class Formulation:
+    """Each class joins in one of three ways, and together they cover the demand.
+
+    ``configure`` and ``assign`` are the paper's two halves, and exact. ``pool``
+    is a relaxation: it serves for bounds, and to say which hosts are worth using.
+    """
+
+    def __init__(self, task: Task, prices: Floats | None = None) -> None:
+        """With ``prices``, placing a unit is optional, and earns its price."""
+        self.model = Model()
+        self._task = task
+        self._covered = self.model.rows(lower=task.demand * (prices is None))  # (29)
+        if prices is not None:
+            sold = self.model.variables(task.demand, -prices, integer=False)
+            self.model.put(self._covered, sold, -1)
+        self._readers: list[Callable[[Ints], Iterator[Load]]] = []
+        self._pools: list[tuple[Ints, Ints]] = []
+        self._last: dict[int, int] = {}
+
+    def configure(self, cls: int, counts: Ints, exact: bool = True) -> None:
+        """F2: one variable for each configuration, the number of hosts that take it.
+
+        Unless ``exact``, only their total is a whole number.
+        """
+        task, model = self._task, self.model
+        enough = (-(-task.demand // np.maximum(counts, 1)) * (counts > 0)).max(axis=1)
+        taken = model.variables(
+            np.minimum(enough, task.count[cls]),
+            task.costs(cls, counts) - task.classes.cost[cls],
+            integer=exact,
+        )
+        on = model.variables([task.count[cls]], task.classes.cost[cls])
+        row = model.rows(0, 0)
+        model.put(row, taken)
+        model.put(row, on, -1)
+        column, kind = np.nonzero(counts)
+        model.put(self._covered[kind], taken[column], counts[column, kind])
+        if exact:
+            self._readers.append(partial(self._configured, cls, counts, taken))
+        else:
+            self._pools.append((np.array([cls]), on))
+
+    def assign(self, cls: int) -> None:
+        """F1 on one more host of a class, counting by kind and not by instance.
+
+        The counts of disks on drives always split into one layout for each
+        instance: see ``drives.split``.
+        """
+        task, model = self._task, self.model
+        units, on = self._volumes(np.array([cls]), np.ones(1, int))
+        if cls in self._last:  # the hosts of a class are used in order
+            model.put(model.rows(lower=0), [self._last[cls], on[0]], [1, -1])
+        self._last[cls] = on[0]
+        sizes = task.classes.drives[cls][task.classes.drives[cls] >= 0]
+        space = model.rows(upper=np.zeros(len(sizes)))  # (21)
+        model.put(space, on, -sizes)
+        uses, most = {}, task.most(cls)
+        for kind in np.flatnonzero(most).tolist():
+            for part, times in Counter(filter(None, task.kinds.parts[kind])).items():
+                disks = np.array(part)[:, None]
+                y = model.variables((sizes >= disks) * times * most[kind])
+                model.put(space, y, disks)
+                placed = model.rows(np.zeros((len(part), 1)), 0)  # (18)
+                apart = model.rows(upper=np.zeros(len(sizes)))  # (20)
+                for rows in (placed, apart):
+                    model.put(rows, y)
+                    model.put(rows, units[kind], -times)
+                uses[kind, part] = y
+        self._readers.append(partial(self._assigned, cls, units, uses))
+
+    def pool(self, classes: Ints, cut: tuple[Floats, Floats] | None = None) -> None:
+        """Treat the hosts of these classes as one large host without drive detail.
+
+        ``cut`` is a worth for each kind, and for each class the most that any
+        configuration is worth.
+        """
+        units, on = self._volumes(classes, self._task.count[classes])
+        if cut is not None:
+            row = self.model.rows(upper=0)
+            self.model.put(row, units, cut[0])
+            self.model.put(row, on, -cut[1])
+        self._pools.append((classes, on))
+
+    def limit_cost(self, most: float) -> None:
+        _, costs, _ = self.model.variable_data()
+        self.model.put(self.model.rows(upper=most), np.arange(len(costs)), costs)
+
+    def read(self, values: Floats) -> tuple[list[Load], Ints]:
+        """Return a solution's loads, and by class the hosts of its relaxed part."""
+        whole = np.rint(values).astype(int)
+        pooled = np.zeros(len(self._task.classes), int)
+        for classes, on in self._pools:
+            pooled[classes] = whole[on]
+        return [load for reader in self._readers for load in reader(whole)], pooled
+
+    def _volumes(self, classes: Ints, hosts: Ints) -> tuple[Ints, Ints]:
+        """Add units by kind and hosts by class, tied by (22), (23) and (25)."""
+        task, model = self._task, self.model
+        most = task.most(classes)
+        rate = task.classes.rate[classes].min()
+        units = model.variables(
+            np.minimum(hosts @ most, task.demand), rate * task.kinds.need[:, VCPUS]
+        )
+        on = model.variables(hosts, task.classes.cost[classes])
+        model.put(self._covered, units)
+        kinds, need, free = _limits(task, classes)
+        rows = model.rows(upper=np.zeros(need.shape[1]))
+        model.put(rows, units[kinds, None], need)
+        model.put(rows, on[:, None], -free)
+        rows = model.rows(upper=np.zeros(len(kinds)))
+        model.put(rows, units[kinds])
+        model.put(rows, on[:, None], -most[:, kinds])
+        return units, on
+
+    def _configured(
+        self, cls: int, counts: Ints, taken: Ints, values: Ints
+    ) -> Iterator[Load]:
+        chosen = np.flatnonzero(values[taken])
+        if len(chosen):
+            loads = configurations.lay_out(self._task, cls, counts[chosen])
+            for load, times in zip(loads, values[taken[chosen]], strict=True):
+                yield from [load] * times
+
+    def _assigned(
+        self,
+        cls: int,
+        units: Ints,
+        uses: dict[tuple[int, tuple[int, ...]], Ints],
+        values: Ints,
+    ) -> Iterator[Load]:
+        layouts = {
+            key: drives.split(values[y], int(values[y[0]].sum()))
+            for key, y in uses.items()
+        }
+        kinds = np.repeat(np.arange(len(units)), values[units])
+        parts = self._task.kinds.parts
+        chosen = [
+            layouts[k, part].pop() for k in kinds.tolist() for part in parts[k] if part
+        ]
+        yield self._task.load(cls, kinds, chosen)
+
+
+def _limits(task: Task, classes: Ints) -> tuple[Ints, Ints, Ints]:
+    """Return the kinds that fit, and need and free for each limit that can bind.
+
+    Limits are the real resources and those that the drives imply.
+    """
+    most = task.most(classes)
+    kinds = np.flatnonzero(most.any(axis=0))
+    parts = [task.kinds.parts[kind] for kind in kinds]
+    need, free = drives.implied(parts, task.classes.drives[classes])
+    need = np.hstack([task.kinds.need[kinds], need])
+    free = np.hstack([task.classes.free[classes], free])
+    reach = most[:, kinds].astype(float) @ need
+    binding = (reach > free).any(axis=0)
+    need, free = need[:, binding], np.minimum(free, reach).astype(int)[:, binding]
+    step = np.gcd.reduce(need, axis=0)
+    return kinds, need // step, free // step

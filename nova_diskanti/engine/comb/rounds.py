@@ -1,0 +1,125 @@
+"""The search as a whole: rounds of the same steps, each with more effort."""
+
+import itertools
+import logging
+from collections.abc import Callable, Sequence
+
+from nova_diskanti.engine import configurations
+from nova_diskanti.engine.arrays import Ints
+from nova_diskanti.engine.comb import exact, proof
+from nova_diskanti.engine.comb.dive import dive, repack
+from nova_diskanti.engine.comb.master import Master
+from nova_diskanti.engine.packing import Incumbent
+from nova_diskanti.engine.search import Search
+from nova_diskanti.engine.task import Load
+
+LOG = logging.getLogger(__name__)
+
+#: In the first round, classes are treated one by one only up to this many.
+_FEW_CLASSES = 24
+#: In the first round, a class is listed only up to this many configurations.
+_LISTED = 20_000
+
+
+def improve(best: Incumbent, search: Search) -> None:
+    """Search until the packing is proven the best, or time or patience runs out.
+
+    Every limit but the clock is a count, so a search that ends by itself ends
+    the same way each time.
+    """
+    columns: Sequence[Load] = best.packing.loads
+    idle = 0
+    for effort in itertools.count(1):
+        before = (best.packing.rank, best.bound)
+        steps = _Round(best, search, effort, columns)
+        for step in steps.in_order():
+            if best.settled or search.stop.expired:
+                return
+            step()
+            LOG.debug(
+                "%s: cost %s, bound %s", step.__name__, best.packing.rank, best.bound
+            )
+        columns = steps.columns
+        idle = idle + 1 if (best.packing.rank, best.bound) == before else 0
+        if idle == search.patience:
+            return
+
+
+class _Round:
+    def __init__(
+        self, best: Incumbent, search: Search, effort: int, columns: Sequence[Load]
+    ) -> None:
+        self.columns = columns
+        self._best, self._search, self._effort = best, search, effort
+        self._few = len(best.task.usable) <= _FEW_CLASSES * effort**2
+        self._lists: dict[int, Ints] = {}
+
+    def in_order(self) -> list[Callable[[], None]]:
+        """The cheap steps come first: most tasks are settled before the last."""
+        if not self._few:
+            return [self.generate, self.dive, self.relax, self.repack]
+        return [
+            self.list_configurations,
+            self.generate,
+            self.dive,
+            self.price,
+            self.choose_hosts,
+            self.repack,
+            self.solve_listed,
+            self.solve_comb,
+        ]
+
+    def list_configurations(self) -> None:
+        """Split the classes as the paper does: those that can be listed, and not."""
+        task, search = self._best.task, self._search
+        limit = _LISTED * min(self._effort, 5)
+        for cls in task.usable.tolist():
+            counts = configurations.listed(
+                task, cls, task.most(cls), limit, search.catalog, search.stop
+            )
+            if counts is not None:
+                self._lists[cls] = counts
+        self._best.stats.update(
+            host_classes=len(task.usable),
+            listed_classes=len(self._lists),
+            configurations=sum(map(len, self._lists.values())),
+        )
+
+    def generate(self) -> None:
+        """Solve the LP, making configurations for the classes that have no list."""
+        self._master = Master(self._best.task, self._search, self.columns)
+        self._master.optimise(0, 40 * self._effort, 2 + self._effort, self._lists)
+        self.columns, self._duals = list(self._master.loads), self._master.duals
+
+    def dive(self) -> None:
+        dive(self._master, self._best, self._search)
+
+    def repack(self) -> None:
+        for _ in range(4 * self._effort):
+            if not (self._best.settled or self._search.stop.expired):
+                repack(self._best, self._duals, self._search)
+
+    def relax(self) -> None:
+        """Prove a bound without looking at the classes one by one."""
+        if self._effort == 1:
+            model, search = proof.pooled(self._best.task).model, self._search
+            self._best.prove(search.solver.solve(model, search.stop, nodes=1).bound)
+
+    def price(self) -> None:
+        """Turn the LP's prices into a proven bound."""
+        pricing = proof.Pricing.of(self._duals, self._lists, self._search)
+        self._best.prove(pricing.bound)
+        self._program = exact.Program(
+            self._best, pricing, self._lists, self._search, self._effort
+        )
+
+    def choose_hosts(self) -> None:
+        self._program.solve(exact.Detail.HOSTS)
+
+    def solve_listed(self) -> None:
+        if self._lists:
+            self._program.solve(exact.Detail.CONFIGURATIONS)
+
+    def solve_comb(self) -> None:
+        if len(self._lists) < len(self._best.task.usable):
+            self._program.solve(exact.Detail.DRIVES)
