@@ -9,6 +9,7 @@ import io
 import os
 import signal
 import sys
+import threading
 import time
 import traceback
 from collections.abc import Sequence
@@ -30,7 +31,16 @@ _REFUSALS = (
 )
 
 
-def main(argv: Sequence[str] | None = None) -> int:
+def main() -> int:
+    status = run(sys.argv[1:])
+    # A solver that was left behind at the time limit would hold up the exit.
+    if threading.active_count() > 1:
+        os._exit(status)
+    return status
+
+
+def run(argv: Sequence[str]) -> int:
+    """Run a subcommand, and return its exit status with all output flushed."""
     args = _parser().parse_args(argv, argparse.Namespace(started=time.monotonic()))
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")

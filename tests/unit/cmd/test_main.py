@@ -28,7 +28,7 @@ def cache(monkeypatch, tmp_path):
 def run(capfd):
     def run(*argv):
         try:
-            status = main.main([str(argument) for argument in argv])
+            status = main.run([str(argument) for argument in argv])
         except SystemExit as usage_error:
             status = usage_error.code
         return status, *capfd.readouterr()
