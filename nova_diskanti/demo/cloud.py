@@ -42,12 +42,12 @@ _CONFIG: Config = {
 def wait_for(probe: Callable[[], T | None], what: str, timeout: float = 90) -> T:
     """Return the first true value of ``probe``, asking less often as time passes."""
     deadline = time.monotonic() + timeout
-    pause = 0.1
+    pause = 0.05
     while not (found := probe()):
         if time.monotonic() > deadline:
             raise TimeoutError(f"waited {timeout:g} s for {what}")
         time.sleep(pause)
-        pause = min(pause * 1.3, 1.0)
+        pause = min(pause * 1.1, 0.5)
     return found
 
 
@@ -64,7 +64,7 @@ class EmbeddedCloud:
         self._manager = scheduler
         self._config = config or {}
         self._stack = contextlib.ExitStack()
-        self._running = contextlib.ExitStack()
+        self._until_teardown = contextlib.ExitStack()
         self.runtime = runtime.Runtime(cells, self._stack)
         self.hypervisors: dict[str, hypervisor.FakeHypervisor] = {}
 
@@ -77,7 +77,7 @@ class EmbeddedCloud:
         return self
 
     def __exit__(self, *exc_info: object) -> None:
-        self._running.close()
+        self._until_teardown.close()
         self._stack.close()
 
     def _start(self) -> None:
@@ -88,7 +88,7 @@ class EmbeddedCloud:
         self.placement = self.runtime.placement.api
         self.runtime.start_service("conductor")
         self.scheduler = self.runtime.start_service("scheduler", manager=self._manager)
-        self._running.enter_context(runtime.quiet_workers())
+        self._until_teardown.enter_context(runtime.quiet_workers())
 
     def configure(self, config: Config) -> None:
         """Set options, for as long as the cloud runs."""
@@ -107,16 +107,27 @@ class EmbeddedCloud:
         return str(self.runtime.stdlog.logger.output)
 
     def add_host(
-        self, name: str, hardware: hypervisor.Hardware, cell: str = "cell1"
+        self,
+        name: str,
+        hardware: hypervisor.Hardware,
+        cell: str = "cell1",
+        builds: bool = True,
     ) -> None:
-        """Start a nova-compute service on a fake hypervisor."""
+        """Start a nova-compute service on a fake hypervisor.
+
+        Each running service polls the message bus, which a thousand cannot. With
+        ``builds=False`` it reports its resources and stops. The scheduler still
+        sees a host that is up, but servers sent there stay in ``BUILD``.
+        """
 
         def load(virtapi: Any, _name: str | None = None) -> hypervisor.FakeHypervisor:
             self.hypervisors[name] = hypervisor.FakeHypervisor(virtapi, hardware)
             return self.hypervisors[name]
 
         with mock.patch("nova.virt.driver.load_compute_driver", load):
-            self.runtime._start_compute(name, cell_name=cell)
+            service = self.runtime._start_compute(name, cell_name=cell)
+        if not builds:
+            service.stop()
 
     def add_aggregate(
         self, name: str, hosts: Iterable[str], metadata: Mapping[str, str]
@@ -182,19 +193,8 @@ class EmbeddedCloud:
 
     def settle(self) -> list[Json]:
         """Wait until no server is being built or changed, and return them all."""
-
-        def at_rest() -> tuple[list[Json]] | None:
-            # Showing every server in full would take the CPU from the builds.
-            if self.api.get_servers(False, {"status": "BUILD", "limit": 1}):
-                return None
-            servers = self.api.get_servers()
-            busy = any(
-                server["status"] == "BUILD" or server["OS-EXT-STS:task_state"]
-                for server in servers
-            )
-            return None if busy else (servers,)
-
-        return wait_for(at_rest, "the servers to come to rest")[0]
+        wait_for(self.runtime.at_rest, "the servers to come to rest")
+        return list(self.api.get_servers())
 
     def placement_get(self, path: str) -> Json:
         """Read from Placement."""

@@ -14,9 +14,18 @@ from typing import Any
 from unittest import mock
 
 import fixtures
+import sqlalchemy
+from nova import context as nova_context
 from nova import test
+from nova.db.api import api as api_db
 from nova.tests import fixtures as nova_fixtures
 from nova.tests.functional import fixtures as functional_fixtures
+
+_UNSCHEDULED = sqlalchemy.text("SELECT 1 FROM build_requests")
+_CHANGING = sqlalchemy.text(
+    "SELECT 1 FROM instances WHERE deleted = 0"
+    " AND (vm_state = 'building' OR task_state IS NOT NULL)"
+)
 
 
 def quiet_workers() -> fixtures.Fixture:
@@ -92,3 +101,22 @@ class Runtime(test.TestCase):
         client = self.useFixture(nova_fixtures.OSAPIFixture()).admin_api
         client.microversion = "latest"
         return client
+
+    def at_rest(self) -> bool:
+        """Say whether no server is being built or changed.
+
+        Polling the API instead would take the CPU from the work it waits for.
+        """
+        admin = nova_context.get_admin_context()
+        # In this order: an instance exists before its build request is deleted.
+        with api_db.context_manager.reader.using(admin) as session:
+            if session.scalar(_UNSCHEDULED):
+                return False
+        for mapping in self.cell_mappings.values():
+            with (
+                nova_context.target_cell(admin, mapping) as cell,
+                cell.db_connection.reader.using(cell) as session,
+            ):
+                if session.scalar(_CHANGING):
+                    return False
+        return True

@@ -96,16 +96,16 @@ class Server:
 
 MIXED = Scenario(
     host_types=(
-        HostType("small", 4, Hardware(16, 64 * GB, (480, 480)), cost=60),
-        HostType("general", 3, Hardware(32, 128 * GB, (960,) * 3), cost=120),
-        HostType("storage", 3, Hardware(24, 96 * GB, (480, *[1920] * 4)), cost=160),
-        HostType("large", 2, Hardware(64, 384 * GB, (1920,) * 4), cost=340),
+        HostType("small", 3, Hardware(16, 64 * GB, (480, 480)), cost=60),
+        HostType("general", 2, Hardware(32, 128 * GB, (960,) * 3), cost=120),
+        HostType("storage", 2, Hardware(24, 96 * GB, (480, *[1920] * 4)), cost=160),
+        HostType("large", 1, Hardware(64, 384 * GB, (1920,) * 4), cost=340),
     ),
     server_types=(
-        ServerType("web", 12, 2, 4 * GB, root_gb=20),
-        ServerType("cache", 4, 4, 32 * GB, root_gb=20),
-        ServerType("db", 5, 8, 32 * GB, root_gb=40, data_disks=2, data_disk_gb=400),
-        ServerType("hdfs", 3, 4, 16 * GB, root_gb=40, data_disks=4, data_disk_gb=900),
+        ServerType("web", 6, 2, 4 * GB, root_gb=20),
+        ServerType("cache", 3, 4, 32 * GB, root_gb=20),
+        ServerType("db", 4, 8, 32 * GB, root_gb=40, data_disks=2, data_disk_gb=400),
+        ServerType("hdfs", 2, 4, 16 * GB, root_gb=40, data_disks=4, data_disk_gb=900),
     ),
 )
 

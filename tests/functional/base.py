@@ -11,6 +11,24 @@ from nova_diskanti.demo.hypervisor import Hardware
 from . import invariants
 
 SPREAD = {"diskanti:policy": "spread"}
+#: The mapping that has to come first when a server lists its disks.
+ROOT = {
+    "source_type": "image",
+    "destination_type": "local",
+    "uuid": embedded.IMAGE,
+    "boot_index": 0,
+}
+
+
+def blank(size, **fields):
+    """The mapping of an empty local disk."""
+    return {
+        "source_type": "blank",
+        "destination_type": "local",
+        "boot_index": -1,
+        "volume_size": size,
+        **fields,
+    }
 
 
 def host_of(server):
@@ -36,7 +54,7 @@ class Cloud(embedded.EmbeddedCloud):
 
         def record(*args, **kwargs):
             answer = select(*args, **kwargs)
-            self.selections += answer
+            self.selections += map(list, answer)  # The conductor pops from its own.
             return answer
 
         self.runtime.stub_out(
