@@ -54,10 +54,12 @@ class GroupMembers:
 
         oldest = time.monotonic() - _IN_FLIGHT_SECONDS
         self._sent = {i: sent for i, sent in self._sent.items() if sent.when > oldest}
+        tied = {demand.group_key for demand in demands if demand.policy == "affinity"}
         for instance, sent in list(self._sent.items()):
-            if sent.group not in listed:
-                continue
             state = states.get(sent.node)
+            # A member on a host that is no candidate matters only to affinity.
+            if sent.group not in (listed if state else tied):
+                continue
             if (state and instance in state.instances) or sent.node in (
                 placement.get_allocs_for_consumer(demands[0].context, instance)
             )["allocations"]:

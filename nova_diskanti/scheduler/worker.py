@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from nova_diskanti import engine
+from nova_diskanti.engine import plugins
 from nova_diskanti.exception import DiskantiError
 from nova_diskanti.model import Plan, Problem
 
@@ -122,6 +123,9 @@ def _answer(job: Job, catalog: engine.Catalog) -> Plan | str:
 def _serve(cache_dir: str) -> None:
     """Answer jobs on standard input, a socket, until the service goes away."""
     catalog = engine.Catalog(Path(cache_dir) if cache_dir else None)
+    # Loaded now, so that the first batch does not spend its deadline on imports.
+    plugins.find("driver", "comb")
+    plugins.find("solver", "highs")
     with socket.socket(fileno=sys.stdin.fileno()) as channel:
         channel.setblocking(True)
         try:

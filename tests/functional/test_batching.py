@@ -1,15 +1,9 @@
 """How requests become batches, and what decides where a batch goes."""
 
-import re
 from collections import Counter
 
 from . import base
-
-
-def batches(cloud):
-    """The fields of each batch's log line."""
-    lines = re.findall(r"\] Batch: (.*)", cloud.log)
-    return [dict(field.split("=") for field in line.split()) for line in lines]
+from .probes import batches, intercept
 
 
 def test_a_mixed_batch_is_cheaper_than_its_requests_one_by_one(cloud):
@@ -62,11 +56,17 @@ def test_a_batch_shares_its_reads_and_its_claim(cloud):
     cloud.add_flavor("one", vcpus=1)
     cloud.add_flavor("two", vcpus=2)
 
+    calls = []
+
+    def record(send, *body):
+        calls.append(len(body[0]) if body else "ask")
+        return send()
+
+    intercept(cloud, "get", "/allocation_candidates", record)
+    intercept(cloud, "post", "/allocations", record)
     cloud.batch(*[{"flavor": "one"}, {"flavor": "two"}] * 2)
 
-    assert cloud.log.count('"GET /allocation_candidates') == 2
-    assert cloud.log.count('"POST /allocations') == 1
-    assert cloud.log.count('"PUT /allocations') == 0
+    assert calls == ["ask", "ask", 4]
 
 
 def test_default_cost_suits_the_host_to_the_batch(cloud):
@@ -155,3 +155,41 @@ def test_a_member_still_on_its_way_counts_in_the_next_batch(start_cloud):
     assert sorted(map(base.host_of, servers)) == ["a", "b", "c"]
     cloud.delete(servers[0])
     assert base.host_of(cloud.boot(**member)) == base.host_of(servers[0])
+
+
+def test_a_soft_group_gives_way_to_a_request_it_would_crowd_out(cloud):
+    cloud.host("a", vcpus=4)
+    cloud.host("b", vcpus=4)
+    cloud.add_flavor("one", vcpus=1)
+    cloud.add_flavor("whole", vcpus=4)
+    group = cloud.api.post_server_groups({"name": "g", "policy": "soft-anti-affinity"})
+    member = {"flavor": "one", "hints": {"group": group["id"]}}
+    first = cloud.boot(**member)
+
+    *others, whole = cloud.batch(member, member, {"flavor": "whole"})
+
+    assert {base.host_of(server) for server in others} == {base.host_of(first)}
+    assert base.host_of(whole) != base.host_of(first)
+
+
+def test_a_shared_provider_is_not_booked_twice(cloud):
+    for name in "abc":
+        cloud.host(name, vcpus=1)
+    aggregate = cloud.add_aggregate("pool", "abc", {"kind": "pool"})
+    cloud.placement.post("/resource_providers", {"name": "pool"})
+    path = f"/resource_providers/{cloud.provider('pool')['uuid']}"
+    for part, value in (
+        ("inventories", {"IPV4_ADDRESS": {"total": 2}}),
+        ("aggregates", [aggregate["uuid"]]),
+        ("traits", ["MISC_SHARES_VIA_AGGREGATE"]),
+    ):
+        body = cloud.placement_get(f"{path}/{part}")
+        cloud.placement_put(f"{path}/{part}", {**body, part: value})
+    cloud.add_flavor("f", specs={"resources:IPV4_ADDRESS": "1"})
+
+    servers = cloud.batch(*[{"flavor": "f"}] * 3)
+
+    assert sorted(server["status"] for server in servers) == ["ACTIVE"] * 2 + ["ERROR"]
+    assert batches(cloud)[0]["conflicts"] == "0"
+    for server in servers:
+        cloud.delete(server)

@@ -9,16 +9,13 @@ import signal
 import pytest
 from keystoneauth1 import exceptions as keystone
 from nova import context
-from nova.scheduler.client import report
 from oslo_utils import uuidutils
 
 from nova_diskanti.exception import UnknownPlugin
 from nova_diskanti.scheduler import manager
 
 from . import base
-from .test_batching import batches
-
-CLIENT = "nova.scheduler.client.report.SchedulerReportClient"
+from .probes import batches, intercept
 
 
 @pytest.fixture
@@ -27,19 +24,6 @@ def cloud(cloud):
     cloud.host("dear", vcpus=2, cost=2)
     cloud.add_flavor("f", ephemeral_gb=20, specs=base.SPREAD)
     return cloud
-
-
-def intercept(cloud, method, path, hook):
-    """Send matching calls to Placement through ``hook(send, body)``."""
-    real = getattr(report.SchedulerReportClient, method)
-
-    def call(client, url, *args, **kwargs):
-        def send():
-            return real(client, url, *args, **kwargs)
-
-        return hook(send, *args) if url.startswith(path) else send()
-
-    cloud.runtime.stub_out(f"{CLIENT}.{method}", call)
 
 
 def rival_claims(cloud, provider, resources):
@@ -135,7 +119,8 @@ def test_a_failed_evacuation_keeps_the_source_claim_and_no_other(cloud):
     cloud.set_service("cheap", forced_down=True)
 
     def lose_claims(send, body):
-        return answer_is_lost(send) if "mappings" in body else send()
+        is_claim = len(body["allocations"]) > len(before)
+        return answer_is_lost(send) if is_claim else send()
 
     intercept(cloud, "put", "/allocations", lose_claims)
     cloud.act(server, "evacuate", {})
