@@ -7,6 +7,8 @@ from concurrent import futures
 from typing import Any, Self, TypeVar
 from unittest import mock
 
+from oslo_utils import importutils
+
 from nova_diskanti.cloud import drives
 from nova_diskanti.demo import hypervisor, runtime
 
@@ -81,6 +83,7 @@ class EmbeddedCloud:
         self._stack.close()
 
     def _start(self) -> None:
+        importutils.import_class(self._manager)  # It registers its options.
         self.runtime.start()
         self.configure(_CONFIG)
         self.configure(self._config)
