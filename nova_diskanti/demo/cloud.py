@@ -83,8 +83,8 @@ class EmbeddedCloud:
         self._stack.close()
 
     def _start(self) -> None:
-        importutils.import_class(self._manager)  # It registers its options.
         self.runtime.start()
+        importutils.import_class(self._manager)  # It registers its options.
         self.configure(_CONFIG)
         self.configure(self._config)
         self.api = self.runtime.start_api()

@@ -1,7 +1,6 @@
 """Which host a server gets: the cheapest among those that Nova allows."""
 
 import collections
-import uuid
 
 from .base import SPREAD, host_of, refused
 
@@ -193,9 +192,8 @@ def test_a_port_gets_its_bandwidth(cloud):
         )
         for trait in wanted["required"]:
             cloud.add_trait(bridge["name"], trait)
-    ports = [str(uuid.uuid4()) for _ in range(2)]
-    for port in ports:
-        cloud.runtime.neutron.create_port({"port": {**template, "id": port}})
+    create_port = cloud.runtime.neutron.create_port
+    ports = [create_port({"port": dict(template)})["port"]["id"] for _ in range(2)]
     cloud.add_flavor("db", ephemeral_gb=20, specs=SPREAD)
 
     servers = cloud.batch(*({"flavor": "db", "networks": [{"port": p}]} for p in ports))
