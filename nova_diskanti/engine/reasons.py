@@ -10,7 +10,8 @@ from nova_diskanti.engine.arrays import Ints, falling
 from nova_diskanti.engine.fleet import Fleet
 from nova_diskanti.model import Flavor, Policy, Request
 
-_UNITS = {"vcpus": "vCPUs", "ram_mb": "MB of RAM"}
+_NAMES = {"vcpus": "vCPUs", "ram_mb": "RAM"}
+_UNITS = {**_NAMES, "ram_mb": "MB of RAM"}
 
 
 class _Need(NamedTuple):
@@ -49,7 +50,7 @@ def shortage(fleet: Fleet, request: Request) -> str | None:
     for name, amount in flavor.amounts.items():
         if amount:
             free = fleet.free[:, fleet.resources.index(name)]
-            limits[_UNITS.get(name, name)] = free // amount
+            limits[_NAMES.get(name, name)] = free // amount
     parts = (tuple(sorted(flavor.disks_gb)[::-1]),)
     limits["drives"] = drives.most(parts, falling(fleet.drives))
     table = np.array(list(limits.values()))[:, hosts]
@@ -78,7 +79,11 @@ def _needs(fleet: Fleet, flavor: Flavor) -> Iterator[_Need]:
         if amount:
             yield _Need(f"{amount} {_UNITS.get(name, name)} free", amount, have)
         else:
-            yield _Need(f"a host within its {name}", 1, (have >= 0).astype(int))
+            yield _Need(
+                f"a host within its {_NAMES.get(name, name)}",
+                1,
+                (have >= 0).astype(int),
+            )
     for size in sorted(set(flavor.disks_gb), reverse=True):
         count = sum(disk >= size for disk in flavor.disks_gb)
         text = f"{count} {'drive' if count == 1 else 'drives'} with {size} GB free"

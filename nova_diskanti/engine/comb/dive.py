@@ -46,14 +46,16 @@ def pack(start: Packing, task: Task, search: Search, dives: int = 1) -> Packing:
     best = Incumbent(task, start)
     best.prove(volume_bound(task))
     columns = start.loads
-    for _ in range(dives):
+    for left in range(dives)[::-1]:
         if best.settled:
             break
         master = Master(task, search, columns)
         if not master.optimise(best.bound, steps=20, patience=3):
             break
-        columns = list(master.loads)
+        columns, duals = list(master.loads), master.duals
         dive(master, best, search)
+        if left and not best.settled:
+            repack(best, duals, search)
     return best.packing
 
 

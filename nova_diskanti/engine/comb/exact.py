@@ -45,14 +45,14 @@ class Program:
         """Prove what the program proves, and offer the packing that it suggests."""
         best, task, search = self.best, self.best.task, self.search
         kept, beyond = self._shortlist()
-        program = Formulation(task)
+        program, exact = Formulation(task), detail is not Detail.HOSTS
         for cls, counts in kept.items():
-            program.configure(cls, counts, exact=detail is not Detail.HOSTS)
+            program.configure(cls, counts, exact)
         unlisted = [cls for cls in task.usable.tolist() if cls not in kept]
         for cls in unlisted:
             if detail is not Detail.DRIVES:
                 cut = (self.pricing.worth(cls), self.pricing.best[[cls]])
-                program.pool(np.array([cls]), cut)
+                program.pool(np.array([cls]), cut, exact)
                 continue
             room = program.model.width + _DIRECT_VARIABLES * self.effort**2 / len(
                 unlisted
@@ -61,14 +61,14 @@ class Program:
                 program.assign(cls)
                 if program.model.width > room:
                     return
-        if task.whole:
+        if exact and task.whole:
             program.limit_cost(best.target)
         nodes = min(_NODES * self.effort**3, 10**6)
         solution = search.solver.solve(
             program.model, search.stop, seed=search.seed + self.effort, nodes=nodes
         )
         best.prove(min(solution.bound, beyond))
-        if solution.values is not None:
+        if solution.values is not None and not best.settled:
             self._realise(program, solution.values)
 
     def _realise(self, program: Formulation, values: Floats) -> None:

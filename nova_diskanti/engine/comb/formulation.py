@@ -82,13 +82,18 @@ class Formulation:
                 uses[kind, part] = y
         self._readers.append(partial(self._assigned, cls, units, uses))
 
-    def pool(self, classes: Ints, cut: tuple[Floats, Floats] | None = None) -> None:
+    def pool(
+        self,
+        classes: Ints,
+        cut: tuple[Floats, Floats] | None = None,
+        exact: bool = True,
+    ) -> None:
         """Treat the hosts of these classes as one large host without drive detail.
 
         ``cut`` is a worth for each kind, and for each class the most that any
-        configuration is worth.
+        configuration is worth. Unless ``exact``, units may be fractions.
         """
-        units, on = self._volumes(classes, self._task.count[classes])
+        units, on = self._volumes(classes, self._task.count[classes], exact)
         if cut is not None:
             row = self.model.rows(upper=0)
             self.model.put(row, units, cut[0])
@@ -107,13 +112,17 @@ class Formulation:
             pooled[classes] = whole[on]
         return [load for reader in self._readers for load in reader(whole)], pooled
 
-    def _volumes(self, classes: Ints, hosts: Ints) -> tuple[Ints, Ints]:
+    def _volumes(
+        self, classes: Ints, hosts: Ints, exact: bool = True
+    ) -> tuple[Ints, Ints]:
         """Add units by kind and hosts by class, tied by (22), (23) and (25)."""
         task, model = self._task, self.model
         most = task.most(classes)
         rate = task.classes.rate[classes].min()
         units = model.variables(
-            np.minimum(hosts @ most, task.demand), rate * task.kinds.need[:, VCPUS]
+            np.minimum(hosts @ most, task.demand),
+            rate * task.kinds.need[:, VCPUS],
+            exact,
         )
         on = model.variables(hosts, task.classes.cost[classes])
         model.put(self._covered, units)

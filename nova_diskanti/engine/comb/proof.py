@@ -29,7 +29,7 @@ def pooled(task: Task) -> Formulation:
         _, labels = distinct(np.column_stack(keys))
     program = Formulation(task)
     for label in np.unique(labels):
-        program.pool(classes[labels == label])
+        program.pool(classes[labels == label], exact=False)
     return program
 
 

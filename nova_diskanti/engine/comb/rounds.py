@@ -103,7 +103,7 @@ class _Round:
         """Prove a bound without looking at the classes one by one."""
         if self._effort == 1:
             model, search = proof.pooled(self._best.task).model, self._search
-            self._best.prove(search.solver.solve(model, search.stop, nodes=1).bound)
+            self._best.prove(search.solver.solve(model, search.stop, nodes=50).bound)
 
     def price(self) -> None:
         """Turn the LP's prices into a proven bound."""

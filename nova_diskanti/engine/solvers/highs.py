@@ -47,16 +47,10 @@ class Highs(base.Solver):
             highs.setOptionValue("mip_max_nodes", nodes)
             for extra in _NOT_COUNTED_IN_NODES:
                 highs.setOptionValue(extra, False)
-        found: list[Floats] = []
-        highs.cbMipInterrupt.subscribe(lambda event: event.interrupt(stop.expired))
-        highs.cbMipImprovingSolution.subscribe(
-            lambda event: found.append(np.array(event.data_out.mip_solution))
-        )
+        so_far = _Watch(highs, stop)
 
         if (ending := _run_or_leave(highs, stop)) is None:
-            return base.Solution(
-                Ending.STOPPED, found[-1] if found else None, -math.inf
-            )
+            return base.Solution(Ending.STOPPED, so_far.values, so_far.bound)
         info = highs.getInfo()
         if ending is Ending.INFEASIBLE:
             return base.Solution(ending, None, math.inf)
@@ -69,6 +63,24 @@ class Highs(base.Solver):
 
     def linear_program(self, limits: Floats) -> base.LinearProgram:
         return _LinearProgram(limits)
+
+
+class _Watch:
+    """Interrupts a search at ``stop``, and keeps what it has reached."""
+
+    def __init__(self, highs: highspy.Highs, stop: Stop) -> None:
+        self.values: Floats | None = None
+        self.bound = -math.inf
+        self._stop = stop
+        highs.cbMipInterrupt.subscribe(self._on_pause)
+        highs.cbMipImprovingSolution.subscribe(self._on_solution)
+
+    def _on_pause(self, event: highspy.HighsCallbackEvent) -> None:
+        self.bound = event.data_out.mip_dual_bound
+        event.interrupt(self._stop.expired)
+
+    def _on_solution(self, event: highspy.HighsCallbackEvent) -> None:
+        self.values = np.array(event.data_out.mip_solution)
 
 
 class _LinearProgram(base.LinearProgram):

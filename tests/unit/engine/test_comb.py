@@ -1,0 +1,61 @@
+"""Each way in which comb can treat a class, alone against exhaustive search.
+
+Small problems are all listed and mostly settled by the first dive, so these
+tests take the short cuts away.
+"""
+
+from unittest import mock
+
+import hypothesis
+import pytest
+
+from nova_diskanti import engine
+from nova_diskanti.engine.comb import proof, rounds
+from nova_diskanti.engine.encoding import Encoding
+from nova_diskanti.engine.fleet import Fleet
+from nova_diskanti.engine.solvers.highs import Highs
+from nova_diskanti.model import Status
+from tests.unit import cases, oracle, strategies
+from tests.unit.engine.test_properties import assert_sound, seeded
+
+
+@pytest.mark.parametrize(
+    "steps",
+    [
+        ["generate", "price", "solve_comb"],
+        ["list_configurations", "generate", "price", "solve_listed"],
+    ],
+    ids=["direct", "listed"],
+)
+@seeded
+@hypothesis.given(strategies.problems())
+def test_either_half_of_comb_proves_the_optimum(steps, problem):
+    def in_order(self):
+        return [getattr(self, step) for step in steps]
+
+    with mock.patch.object(rounds._Round, "in_order", in_order):
+        plan = engine.solve(problem, engine.Stop(30), solver="highs")
+    assert_sound(problem, plan)
+    assert plan.status is Status.OPTIMAL
+
+
+@seeded
+@hypothesis.given(strategies.problems())
+def test_classes_that_share_pools_give_a_sound_bound(problem):
+    accepted = oracle.accepted(problem)
+    hypothesis.assume(accepted)
+    encoding = Encoding(Fleet(problem), accepted)
+    with mock.patch.object(proof, "_MOST_POOLS", 0):
+        model = proof.pooled(encoding.task).model
+    bound = encoding.total(Highs().solve(model, engine.Stop()).bound)
+    assert bound <= oracle.least_cost(problem, accepted) + 1e-6
+
+
+def test_the_same_seed_gives_the_same_plan_with_a_cold_or_a_warm_cache():
+    problem = cases.read("paper/exp2")
+    catalog = engine.Catalog()
+    cold, warm = (
+        engine.solve(problem, engine.Stop(60), seed=3, catalog=catalog) for _ in "12"
+    )
+    assert cold.status is Status.OPTIMAL
+    assert cold == warm
