@@ -117,10 +117,12 @@ class Cloud(embedded.EmbeddedCloud):
         ] + [(n.event_type, n.payload) for n in rpc.LEGACY_NOTIFIER.notifications]
         return [(kind, payload) for kind, payload in sent if kind.startswith(prefix)]
 
-    def assert_sound(self):
+    def assert_sound(self, grace=3):
         """Assert the invariants. Nova frees some claims just after it reports done."""
         with contextlib.suppress(TimeoutError):
-            embedded.wait_for(lambda: not invariants.violations(self), "", timeout=3)
+            embedded.wait_for(
+                lambda: not invariants.violations(self), "", timeout=grace
+            )
             return
         assert not (found := invariants.violations(self)), "\n".join(found)
 

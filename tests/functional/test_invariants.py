@@ -47,7 +47,7 @@ def test_each_kind_of_damage_is_found(start_cloud):
 
     claim(cloud, server["id"], {0: 60})
     with pytest.raises(AssertionError, match="2 spread disks on 1 drives"):
-        cloud.assert_sound()
+        cloud.assert_sound(grace=0)
     claim(cloud, server["id"], {0: 10, 1: 50})
     assert invariants.violations(cloud) == []
 
