@@ -22,8 +22,9 @@ from nova.tests import fixtures as nova_fixtures
 from nova.tests.functional import fixtures as functional_fixtures
 
 _UNSCHEDULED = sqlalchemy.text("SELECT 1 FROM build_requests")
+# A cross-cell resize leaves a hidden copy that keeps its last task state.
 _CHANGING = sqlalchemy.text(
-    "SELECT 1 FROM instances WHERE deleted = 0"
+    "SELECT 1 FROM instances WHERE deleted = 0 AND NOT hidden"
     " AND (vm_state = 'building' OR task_state IS NOT NULL)"
 )
 

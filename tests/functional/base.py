@@ -81,7 +81,13 @@ class Cloud(embedded.EmbeddedCloud):
     def act(self, server, action, body=None):
         """Run a server action to its end and return the server."""
         self.api.post_server_action(server["id"], {action: body})
-        return next(s for s in self.settle() if s["id"] == server["id"])
+
+        def done():
+            self.settle()
+            now = self.api.get_server(server["id"])
+            return None if now["OS-EXT-STS:task_state"] else now
+
+        return embedded.wait_for(done, f"{action} to end")
 
     def delete(self, server):
         self.api.delete_server(server["id"])
