@@ -2,20 +2,21 @@
 
 from oslo_config import cfg
 
-from nova_diskanti.conf import scheduler
+from nova_diskanti.conf import compute, scheduler
 
 GROUP = cfg.OptGroup(
     "diskanti",
     title="Diskanti options",
-    help="Options of nova-diskanti-scheduler.",
+    help="Options of nova-diskanti-scheduler and of the compute driver.",
 )
+_OPTS = (*scheduler.OPTS, *compute.OPTS)
 
 
 def register_opts(conf: cfg.ConfigOpts) -> None:
     conf.register_group(GROUP)
-    conf.register_opts(scheduler.OPTS, group=GROUP)
+    conf.register_opts(_OPTS, group=GROUP)
 
 
 def list_opts() -> list[tuple[cfg.OptGroup, list[cfg.Opt]]]:
     """Return the options, for oslo-config-generator."""
-    return [(GROUP, list(scheduler.OPTS))]
+    return [(GROUP, list(_OPTS))]

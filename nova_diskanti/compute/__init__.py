@@ -1,0 +1,1 @@
+"""The libvirt driver: it reports drives, and puts disks on them."""
