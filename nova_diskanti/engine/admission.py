@@ -68,14 +68,14 @@ class Admission:
 
         # It may still fit if the earlier requests are laid out again.
         if self.admitted:
+            if self._stop.expired:
+                return None
             encoding = Encoding(self._start, self.admitted + run)
         task = encoding.task.free_of_cost()
         if volume_bound(task) == math.inf:
             return False
-        if self._stop.expired:
-            return None
         best = Incumbent(task, first_fit(task))
-        if not best.settled:
+        if not (best.settled or self._stop.expired):
             self._improve(best)
         if not best.packing.complete:
             return False if best.settled else None

@@ -14,6 +14,13 @@ class Stop:
     def __init__(self, seconds: float = math.inf, patience: int | None = None) -> None:
         self.patience = patience
         self._deadline = time.monotonic() + seconds
+        self._whole: Stop | None = None
+
+    def share(self, fraction: float) -> "Stop":
+        """Return a stop for a part of the work. It is cancelled along with this one."""
+        part = Stop(self.remaining * fraction, self.patience)
+        part._whole = self
+        return part
 
     def cancel(self) -> None:
         """End the search soon. Safe in a signal handler or another thread."""
@@ -21,7 +28,8 @@ class Stop:
 
     @property
     def remaining(self) -> float:
-        return max(0.0, self._deadline - time.monotonic())
+        left = max(0.0, self._deadline - time.monotonic())
+        return min(left, self._whole.remaining) if self._whole else left
 
     @property
     def expired(self) -> bool:

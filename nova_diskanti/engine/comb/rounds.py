@@ -57,8 +57,9 @@ class _Round:
     def in_order(self) -> list[Callable[[], None]]:
         """The cheap steps come first: most tasks are settled before the last."""
         if not self._few:
-            return [self.generate, self.dive, self.relax, self.repack]
+            return [self.relax, self.generate, self.dive, self.repack]
         return [
+            self.relax,
             self.list_configurations,
             self.generate,
             self.dive,

@@ -23,9 +23,9 @@ class PackingDriver(Driver):
 
     def solve(self, problem: Problem, search: Search) -> Plan:
         fleet = Fleet(problem)
-        # One request that is hard to decide must not use up everyone's time.
-        hasty = dataclasses.replace(search, patience=1)
-        admission = Admission(fleet, lambda b: self.improve(b, hasty), search.stop)
+        # No one request may use up everyone's time, nor all of them the cost's.
+        hasty = dataclasses.replace(search, stop=search.stop.share(0.9), patience=1)
+        admission = Admission(fleet, lambda b: self.improve(b, hasty), hasty.stop)
         encoding = Encoding(fleet, admission.admitted)
 
         def report(best: Incumbent) -> None:
