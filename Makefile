@@ -4,10 +4,20 @@ PYTHON ?= python3
 VENV = .tox/tox
 TOX = $(VENV)/bin/python -m tox
 
-.PHONY: test demo genconfig env clean
+.PHONY: test test-stack stack unstack demo genconfig env clean
 
 test: $(VENV)/ready
 	$(TOX) run -e dev
+
+# These three need root: see doc/stack.rst.
+test-stack:
+	tools/stack/ctl test
+
+stack:
+	tools/stack/ctl up
+
+unstack:
+	tools/stack/ctl down
 
 demo: env
 	.tox/dev/bin/python -m nova_diskanti.demo
@@ -35,4 +45,5 @@ $(VENV)/ready:
 	@touch $@
 
 clean:
+	@test ! -e .stack || { echo "Run make unstack first." >&2; exit 1; }
 	rm -rf .tox build doc/_build *.egg-info

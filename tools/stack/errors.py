@@ -1,0 +1,2 @@
+class StackError(Exception):
+    """The cloud, or one step of building it, failed for the reason given."""

@@ -1,0 +1,128 @@
+"""Start, stop and kill one service of a node, from any process of the host."""
+
+import subprocess
+import time
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING
+
+from tools.stack import layout
+from tools.stack.errors import StackError
+from tools.stack.programs import PROGRAMS
+
+if TYPE_CHECKING:
+    from tools.stack.node import Node
+
+Options = Mapping[str, Mapping[str, object]]
+
+_START_SECONDS = 240
+_STOP_SECONDS = 60
+
+
+class Service:
+    """All that is known of it is in files, so a test can manage what `make` began."""
+
+    def __init__(self, node: "Node", name: str) -> None:
+        self.node = node
+        self.name = name
+        self.log = layout.LOGS / f"{node.name}.{name}.log"
+        self._pid_file = f"/run/stack/pids/{name}"
+        self._log_start = 0
+        try:
+            self._program = PROGRAMS[name.partition("@")[0]]
+        except KeyError:
+            known = ", ".join(PROGRAMS)
+            raise StackError(f"No service {name}. There are: {known}.") from None
+
+    def __str__(self) -> str:
+        return f"{self.name} on {self.node.name}"
+
+    @property
+    def pid(self) -> int | None:
+        """The node's number for the main process and its group, while it runs."""
+        try:
+            pid = int(self.node.path(self._pid_file).read_text())
+        except (FileNotFoundError, ValueError):
+            return None
+        return pid if self.node.path(f"/proc/{pid}").exists() else None
+
+    @property
+    def running(self) -> bool:
+        return self.pid is not None
+
+    def start(self, options: Options | None = None, wait: bool = True) -> None:
+        """Start it, with oslo.config `options` by section for this run only."""
+        if self.running:
+            raise StackError(f"{self} is already running.")
+        program = self._program
+        # The shell leads a new session, says its number, and becomes the service.
+        detach = ("setsid", "--fork", "sh", "-c", 'echo $$; exec "$@" >&2', "sh")
+        env = {**program.env, **_as_environment(options or {})}
+        with self.log.open("ab") as log:
+            self._log_start = log.tell()
+            pid = subprocess.check_output(
+                self.node.command(*detach, *program.argv, user=program.user, env=env),
+                stdin=subprocess.DEVNULL,
+                stderr=log,
+            )
+        self.node.path(self._pid_file).write_bytes(pid)
+        if wait:
+            self.wait()
+
+    def wait(self) -> None:
+        """Wait until the run that this object started serves."""
+        self._until(self._serves, _START_SECONDS, "start")
+
+    def stop(self) -> None:
+        """Ask it to end, as an init system would, then kill what it left."""
+        if pid := self.pid:
+            self._signal("TERM", pid)
+            self._until(lambda: not self.running, _STOP_SECONDS, "stop")
+            self._signal("KILL", -pid)
+
+    def kill(self) -> None:
+        """End it and its children at once, as a crash would."""
+        if pid := self.pid:
+            self._signal("KILL", -pid)
+            self._until(lambda: not self.running, _STOP_SECONDS, "die")
+
+    def restart(self, options: Options | None = None, wait: bool = True) -> None:
+        self.stop()
+        self.start(options, wait)
+
+    def _signal(self, name: str, target: int) -> None:
+        self.node.run("bash", "-c", f"kill -{name} -- {target}", check=False)
+
+    def _serves(self) -> bool:
+        if not self.running:
+            raise StackError(f"{self} ended:\n{self._tail()}")
+        if self._program.probe:
+            return bool(self.node.run(*self._program.probe, check=False).strip())
+        return self._program.ready in self._output()
+
+    def _until(self, done: Callable[[], bool], seconds: int, verb: str) -> None:
+        deadline = time.monotonic() + seconds
+        while not done():
+            if time.monotonic() > deadline:
+                raise StackError(
+                    f"{self} did not {verb} in {seconds} s:\n{self._tail()}"
+                )
+            time.sleep(0.2)
+
+    def _output(self) -> str:
+        with self.log.open("rb") as log:
+            log.seek(self._log_start)
+            return log.read().decode(errors="replace")
+
+    def _tail(self) -> str:
+        return "\n".join(self._output().splitlines()[-40:])
+
+
+def _as_environment(options: Options) -> dict[str, str]:
+    """oslo.config prefers these variables to its files, and they end with the run."""
+    return {
+        f"OS_{section}__{name}".upper(): (
+            ",".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
+        )
+        for section, values in options.items()
+        for name, value in values.items()
+    }
