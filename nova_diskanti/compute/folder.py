@@ -1,0 +1,137 @@
+"""An instance's folder, whose links are the record of which disk is where.
+
+Each disk is a file ``<instance>.<disk>.<random>`` on a drive, and the folder has
+a link to it under the name that Nova expects. The guest's XML is thus the same on
+every host. No file name is ever used twice, so the two sides of a resize on one
+host never share a file.
+"""
+
+import contextlib
+import json
+import os
+import re
+import secrets
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+
+from oslo_concurrency import processutils
+from oslo_log import log as logging
+
+from nova_diskanti.exception import DiskantiError
+
+LOG = logging.getLogger(__name__)
+
+#: Under ``instances_path``; it has a link to each drive, by id.
+REGISTRY = "_diskanti"
+#: Names the files that a cold migration is sending, until they have links.
+MANIFEST = "diskanti.incoming"
+
+_DISK = r"disk(?:\.local|\.swap|\.eph\d+)?"
+_FILE = rf"([0-9a-f-]{{36}})\.{_DISK}\.[0-9a-f]{{12}}"
+# A disk, its scratch file, or what rsync calls it until it is whole.
+_OURS = re.compile(rf"{_FILE}(?:\.tmp)?|\.{_FILE}\.\w{{6}}")
+
+
+class DiskMissing(DiskantiError):
+    """A disk that holds an instance's data is not where it should be."""
+
+
+def belongs_on_drive(name: str) -> bool:
+    """Tell root, ephemeral and swap disks from config drives and rescue disks."""
+    return re.fullmatch(_DISK, name) is not None
+
+
+def owner(file: Path) -> str | None:
+    """Return the instance that a file was made for; None if it is not ours."""
+    match = _OURS.fullmatch(file.name)
+    return (match[1] or match[2]) if match else None
+
+
+@contextlib.contextmanager
+def scratch(file: Path) -> Iterator[Path]:
+    """Lend a name beside a disk's file, which is still known as ours after a crash."""
+    path = file.with_name(f"{file.name}.tmp")
+    try:
+        yield path
+    finally:
+        path.unlink(missing_ok=True)
+
+
+def sync(path: Path) -> None:
+    """Make a file or a folder survive a power cut."""
+    handle = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(handle)
+    finally:
+        os.close(handle)
+
+
+def copy_command(source: Path, target: Path) -> tuple[str, ...]:
+    return ("cp", "--sparse=always", "--reflink=auto", "-T", str(source), str(target))
+
+
+class Folder:
+    def __init__(self, instances: Path, uuid: str, suffix: str = "") -> None:
+        self.uuid = uuid
+        self.path = instances / f"{uuid}{suffix}"
+        self._registry = instances / REGISTRY
+
+    def new_file(self, disk: str, drive_id: str) -> Path:
+        """Name a file for a disk. The path is valid on the host that has the drive."""
+        return self._registry / drive_id / f"{self.uuid}.{disk}.{secrets.token_hex(6)}"
+
+    def links(self) -> dict[str, Path]:
+        """Return what each link points to, whether or not that is there now."""
+        try:
+            entries = list(self.path.iterdir())
+        except FileNotFoundError:
+            return {}
+        return {entry.name: entry.readlink() for entry in entries if entry.is_symlink()}
+
+    def incoming(self) -> dict[str, Path]:
+        """Return the manifest. One that is cut short precedes any file it names."""
+        try:
+            files = json.loads((self.path / MANIFEST).read_text())
+        except (FileNotFoundError, ValueError):
+            return {}
+        return {disk: Path(file) for disk, file in files.items()}
+
+    def files(self) -> set[Path]:
+        """Return every file that this folder has a use for."""
+        return {*self.links().values(), *self.incoming().values()}
+
+    def missing(self) -> list[str]:
+        """Return the disks whose link leads nowhere."""
+        return sorted(d for d, file in self.links().items() if not os.path.exists(file))
+
+    def link(self, disk: str, file: Path) -> None:
+        """Point a disk's name at a file, in one step."""
+        self.path.mkdir(exist_ok=True)
+        draft = self.path / f".{disk}.new"
+        draft.unlink(missing_ok=True)
+        draft.symlink_to(file)
+        draft.replace(self.path / disk)
+        sync(self.path)
+
+    def place(self, drives: Mapping[str, str]) -> None:
+        """Bring each disk to its drive, by id, or link it to where it is to be made.
+
+        A disk is replaced by its link only once the copy is whole and durable.
+        """
+        for disk, drive_id in drives.items():
+            path = self.path / disk
+            there = path.is_symlink() and path.readlink().parent.name == drive_id
+            if not (there and path.exists()):
+                file = self.new_file(disk, drive_id)
+                if path.exists():
+                    processutils.execute(*copy_command(path, file))
+                    sync(file)
+                    sync(file.parent)
+                self.link(disk, file)
+            LOG.info(
+                "Instance %s has %s on drive %s: %s",
+                self.uuid,
+                disk,
+                drive_id,
+                os.path.realpath(path),
+            )

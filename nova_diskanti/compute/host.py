@@ -1,0 +1,158 @@
+"""The driver's first layer: the host's start, its reports and its housekeeping."""
+
+import dataclasses
+import functools
+import glob
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+import nova.conf
+from nova import context as nova_context
+from nova import exception, objects
+from nova.virt.libvirt import driver as libvirt_driver
+from oslo_log import log as logging
+from oslo_utils import units
+
+from nova_diskanti import conf
+from nova_diskanti.compute import cold, images, inventory, transport
+from nova_diskanti.compute.drives import Drive, DriveError, Drives
+from nova_diskanti.compute.folder import MANIFEST, REGISTRY, Folder
+from nova_diskanti.compute.trash import Trash
+
+CONF = nova.conf.CONF
+conf.register_opts(CONF)
+LOG = logging.getLogger(__name__)
+
+_SUPPORTED = {
+    "images_type": ("default", "qcow2", "flat", "raw"),
+    "virt_type": ("kvm", "qemu"),
+}
+
+
+class HostDriver(libvirt_driver.LibvirtDriver):
+    def __init__(self, virtapi: Any, read_only: bool = False) -> None:
+        for option, values in _SUPPORTED.items():
+            if CONF.libvirt[option] not in values:
+                raise exception.InvalidConfiguration(
+                    f"diskanti.Driver keeps disks as files on drives, which it cannot "
+                    f"with [libvirt] {option} = {CONF.libvirt[option]}; use one of "
+                    f"{', '.join(values)}"
+                )
+        super().__init__(virtapi, read_only)
+        self.image_backend = images.Backend(CONF.use_cow_images)
+        self._remotefs = transport.remote_filesystem()
+        self._instances = Path(CONF.instances_path)
+        self._drives = Drives(CONF.diskanti.drives, self._instances / REGISTRY)
+        self._trash = Trash(self._instances)
+
+    def init_host(self, host: str) -> None:
+        try:
+            self._take_registry(host)
+            self._drives.start()
+        except DriveError as error:
+            raise exception.InvalidConfiguration(str(error)) from error
+        super().init_host(host)
+
+    def update_provider_tree(
+        self, provider_tree: Any, nodename: str, allocations: Any = None
+    ) -> None:
+        super().update_provider_tree(provider_tree, nodename, allocations=allocations)
+        inventory.report(
+            provider_tree,
+            nodename,
+            [self._less_instances_path(drive) for drive in self._drives.survey()],
+            CONF.diskanti.drive_reserved_gb,
+            CONF.diskanti.drive_allocation_ratio,
+            self._is_claimed,
+        )
+
+    def get_available_resource(self, nodename: str) -> dict[str, Any]:
+        """Also sweep: this is the periodic call that holds none of Nova's locks."""
+        for manifest in glob.glob(f"*/{MANIFEST}", root_dir=self._instances):
+            uuid = os.path.dirname(manifest)
+            try:
+                if self._move_failed(uuid):
+                    self._abandon_move(uuid)
+            except (OSError, exception.NovaException) as error:
+                LOG.warning("Cannot clear up after a move of %s: %s", uuid, error)
+        self._trash.empty()
+        return super().get_available_resource(nodename)
+
+    def manage_image_cache(self, context: Any, all_instances: Any) -> None:
+        """Wait for missing root disks: only they can say which images they need."""
+        roots = glob.glob("*/disk", root_dir=self._instances)
+        if away := [r for r in roots if not os.path.exists(self._instances / r)]:
+            LOG.warning("Not cleaning the image cache while %s is missing.", away[0])
+        else:
+            super().manage_image_cache(context, all_instances)
+
+    def _get_local_gb_info(self) -> dict[str, float]:
+        return inventory.local_gb_info(self._drives.survey())
+
+    def _get_disk_over_committed_size_total(self) -> int:
+        """Outlast an unreadable disk, or its drive would never be reported."""
+        try:
+            return super()._get_disk_over_committed_size_total()
+        except (OSError, exception.InvalidDiskInfo) as error:
+            LOG.warning("disk_available_least ignores thin disks for now: %s", error)
+            return 0
+
+    def _folder(self, uuid: str, suffix: str = "") -> Folder:
+        return Folder(self._instances, uuid, suffix)
+
+    def _take_registry(self, host: str) -> None:
+        """Refuse a shared instances_path, whose links hold on one host only."""
+        record = self._instances / REGISTRY / "host"
+        record.parent.mkdir(parents=True, exist_ok=True)
+        other = record.read_text().strip() if record.exists() else ""
+        if not other:
+            record.write_text(f"{host}\n")
+        elif other != host:
+            raise DriveError(
+                f"instances_path {self._instances} is in use by host {other}, and "
+                f"diskanti.Driver needs one that is not shared. If {other} is an old "
+                f"name of this host, delete {record}."
+            )
+
+    def _less_instances_path(self, drive: Drive) -> Drive:
+        """Take the image cache and unplaced disks off the drive that holds them."""
+        try:
+            if drive.problem or drive.path.stat().st_dev != self._instances_device:
+                return drive
+        except OSError:
+            return drive
+        blocks = 0
+        for name in glob.glob("*/*", root_dir=self._instances):
+            try:
+                blocks += (self._instances / name).lstat().st_blocks
+            except FileNotFoundError:
+                continue
+        taken = math.ceil(blocks * 512 / units.Gi)
+        return dataclasses.replace(drive, total_gb=max(1, drive.total_gb - taken))
+
+    @functools.cached_property
+    def _instances_device(self) -> int:
+        return self._instances.stat().st_dev
+
+    def _is_claimed(self, provider: str) -> bool:
+        found = self.virtapi.reportclient.get_allocations_for_resource_provider(
+            nova_context.get_admin_context(), provider
+        )
+        return bool(found.allocations)
+
+    def _move_failed(self, uuid: str) -> bool:
+        """Say whether Nova is sure that the instance is neither here nor coming."""
+        context = nova_context.get_admin_context(read_deleted="yes")
+        try:
+            instance = objects.Instance.get_by_uuid(context, uuid, expected_attrs=[])
+        except exception.InstanceNotFound:
+            return False
+        return instance.deleted or not (
+            instance.task_state or instance.host == CONF.host
+        )
+
+    def _abandon_move(self, uuid: str) -> None:
+        with self._trash.after(uuid):
+            cold.abandon(self._folder(uuid))
