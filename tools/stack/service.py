@@ -14,8 +14,8 @@ if TYPE_CHECKING:
 
 Options = Mapping[str, Mapping[str, object]]
 
-_START_SECONDS = 240
-_STOP_SECONDS = 60
+_GRACE_SECONDS = 5
+_PATIENCE_SECONDS = 180
 
 
 class Service:
@@ -70,24 +70,27 @@ class Service:
 
     def wait(self) -> None:
         """Wait until the run that this object started serves."""
-        self._until(self._serves, _START_SECONDS, "start")
+        self._require(self._serves, "start")
 
     def stop(self) -> None:
-        """Ask it to end, as an init system would, then kill what it left."""
+        """Ask it to end, and kill what is left after a while, as systemd would."""
         if pid := self.pid:
             self._signal("TERM", pid)
-            self._until(lambda: not self.running, _STOP_SECONDS, "stop")
-            self._signal("KILL", -pid)
+            _comes_true(lambda: not self.running, _GRACE_SECONDS)
+            self._kill_group(pid)
 
     def kill(self) -> None:
         """End it and its children at once, as a crash would."""
         if pid := self.pid:
-            self._signal("KILL", -pid)
-            self._until(lambda: not self.running, _STOP_SECONDS, "die")
+            self._kill_group(pid)
 
     def restart(self, options: Options | None = None, wait: bool = True) -> None:
         self.stop()
         self.start(options, wait)
+
+    def _kill_group(self, pid: int) -> None:
+        self._signal("KILL", -pid)
+        self._require(lambda: not self.running, "die")
 
     def _signal(self, name: str, target: int) -> None:
         self.node.run("bash", "-c", f"kill -{name} -- {target}", check=False)
@@ -99,14 +102,9 @@ class Service:
             return bool(self.node.run(*self._program.probe, check=False).strip())
         return self._program.ready in self._output()
 
-    def _until(self, done: Callable[[], bool], seconds: int, verb: str) -> None:
-        deadline = time.monotonic() + seconds
-        while not done():
-            if time.monotonic() > deadline:
-                raise StackError(
-                    f"{self} did not {verb} in {seconds} s:\n{self._tail()}"
-                )
-            time.sleep(0.2)
+    def _require(self, condition: Callable[[], bool], verb: str) -> None:
+        if not _comes_true(condition, _PATIENCE_SECONDS):
+            raise StackError(f"{self} did not {verb} in time:\n{self._tail()}")
 
     def _output(self) -> str:
         with self.log.open("rb") as log:
@@ -115,6 +113,15 @@ class Service:
 
     def _tail(self) -> str:
         return "\n".join(self._output().splitlines()[-40:])
+
+
+def _comes_true(condition: Callable[[], bool], seconds: float) -> bool:
+    deadline = time.monotonic() + seconds
+    while not condition():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.2)
+    return True
 
 
 def _as_environment(options: Options) -> dict[str, str]:
