@@ -66,7 +66,8 @@ def _make_initramfs(scratch: Path) -> None:
     for folder in ("bin", "dev", "modules", "proc", "sys"):
         (root / folder).mkdir(parents=True)
     shutil.copy(next(debian.rglob("bin/busybox")), root / "bin")
-    shutil.copy(_INIT, root / "init").chmod(0o755)
+    shutil.copy(_INIT, root / "init")
+    (root / "init").chmod(0o755)
     found = {path.name.partition(".")[0]: path for path in debian.rglob("*.ko*")}
     for index, module in enumerate(_MODULES):
         if module in found:
