@@ -7,6 +7,7 @@ import tempfile
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 
 from tools.stack import guest, layout
@@ -46,6 +47,7 @@ def install() -> Path:
     """Install whatever is missing, and return the guest's image."""
     _apt_install(["python3-venv"])
     if not (layout.VENV / "bin" / "pip").exists():
+        _apt_update()  # The guest is made of packages too.
         _make_venv()
     with ThreadPoolExecutor(1) as pool:
         python_packages = pool.submit(install_python_packages)
@@ -102,10 +104,15 @@ def _apt_install(packages: Sequence[str]) -> None:
         return
     print("Installing", *missing, flush=True)
     apt = ("env", "DEBIAN_FRONTEND=noninteractive", "apt-get")
-    _run(*apt, "update")
+    _apt_update()
     with _no_services():
         wait = "-oDPkg::Lock::Timeout=300"
         _run(*apt, wait, "install", "--yes", "--no-install-recommends", *missing)
+
+
+@cache
+def _apt_update() -> None:
+    _run("apt-get", "update")
 
 
 @contextmanager

@@ -43,8 +43,7 @@ def main() -> int:
                     print(_WELCOME)
             case "test":
                 with _new_cloud(cloud, keep=False), _step("Testing"):
-                    for command in _TESTS:
-                        _client(cloud, *command)
+                    _test(cloud)
             case "down":
                 cloud.destroy()
             case "reload":
@@ -100,6 +99,14 @@ def _new_cloud(cloud: Cloud, keep: bool) -> Iterator[None]:
             for number in _INTERRUPTS:
                 signal.signal(number, signal.SIG_IGN)
             cloud.destroy()
+
+
+def _test(cloud: Cloud) -> None:
+    for command in _TESTS:
+        _client(cloud, *command)
+    for node in cloud.nodes:
+        if node.outside_attempts():
+            raise StackError(f"A program on {node.name} tried an outside address.")
 
 
 def _reload(cloud: Cloud) -> None:

@@ -104,6 +104,11 @@ class Node:
             )
         return done.stdout
 
+    def outside_attempts(self) -> int:
+        """How often the kernel refused an IPv4 address beyond the cloud's network."""
+        names, values = Path(f"/proc/{self.pid}/net/snmp").read_text().splitlines()[:2]
+        return int(values.split()[names.split().index("OutNoRoutes")])
+
     def service(self, name: str) -> Service:
         """A service of the catalog. ``NAME@ANYTHING`` is one more copy of it."""
         return Service(self, name)
