@@ -31,7 +31,7 @@ def add_cache_dir(parser: argparse.ArgumentParser) -> None:
 def add_time_limit(parser: argparse.ArgumentParser, default: float) -> None:
     parser.add_argument(
         "--time-limit",
-        type=_seconds,
+        type=seconds,
         default=default,
         metavar="SECONDS",
         help="stop this long after the command starts (default: %(default)s)",
@@ -49,10 +49,10 @@ def seed(text: str) -> int:
     return int(text)
 
 
-def _seconds(text: str) -> float:
+def seconds(text: str) -> float:
     try:
-        if (seconds := float(text)) >= 0:
-            return seconds
+        if (value := float(text)) >= 0:
+            return value
     except ValueError:
         pass
     raise argparse.ArgumentTypeError(f"{text!r} is not a number of seconds, 0 or more")

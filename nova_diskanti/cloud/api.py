@@ -1,0 +1,93 @@
+"""A cloud's public APIs, reached with a person's own credentials.
+
+openstacksdk reads clouds.yaml and ``OS_*``. Requests then go through keystoneauth
+at fixed microversions, so a reply has the same shape on every cloud.
+"""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+from urllib import parse
+
+from keystoneauth1 import exceptions as auth_exceptions
+from openstack import config
+from openstack import exceptions as sdk_exceptions
+
+from nova_diskanti.exception import DiskantiError
+
+Json = dict[str, Any]
+
+_REQUEST_TIMEOUT = 120
+_MICROVERSIONS = {"compute": "2.88", "placement": "1.39"}
+#: Catalogs list these services with or without their version.
+_PREFIXES = {"image": "/v2", "network": "/v2.0"}
+
+
+class ApiError(DiskantiError):
+    """The cloud could not be reached, or refused a request."""
+
+
+class NotFound(ApiError):
+    """The service answered that there is no such thing."""
+
+
+class Api:
+    def __init__(self, cloud: str | None = None) -> None:
+        """Use a cloud of clouds.yaml, or else what the environment names."""
+        try:
+            self._region = config.OpenStackConfig().get_one(cloud)
+            self._session = self._region.get_session()
+        except (sdk_exceptions.SDKException, auth_exceptions.ClientException) as error:
+            raise ApiError(
+                f"no usable credentials ({error}); give --os-cloud, or set OS_CLOUD "
+                "or the other OS_* variables"
+            ) from None
+
+    def get(self, service: str, path: str, **query: str) -> Json:
+        return self.request(service, "GET", path, **query)
+
+    def request(
+        self, service: str, method: str, path: str, body: Any = None, **query: str
+    ) -> Json:
+        """Send a request and return the reply's JSON, or ``{}`` if it has none."""
+        headers = {"Accept": "application/json"}
+        if version := _MICROVERSIONS.get(service):
+            headers["OpenStack-API-Version"] = f"{service} {version}"
+        try:
+            reply = self._session.request(
+                self._endpoint(service) + path,
+                method,
+                json=body,
+                params=query,
+                headers=headers,
+                timeout=self._session.timeout or _REQUEST_TIMEOUT,
+                connect_retries=2 if method in ("GET", "DELETE") else 0,
+            )
+            return reply.json() if reply.content else {}
+        except auth_exceptions.NotFound as error:
+            raise NotFound(f"{service}: {method} {path}: {error}") from None
+        except (auth_exceptions.ClientException, ValueError) as error:
+            raise ApiError(f"{service}: {method} {path}: {error}") from None
+
+    def listing(self, path: str, key: str, **query: str) -> Iterator[Json]:
+        """Yield the items under ``key``, from every page of a compute listing."""
+        while True:
+            page = self.get("compute", path, **query)
+            yield from page[key]
+            links = {link["rel"]: link["href"] for link in page.get(f"{key}_links", ())}
+            if "next" not in links:
+                return
+            query = dict(parse.parse_qsl(parse.urlsplit(links["next"]).query))
+
+    def _endpoint(self, service: str) -> str:
+        url = self._region.get_endpoint(service) or self._session.get_endpoint(
+            service_type=service,
+            interface=self._region.get_interface(service),
+            region_name=self._region.get_region_name(service),
+        )
+        if not url:
+            raise ApiError(f"the cloud has no {service} endpoint")
+        url = url.rstrip("/")
+        if prefix := _PREFIXES.get(service):
+            return re.sub(r"/v2(\.\d+)?$", "", url) + prefix
+        return url

@@ -1,0 +1,129 @@
+"""The smoke test's steps, in order, each printed as it ends."""
+
+import contextlib
+import functools
+import uuid
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from nova_diskanti.cloud.api import Api, Json, NotFound
+from nova_diskanti.exception import DiskantiError
+from nova_diskanti.files.text import counted, printable
+from nova_diskanti.smoke import survey
+from nova_diskanti.smoke.server import Server
+
+#: A root and two data disks, where the hosts have the drives for them.
+_DRIVES = 3
+
+
+@dataclass(frozen=True)
+class Options:
+    cloud: str | None
+    image: str
+    flavor: str | None
+    network: str | None
+    moves: Sequence[str]
+    timeout: float
+
+
+class _Stopped(Exception):
+    """A step failed and has said why."""
+
+
+class SmokeTest:
+    def __init__(self, options: Options) -> None:
+        self._options = options
+        self._name = f"diskanti-smoke-{uuid.uuid4().hex[:12]}"
+        self._passed = True
+
+    def run(self) -> bool:
+        """Stop at the first failure. Clean up after that, or any exception."""
+        with contextlib.suppress(_Stopped), contextlib.ExitStack() as cleanup:
+            self._run(cleanup)
+        print("\nPassed." if self._passed else "\nFailed.")
+        return self._passed
+
+    def _run(self, cleanup: contextlib.ExitStack) -> None:
+        self._step("cloud", self._survey)
+
+        # Each undo is registered first: a request can succeed and its reply be lost.
+        if not self._options.flavor:
+            cleanup.callback(self._undo, "flavor", self._delete_flavor)
+            self._step("flavor", self._create_flavor)
+        server = Server(self._api, self._name, self._options.timeout)
+        cleanup.callback(self._undo, "server", server.delete)
+
+        image, flavor = self._image["id"], self._flavor["id"]
+        check_claims = functools.partial(server.check_claims, self._expected_gb)
+        self._step("boot", lambda: server.boot(image, flavor, self._network))
+        self._step("drives", check_claims)
+        for kind in self._options.moves:
+            if self._hosts < 2:
+                _say("skip", f"{kind} move", "no second host has enough drives")
+                continue
+            self._step(f"{kind} move", functools.partial(server.move, kind))
+            self._step("drives", check_claims)
+
+    def _survey(self) -> str:
+        options = self._options
+        self._api = api = Api(options.cloud)
+        counts = [count for count in survey.drive_counts(api) if count > 1]
+        if not counts:
+            raise survey.CheckFailed(
+                "no host that is up and enabled has two drives with room"
+            )
+        self._image = survey.find(api, "image", "image", options.image)
+        self._network: str | None = None
+        if options.network:
+            self._network = survey.find(api, "network", "network", options.network)[
+                "id"
+            ]
+        self._flavor: Json = (
+            survey.find_flavor(api, options.flavor)
+            if options.flavor
+            else survey.smallest_flavor(
+                self._name, self._image, min(_DRIVES, *counts[:2])
+            )
+        )
+        self._expected_gb = survey.expected_gb(self._flavor)
+        needed = len(self._expected_gb)
+        self._hosts = sum(count >= needed for count in counts)
+        return f"{counted(self._hosts, 'host')} with {needed} or more drives"
+
+    def _create_flavor(self) -> str:
+        flavor = dict(self._flavor)
+        specs = {"extra_specs": flavor.pop("extra_specs")}
+        self._api.request("compute", "POST", "/flavors", {"flavor": flavor})
+        path = f"/flavors/{self._name}/os-extra_specs"
+        self._api.request("compute", "POST", path, specs)
+        return f"{self._name} spreads disks of {self._expected_gb} GB"
+
+    def _delete_flavor(self) -> str:
+        with contextlib.suppress(NotFound):
+            self._api.request("compute", "DELETE", f"/flavors/{self._name}")
+        return "the flavor is gone"
+
+    def _step(self, label: str, action: Callable[[], str]) -> None:
+        try:
+            _say("ok", label, action())
+        except DiskantiError as error:
+            self._fail(label, str(error))
+            raise _Stopped from None
+
+    def _undo(self, kind: str, action: Callable[[], str]) -> None:
+        left = f"{kind} {self._name} may be left"
+        try:
+            _say("ok", "clean up", action())
+        except DiskantiError as error:
+            self._fail("clean up", f"{error}; {left}")
+        except KeyboardInterrupt:
+            self._fail("clean up", f"interrupted; {left}")
+            raise
+
+    def _fail(self, label: str, cause: str) -> None:
+        self._passed = False
+        _say("FAIL", label, cause)
+
+
+def _say(result: str, label: str, detail: str) -> None:
+    print(f"{result:<4}  {label:<9}  {printable(detail)}", flush=True)

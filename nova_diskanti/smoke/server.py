@@ -1,0 +1,163 @@
+"""The smoke test's server: what is done to it, and what must then be true."""
+
+import contextlib
+import time
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from nova_diskanti.cloud import drives
+from nova_diskanti.cloud.api import Api, Json, NotFound
+from nova_diskanti.smoke.survey import CheckFailed
+
+T = TypeVar("T")
+
+_MOVES = {
+    "live": {"os-migrateLive": {"host": None, "block_migration": "auto"}},
+    "cold": {"migrate": None},
+}
+_MOVED = {"completed", "finished", "confirming", "confirmed"}
+_NOT_MOVED = {"error", "failed", "cancelled", "reverted"}
+
+
+class Server:
+    """A server with a name that no other has. Each wait ends after ``timeout``."""
+
+    def __init__(self, api: Api, name: str, timeout: float) -> None:
+        self._api = api
+        self._name = name
+        self._timeout = timeout
+        self._id = ""
+        self._migrations: set[str] = set()
+
+    def boot(self, image: str, flavor: str, network: str | None) -> str:
+        server = {
+            "name": self._name,
+            "imageRef": image,
+            "flavorRef": flavor,
+            "networks": [{"uuid": network}] if network else "none",
+        }
+        reply = self._api.request("compute", "POST", "/servers", {"server": server})
+        self._id = reply["server"]["id"]
+        return f"{self._id} is active on {self._host()}"
+
+    def check_claims(self, expected_gb: list[int]) -> str:
+        """Require one drive for each size, and every claim on the server's node."""
+        node = self._show()["OS-EXT-SRV-ATTR:hypervisor_hostname"]
+        held = self._held(self._id)
+        legs = drives.legs(held)
+        if not legs:
+            raise CheckFailed(
+                "the server holds no drives; is a stock nova-scheduler running?"
+            )
+        by_drive = {}
+        for provider, gb in legs.items():
+            name = self._api.get("placement", f"/resource_providers/{provider}")["name"]
+            if (drive := drives.drive_id(node, name)) is None:
+                raise CheckFailed(f"the server is on {node} but holds {name}")
+            by_drive[drive] = gb
+        if sorted(legs.values()) != expected_gb:
+            raise CheckFailed(
+                f"the server holds {sorted(legs.values())} GB on its drives, "
+                f"where its flavor needs {expected_gb}"
+            )
+        shown = ", ".join(f"{gb} GB on {d}" for d, gb in sorted(by_drive.items()))
+        return f"{len(legs)} distinct drives of {node}: {shown}"
+
+    def move(self, kind: str) -> str:
+        """Migrate to the scheduler's choice, and see the source's claim go."""
+        source = self._host()
+        self._act(_MOVES[kind])
+        migration = self._wait(self._ended_migration, "the migration to end")
+        self._migrations.add(migration["uuid"])
+        if migration["status"] in _NOT_MOVED:
+            raise CheckFailed(f"the migration failed: {self._last_error()}")
+        if self._at_rest()["status"] == "VERIFY_RESIZE":
+            self._act({"confirmResize": None})
+        self._wait(
+            lambda: self._show()["status"] != "VERIFY_RESIZE", "the confirmation"
+        )
+        if (destination := self._host()) == source:
+            raise CheckFailed(f"the server is still on {source}")
+        self._wait(
+            lambda: not self._held(migration["uuid"]), f"the claim on {source} to go"
+        )
+        return f"from {source} to {destination}; nothing is left claimed on {source}"
+
+    def delete(self) -> str:
+        """Delete the server, if it came to exist, and see its claims go."""
+        if not self._id:
+            # The request may have arrived though its answer did not.
+            found = self._api.get("compute", "/servers", name=self._name)["servers"]
+            if not found:
+                return "no server was made"
+            self._id = found[0]["id"]
+        consumers = [self._id, *(m["uuid"] for m in self._list_migrations())]
+        with contextlib.suppress(NotFound):
+            self._api.request("compute", "DELETE", f"/servers/{self._id}")
+            # With reclaim_instance_interval set, it stays and keeps its claims.
+            self._wait_for_status("SOFT_DELETED")
+            self._act({"forceDelete": None})
+            self._wait_for_status("DELETED")
+        self._wait(lambda: not any(map(self._held, consumers)), "its claims to go")
+        return "the server and its claims are gone"
+
+    def _host(self) -> str:
+        """Return the host of the server, which must be active once at rest."""
+        server = self._at_rest()
+        if server["status"] != "ACTIVE":
+            cause = server.get("fault", {}).get("message", "no fault is recorded")
+            raise CheckFailed(f"the server is {server['status']}: {cause.strip()}")
+        return str(server["OS-EXT-SRV-ATTR:host"])
+
+    def _at_rest(self) -> Json:
+        def probe() -> Json | None:
+            server = self._show()
+            busy = server["status"] == "BUILD" or server["OS-EXT-STS:task_state"]
+            return server if server["status"] == "ERROR" or not busy else None
+
+        return self._wait(probe, "the server to come to rest")
+
+    def _ended_migration(self) -> Json | None:
+        for migration in self._list_migrations():
+            ended = migration["status"] in _MOVED | _NOT_MOVED
+            if ended and migration["uuid"] not in self._migrations:
+                return migration
+        return None
+
+    def _list_migrations(self) -> list[Json]:
+        query = {"instance_uuid": self._id}
+        return list(self._api.listing("/os-migrations", "migrations", **query))
+
+    def _last_error(self) -> str:
+        """Say what Nova recorded. A failed move leaves no fault on the server."""
+        self._at_rest()
+        path = f"/servers/{self._id}/os-instance-actions"
+        request = self._api.get("compute", path)["instanceActions"][0]["request_id"]
+        events = self._api.get("compute", f"{path}/{request}")["instanceAction"]
+        causes = [e["details"] for e in events["events"] if e.get("details")]
+        return "; ".join([*causes[:1], f"look for {request} in Nova's logs"])
+
+    def _wait_for_status(self, status: str) -> None:
+        """Raise NotFound as soon as the server is gone."""
+        self._wait(lambda: self._show()["status"] == status, "the server to go")
+
+    def _show(self) -> Json:
+        server: Json = self._api.get("compute", f"/servers/{self._id}")["server"]
+        return server
+
+    def _held(self, consumer: str) -> Json:
+        held: Json = self._api.get("placement", f"/allocations/{consumer}")
+        return dict(held["allocations"])
+
+    def _act(self, action: Any) -> None:
+        self._api.request("compute", "POST", f"/servers/{self._id}/action", action)
+
+    def _wait(self, probe: Callable[[], T | None], what: str) -> T:
+        deadline = time.monotonic() + self._timeout
+        pause = 0.1
+        while not (found := probe()):
+            if time.monotonic() > deadline:
+                raise CheckFailed(f"waited {self._timeout:g} s for {what}")
+            time.sleep(pause)
+            pause = min(pause * 1.3, 2)
+        return found
