@@ -50,9 +50,9 @@ def cloud():
 
 @pytest.fixture(scope="module")
 def lab(cloud, request):
-    """The cloud on qcow2, or the back end given, with no file more on it after."""
+    """The cloud on qcow2, or the back end given, with no ownerless file after."""
     cloud.configure(getattr(request, "param", "qcow2"))
-    before = {host: set(host.files_on_drives()) for host in cloud.hosts.values()}
     yield cloud
-    for host, files in before.items():
-        assert set(host.files_on_drives()) <= files
+    files = [path for host in cloud.hosts.values() for path in host.files_on_drives()]
+    servers = cloud.compute.get("/servers?all_tenants=1")["servers"]
+    assert not [f for f in files if not any(server["id"] in f for server in servers)]

@@ -40,6 +40,10 @@ class Host:
             self.service.restart(options)
             self.options = options
 
+    def watch_closely(self):
+        """Have the periodic task, which surveys and sweeps the drives, run often."""
+        self.configure(self.options | {"DEFAULT": {"update_resources_interval": 3}})
+
     def drives(self):
         """Return the drives that are mounted and in use, by provider name."""
         return {

@@ -18,7 +18,7 @@ class Lab:
         connection = cloud.connect()
         # From 2.95 on, an evacuated server is left stopped.
         self.compute = Service(connection.compute, "2.94")
-        self.placement = Placement(connection.placement, "1.39")
+        self.placement = Placement(connection.placement, "1.36")
         self.images = connection.image
         self.image = self.images.find_image("guest", ignore_missing=False).id
         self.hosts = {name: Host(name, node) for name, node in cloud.computes.items()}

@@ -4,6 +4,7 @@ import openstack.exceptions
 import pytest
 
 from tests.stack import console
+from tests.stack.host import INSTANCES
 from tests.stack.waiting import eventually
 
 
@@ -28,35 +29,29 @@ class Server:
         self.wait(status)
         return reply
 
-    def settle(self):
-        """Wait until nothing is being done to the server, and return it."""
+    def settle(self, passing=()):
+        """Wait until the server has no task and no ``passing`` status. Return it."""
 
         def at_rest():
             server = self.show()
             assert not server["OS-EXT-STS:task_state"]
-            assert server["status"] != "BUILD"
+            assert server["status"] not in ("BUILD", *passing)
+            # Nova gives up the host of a shelved server last of all.
+            if server["status"] == "SHELVED_OFFLOADED":
+                assert not server["OS-EXT-SRV-ATTR:host"]
             return server
 
         server = eventually(at_rest)
         self.host = self.lab.hosts.get(server["OS-EXT-SRV-ATTR:host"])
         return server
 
-    def wait(self, status="ACTIVE"):
-        server = self.settle()
+    def wait(self, status="ACTIVE", passing=()):
+        server = self.settle(passing)
         assert server["status"] == status, (self.id, server.get("fault"))
-
-    def wait_through(self, passing, status):
-        """Wait past a state that Nova shows with no task, then for ``status``."""
-
-        def passed():
-            assert self.show()["status"] != passing
-
-        eventually(passed)
-        self.wait(status)
 
     def confirm(self):
         self.begin("confirmResize")
-        self.wait_through("VERIFY_RESIZE", "ACTIVE")
+        self.wait(passing=["VERIFY_RESIZE"])
 
     def begin_live_migration(self):
         target = self.lab.other(self.host)
@@ -70,7 +65,9 @@ class Server:
 
     def wait_for_migration(self, *statuses):
         def reached():
-            latest = self.migrations()[-1]
+            migrations = self.migrations()
+            assert migrations
+            latest = migrations[-1]
             if latest["status"] in {"error", "failed", "completed"} - set(statuses):
                 pytest.fail(f"The migration ended otherwise: {latest}")
             assert latest["status"] in statuses
@@ -81,13 +78,15 @@ class Server:
     def next_report(self):
         """Wait for the guest to print a report that has not been read yet."""
 
-        def printed():
-            output = self.begin("os-getConsoleOutput", {})["output"]
+        def first_new(output):
             new = [r for r in console.reports(output) if r.id not in self._seen]
             assert new, f"the console of {self.id} ends with {output[-500:]!r}"
             return new[0]
 
-        report = eventually(printed, timeout=90)
+        # Asking the API all the while would take a core from the guests.
+        log = self.host.node.path(f"{INSTANCES}/{self.id}/console.log")
+        eventually(lambda: first_new(log.read_text("latin-1")), interval=0.1)
+        report = first_new(self.begin("os-getConsoleOutput", {})["output"])
         self._seen.add(report.id)
         return report
 

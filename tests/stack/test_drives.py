@@ -13,9 +13,8 @@ UNAVAILABLE = drives.UNAVAILABLE_TRAIT
 
 @pytest.fixture(scope="module")
 def host(lab):
-    """A host that looks at its drives every few seconds."""
-    lab.ssh_host.configure({"DEFAULT": {"update_resources_interval": "3"}})
-    return lab.ssh_host
+    lab.rsync_host.watch_closely()
+    return lab.rsync_host
 
 
 @pytest.fixture

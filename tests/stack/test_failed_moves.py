@@ -2,7 +2,15 @@
 
 import contextlib
 
+import pytest
+
 from tests.stack.waiting import eventually, together
+
+
+@pytest.fixture(scope="module", autouse=True)
+def sweep_often(lab):
+    """What a source cannot take back, the destination's periodic task removes."""
+    lab.rsync_host.watch_closely()
 
 
 @contextlib.contextmanager

@@ -103,7 +103,7 @@ def test_reboot_stop_start_and_rescue(lab):
 def test_shelve_unshelve_and_rebuild(lab):
     with lab.boot(lab.ssh_host) as guest:
         guest.begin("shelve")
-        guest.wait_through("SHELVED", "SHELVED_OFFLOADED")
+        guest.wait("SHELVED_OFFLOADED", passing=["SHELVED"])
         assert guest.host is None
         guest.check_nothing_left()
 

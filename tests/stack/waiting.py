@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 TIMEOUT = 180
 
 
-def eventually(check, timeout=TIMEOUT, interval=0.5):
+def eventually(check, timeout=TIMEOUT, interval=0.8):
     """Call ``check`` until its assertions hold, and return what it returns."""
     deadline = time.monotonic() + timeout
     while True:
