@@ -10,7 +10,8 @@ def main() -> None:
         # First of all: this import settles threads or eventlet, by Nova's own rule.
         from nova.cmd import scheduler as stock
     except ModuleNotFoundError as error:
-        if error.name != "nova":
+        # Without Nova, the compute driver's one file still makes a package "nova".
+        if error.name not in ("nova", "nova.cmd"):
             raise
         sys.exit("nova-diskanti-scheduler needs Nova: install nova-diskanti[nova].")
 

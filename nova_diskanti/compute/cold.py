@@ -17,7 +17,7 @@ from oslo_log import log as logging
 from nova_diskanti.cloud import disks
 from nova_diskanti.compute import folder
 from nova_diskanti.compute.drives import DriveError
-from nova_diskanti.compute.folder import MANIFEST, DiskMissing, Folder
+from nova_diskanti.compute.folder import MANIFESTS, DiskMissing, Folder
 from nova_diskanti.compute.transport import Destination
 
 LOG = logging.getLogger(__name__)
@@ -54,7 +54,7 @@ class Departure:
         self._drives = drives
         self._destination = destination
         self._begun: list[Path] = []
-        self._files = {
+        self.files = {
             disk: home.new_file(disk, drives[disk])
             for disk in map(name, self._infos)
             if drives
@@ -75,24 +75,28 @@ class Departure:
 
     def send(self, source: Path) -> list[DiskInfo]:
         """Copy the disks in a folder. Return what receive() needs to find them."""
-        if self._files:
-            manifest = json.dumps(self._files, default=str)
-            self._destination.write(manifest, self._home.path / MANIFEST)
+        if self.files:
+            files = {disk: self._relative(file) for disk, file in self.files.items()}
+            self._destination.write(json.dumps(files), self._home.new_manifest())
         sent = []
         for info in self._infos:
             disk = name(info)
-            target = self._files.get(disk, self._home.path / disk)
-            if self._files:
+            target = self.files.get(disk, self._home.path / disk)
+            if self.files:
                 self._begun.append(target)
             self._destination.copy(source / disk, target, info["type"] == "raw")
             size = (source / disk).stat().st_size
-            sent.append({**info, "diskanti": {"file": str(target), "bytes": size}})
+            receipt = {"file": self._relative(target), "bytes": size}
+            sent.append({**info, "diskanti": receipt})
         return sent
 
     def recall(self) -> bool:
         """Take back what was sent to drives, and say whether all of it went."""
         left = [file for file in self._begun if not self._destination.discard(file)]
         return not left
+
+    def _relative(self, file: Path) -> str:
+        return str(file.relative_to(self._home.instances))
 
 
 def receive(home: Folder, infos: Sequence[DiskInfo], sparse: bool) -> None:
@@ -104,7 +108,7 @@ def receive(home: Folder, infos: Sequence[DiskInfo], sparse: bool) -> None:
     for info in filter(holds_data, infos):
         # Stock Nova says nothing more, and sends to the instance folder.
         sent = info.get("diskanti", {})
-        file = Path(sent.get("file", home.path / name(info)))
+        file = home.instances / sent["file"] if sent else home.path / name(info)
         size = file.stat().st_size if os.path.exists(file) else 0
         if not size or size != sent.get("bytes", size):
             raise DiskMissing(
@@ -120,7 +124,7 @@ def receive(home: Folder, infos: Sequence[DiskInfo], sparse: bool) -> None:
     for disk, file in arrived.items():
         if file.parent != home.path:
             home.link(disk, file)
-    (home.path / MANIFEST).unlink(missing_ok=True)
+    home.drop_manifests()
 
 
 def adopt(home: Folder) -> None:
@@ -129,18 +133,19 @@ def adopt(home: Folder) -> None:
     Only for an instance that belongs to this host, which proves that the source
     had finished.
     """
-    for disk, file in home.incoming().items():
-        if not os.path.lexists(home.path / disk):
-            home.link(disk, file)
-    (home.path / MANIFEST).unlink(missing_ok=True)
+    for latest in home.incoming()[:1]:
+        for disk, file in latest.items():
+            if not os.path.lexists(home.path / disk):
+                home.link(disk, file)
+    home.drop_manifests()
 
 
 def abandon(home: Folder) -> None:
     """Give up what was sent for a move that failed at its source."""
-    if not (home.path / MANIFEST).exists():
+    if not any(home.path.glob(MANIFESTS)):
         return
     LOG.info("Removing what a failed move of instance %s sent.", home.uuid)
-    (home.path / MANIFEST).unlink()
+    home.drop_manifests()
     entries = list(home.path.iterdir())
     if all(entry.name in ("disk.info", "disk.config") for entry in entries):
         for entry in entries:

@@ -49,6 +49,8 @@ class Driver(GuestDriver):
         except (DiskantiError, exception.NovaException, OSError) as error:
             raise _rollback(error) from error
         with self._trash.after(instance.uuid):
+            for file in departure.files.values() if local else ():
+                self._trash.mark(file)
             with self._disks_hidden(instance):
                 others = super().migrate_disk_and_power_off(
                     context,
@@ -92,7 +94,7 @@ class Driver(GuestDriver):
             present = [cold.name(info) for info in infos]
             drives = self._claimed_drives(context, instance, allocations, present)
             (home.path / disks.SWAP).unlink(missing_ok=True)
-            home.place(drives)
+            home.place(drives, self._trash.mark)
             try:
                 if not instance.old_flavor.ephemeral_gb:
                     ephemeral.refresh(context, instance, block_device_info)
@@ -191,8 +193,9 @@ class Driver(GuestDriver):
             present = [cold.name(info) for info in disk_info]
             allocations = self._allocations(context, instance)
             drives = self._claimed_drives(context, instance, allocations, present)
-            home = self._folder(instance.uuid)
-            home.place({disk: drives[disk] for disk in present if disk in drives})
+            drives = {disk: drives[disk] for disk in present if disk in drives}
+            with self._trash.after(instance.uuid):
+                self._folder(instance.uuid).place(drives, self._trash.mark)
         with images.templates_kept():
             super()._create_images_and_backing(
                 context, instance, instance_dir, disk_info, fallback_from_host

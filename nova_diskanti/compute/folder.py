@@ -11,7 +11,7 @@ import json
 import os
 import re
 import secrets
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 
 from oslo_concurrency import processutils
@@ -23,13 +23,11 @@ LOG = logging.getLogger(__name__)
 
 #: Under ``instances_path``; it has a link to each drive, by id.
 REGISTRY = "_diskanti"
-#: Names the files that a cold migration is sending, until they have links.
-MANIFEST = "diskanti.incoming"
+#: The names of manifests, which list what a cold migration sends until it has links.
+MANIFESTS = "diskanti.incoming.*"
 
 _DISK = r"disk(?:\.local|\.swap|\.eph\d+)?"
-_FILE = rf"([0-9a-f-]{{36}})\.{_DISK}\.[0-9a-f]{{12}}"
-# A disk, its scratch file, or what rsync calls it until it is whole.
-_OURS = re.compile(rf"{_FILE}(?:\.tmp)?|\.{_FILE}\.\w{{6}}")
+_FILE = re.compile(rf"([0-9a-f-]{{36}})\.{_DISK}\.[0-9a-f]{{12}}")
 
 
 class DiskMissing(DiskantiError):
@@ -43,13 +41,21 @@ def belongs_on_drive(name: str) -> bool:
 
 def owner(file: Path) -> str | None:
     """Return the instance that a file was made for; None if it is not ours."""
-    match = _OURS.fullmatch(file.name)
-    return (match[1] or match[2]) if match else None
+    match = _FILE.fullmatch(file.name)
+    return match[1] if match else None
+
+
+def drafts(file: Path) -> list[Path]:
+    """Return what a crash left beside a file: its scratch file, and rsync's."""
+    return [
+        *file.parent.glob(f"{file.name}.tmp"),
+        *file.parent.glob(f".{file.name}.??????"),
+    ]
 
 
 @contextlib.contextmanager
 def scratch(file: Path) -> Iterator[Path]:
-    """Lend a name beside a disk's file, which is still known as ours after a crash."""
+    """Lend a name beside a disk's file; after a crash, drafts() finds it."""
     path = file.with_name(f"{file.name}.tmp")
     try:
         yield path
@@ -72,13 +78,14 @@ def copy_command(source: Path, target: Path) -> tuple[str, ...]:
 
 class Folder:
     def __init__(self, instances: Path, uuid: str, suffix: str = "") -> None:
+        self.instances = instances
         self.uuid = uuid
         self.path = instances / f"{uuid}{suffix}"
-        self._registry = instances / REGISTRY
 
     def new_file(self, disk: str, drive_id: str) -> Path:
         """Name a file for a disk. The path is valid on the host that has the drive."""
-        return self._registry / drive_id / f"{self.uuid}.{disk}.{secrets.token_hex(6)}"
+        name = f"{self.uuid}.{disk}.{secrets.token_hex(6)}"
+        return self.instances / REGISTRY / drive_id / name
 
     def links(self) -> dict[str, Path]:
         """Return what each link points to, whether or not that is there now."""
@@ -88,17 +95,27 @@ class Folder:
             return {}
         return {entry.name: entry.readlink() for entry in entries if entry.is_symlink()}
 
-    def incoming(self) -> dict[str, Path]:
-        """Return the manifest. One that is cut short precedes any file it names."""
-        try:
-            files = json.loads((self.path / MANIFEST).read_text())
-        except (FileNotFoundError, ValueError):
-            return {}
-        return {disk: Path(file) for disk, file in files.items()}
+    def new_manifest(self) -> Path:
+        """Name a manifest. That of an earlier attempt must outlive this one."""
+        return self.path / MANIFESTS.replace("*", secrets.token_hex(6))
+
+    def incoming(self) -> list[dict[str, Path]]:
+        """Return each manifest's files by disk, the latest first."""
+        found = []
+        for manifest in sorted(self.path.glob(MANIFESTS), key=os.path.getmtime):
+            # One that is cut short was written before any file that it names.
+            with contextlib.suppress(ValueError):
+                files = json.loads(manifest.read_text())
+                found.append({disk: self.instances / f for disk, f in files.items()})
+        return found[::-1]
+
+    def drop_manifests(self) -> None:
+        for manifest in self.path.glob(MANIFESTS):
+            manifest.unlink(missing_ok=True)
 
     def files(self) -> set[Path]:
         """Return every file that this folder has a use for."""
-        return {*self.links().values(), *self.incoming().values()}
+        return {f for files in (self.links(), *self.incoming()) for f in files.values()}
 
     def missing(self) -> list[str]:
         """Return the disks whose link leads nowhere."""
@@ -113,16 +130,18 @@ class Folder:
         draft.replace(self.path / disk)
         sync(self.path)
 
-    def place(self, drives: Mapping[str, str]) -> None:
+    def place(self, drives: Mapping[str, str], mark: Callable[[Path], None]) -> None:
         """Bring each disk to its drive, by id, or link it to where it is to be made.
 
         A disk is replaced by its link only once the copy is whole and durable.
+        ``mark`` hears of each new file first, so that a failure cannot strand it.
         """
         for disk, drive_id in drives.items():
             path = self.path / disk
             there = path.is_symlink() and path.readlink().parent.name == drive_id
             if not (there and path.exists()):
                 file = self.new_file(disk, drive_id)
+                mark(file)
                 if path.exists():
                     processutils.execute(*copy_command(path, file))
                     sync(file)

@@ -49,7 +49,7 @@ class GuestDriver(HostDriver):
         new = not home.path.exists()
         with self._trash.after(instance.uuid):
             try:
-                home.place(drives)
+                home.place(drives, self._trash.mark)
                 super().spawn(
                     context,
                     instance,
@@ -86,7 +86,9 @@ class GuestDriver(HostDriver):
     ) -> None:
         """Also serves start. Never stops a guest that could not start again."""
         home = self._folder(instance.uuid)
-        cold.adopt(home)
+        if home.incoming():
+            with self._trash.after(instance.uuid):
+                cold.adopt(home)
         if missing := home.missing():
             files = home.links()
             raise DiskMissing(

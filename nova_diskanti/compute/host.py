@@ -1,7 +1,6 @@
 """The driver's first layer: the host's start, its reports and its housekeeping."""
 
 import dataclasses
-import functools
 import glob
 import math
 import os
@@ -13,12 +12,12 @@ from nova import context as nova_context
 from nova import exception, objects
 from nova.virt.libvirt import driver as libvirt_driver
 from oslo_log import log as logging
-from oslo_utils import units
+from oslo_utils import units, uuidutils
 
 from nova_diskanti import conf
 from nova_diskanti.compute import cold, images, inventory, transport
 from nova_diskanti.compute.drives import Drive, DriveError, Drives
-from nova_diskanti.compute.folder import MANIFEST, REGISTRY, Folder
+from nova_diskanti.compute.folder import MANIFESTS, REGISTRY, Folder
 from nova_diskanti.compute.trash import Trash
 
 CONF = nova.conf.CONF
@@ -70,11 +69,13 @@ class HostDriver(libvirt_driver.LibvirtDriver):
 
     def get_available_resource(self, nodename: str) -> dict[str, Any]:
         """Also sweep: this is the periodic call that holds none of Nova's locks."""
-        for manifest in glob.glob(f"*/{MANIFEST}", root_dir=self._instances):
-            uuid = os.path.dirname(manifest)
+        traces = [
+            *glob.glob(f"*/{MANIFESTS}", root_dir=self._instances),
+            *glob.glob("*_resize", root_dir=self._instances),
+        ]
+        for uuid in filter(uuidutils.is_uuid_like, {trace[:36] for trace in traces}):
             try:
-                if self._move_failed(uuid):
-                    self._abandon_move(uuid)
+                self._sweep_move(uuid)
             except (OSError, exception.NovaException) as error:
                 LOG.warning("Cannot clear up after a move of %s: %s", uuid, error)
         self._trash.empty()
@@ -119,7 +120,7 @@ class HostDriver(libvirt_driver.LibvirtDriver):
     def _less_instances_path(self, drive: Drive) -> Drive:
         """Take the image cache and unplaced disks off the drive that holds them."""
         try:
-            if drive.problem or drive.path.stat().st_dev != self._instances_device:
+            if drive.path.stat().st_dev != self._instances.stat().st_dev:
                 return drive
         except OSError:
             return drive
@@ -132,26 +133,24 @@ class HostDriver(libvirt_driver.LibvirtDriver):
         taken = math.ceil(blocks * 512 / units.Gi)
         return dataclasses.replace(drive, total_gb=max(1, drive.total_gb - taken))
 
-    @functools.cached_property
-    def _instances_device(self) -> int:
-        return self._instances.stat().st_dev
-
     def _is_claimed(self, provider: str) -> bool:
         found = self.virtapi.reportclient.get_allocations_for_resource_provider(
             nova_context.get_admin_context(), provider
         )
         return bool(found.allocations)
 
-    def _move_failed(self, uuid: str) -> bool:
-        """Say whether Nova is sure that the instance is neither here nor coming."""
+    def _sweep_move(self, uuid: str) -> None:
+        """Remove what a failed move left, if Nova's database shows it is unwanted."""
         context = nova_context.get_admin_context(read_deleted="yes")
         try:
             instance = objects.Instance.get_by_uuid(context, uuid, expected_attrs=[])
         except exception.InstanceNotFound:
-            return False
-        return instance.deleted or not (
-            instance.task_state or instance.host == CONF.host
-        )
+            return
+        if instance.deleted:
+            # Nova deletes only on the host that the instance last belonged to.
+            self.delete_instance_files(instance)
+        elif not instance.task_state and instance.host != CONF.host:
+            self._abandon_move(uuid)
 
     def _abandon_move(self, uuid: str) -> None:
         with self._trash.after(uuid):

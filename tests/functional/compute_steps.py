@@ -1,0 +1,100 @@
+"""What the compute driver's tests do to a cloud of ``compute_hosts``."""
+
+import contextlib
+
+from nova import context as nova_context
+from nova import objects
+from nova.tests.fixtures import libvirt as fakelibvirt
+
+from nova_diskanti.demo.cloud import wait_for
+
+from . import compute_tools
+
+
+def use(cloud, images, transport):
+    options = {"images_type": images, "remote_filesystem_transport": transport}
+    cloud.configure({"libvirt": options})
+
+
+def boot(cloud, flavor, host="a", **fields):
+    server = cloud.boot(flavor, host=host, **fields)
+    assert server["status"] == "ACTIVE", server.get("fault")
+    return server, cloud.write(server)
+
+
+def wait_for_move(cloud, server, *statuses):
+    def probe():
+        context = nova_context.get_admin_context()
+        mine = {"instance_uuid": server["id"]}
+        moves = objects.MigrationList.get_by_filters(context, mine)
+        return moves and max(moves, key=lambda move: move.id).status in statuses
+
+    wait_for(lambda: cloud.runtime.at_rest() and probe(), statuses, timeout=60)
+
+
+def finish(cloud, server, action):
+    cloud.api.post_server_action(server["id"], {action: None})
+    wait_for_move(cloud, server, "confirmed", "reverted")
+
+
+def cold_move(cloud, server, host):
+    assert cloud.act(server, "migrate", {"host": host})["status"] == "VERIFY_RESIZE"
+    finish(cloud, server, "confirmResize")
+
+
+def live_move(cloud, server, host, fail=False):
+    """QEMU's part: it copies into the files that the destination has made."""
+    source, target = cloud.host_of(server), cloud.hosts[host]
+
+    def migrate(domain):
+        for name, (file, _) in source.disks(server).items():
+            made = target.instances / server["id"] / name
+            here, there = compute_tools.header(file), compute_tools.header(made)
+            assert bool(here and here["backing"]) == bool(there and there["backing"])
+            compute_tools.write(made, compute_tools.DATA, compute_tools.read_data(file))
+        if fail:
+            domain.fail_job()
+            return
+        xml = domain.XMLDesc(0).replace(str(source.root), str(target.root))
+        target.connection.createXML(xml, 0)
+        domain.complete_job()
+
+    cloud.on_live_migration = migrate
+    # Fake libvirt remembers how a guest's last migration ended.
+    domain = source.connection.lookupByUUIDString(server["id"])
+    domain._job_type = fakelibvirt.VIR_DOMAIN_JOB_UNBOUNDED
+    body = {"os-migrateLive": {"host": host, "block_migration": True}}
+    cloud.api.post_server_action(server["id"], body)
+    wait_for_move(cloud, server, "completed", "failed", "error")
+
+
+@contextlib.contextmanager
+def only(cloud, name):
+    """Leave the scheduler one host."""
+    others = cloud.hosts.keys() - {name}
+    cloud.configure({"DEFAULT": {"allow_resize_to_same_host": True}})
+    for other in others:
+        cloud.set_service(other, status="disabled")
+    try:
+        yield
+    finally:
+        for other in others:
+            cloud.set_service(other, status="enabled")
+
+
+def fail_on(cloud, disk, error):
+    def before_copy(target):
+        if f".{disk}." in target.name:
+            target.write_bytes(b"the first part")
+            raise error
+
+    cloud.tools.before_copy = before_copy
+
+
+def on_source(cloud, server):
+    claim = cloud.placement_get(f"/allocations/{server['id']}")["allocations"]
+    return cloud.hosts["a"].uuid in claim
+
+
+def mount_of(host, server, disk):
+    return host.disks(server)[disk][0].parents[1]
