@@ -69,7 +69,7 @@ class Departure:
             except processutils.ProcessExecutionError as error:
                 raise DriveError(
                     f"cannot write to drive {drive_id} of the destination: "
-                    f"{error.stderr.strip()}"
+                    f"{(error.stderr or '').strip()}"
                 ) from error
             self._destination.discard(probe)
 

@@ -119,7 +119,8 @@ class Folder:
 
     def missing(self) -> list[str]:
         """Return the disks whose link leads nowhere."""
-        return sorted(d for d, file in self.links().items() if not os.path.exists(file))
+        linked = filter(belongs_on_drive, self.links())
+        return sorted(disk for disk in linked if not os.path.exists(self.path / disk))
 
     def link(self, disk: str, file: Path) -> None:
         """Point a disk's name at a file, in one step."""

@@ -62,7 +62,7 @@ class _Linked(imagebackend.Image):
         elif size:
             self.resize_image(size)
         if size and self.preallocate and self._can_fallocate():
-            processutils.execute("fallocate", "-n", "-l", size, self.path)
+            processutils.execute("fallocate", "-n", "-l", str(size), self.path)
 
     def _stands_alone(self) -> bool:
         if not os.path.islink(self.path) or Path(self.path).name == disks.ROOT:
