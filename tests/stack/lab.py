@@ -23,6 +23,7 @@ class Lab:
         self.image = self.images.find_image("guest", ignore_missing=False).id
         self.hosts = {name: Host(name, node) for name, node in cloud.computes.items()}
         self.ssh_host, self.rsync_host = self.hosts.values()
+        self.images_type = "qcow2"
         self._undo = contextlib.ExitStack()
         self._undo.callback(self._reset)
         for host in self.hosts.values():
@@ -37,6 +38,7 @@ class Lab:
 
     def configure(self, images_type):
         """Restart the compute services that do not have this back end already."""
+        self.images_type = images_type
         # Nova's default is qcow2; leaving it unsaid saves a restart.
         options = {} if images_type == "qcow2" else {"images_type": images_type}
         rsync = options | {"remote_filesystem_transport": "rsync"}

@@ -6,6 +6,7 @@ The layouts are spelt out, not computed, so that they check the product's own.
 from dataclasses import dataclass, field
 
 SWAP_MB = 64
+IMAGE_MB = 32
 
 
 @dataclass(frozen=True)
@@ -20,8 +21,8 @@ class Shape:
 
     @property
     def megabytes(self):
-        sizes = {"disk": self.root_gb, **self.ephemerals}
-        return {"disk.swap": SWAP_MB} | {name: gb * 1024 for name, gb in sizes.items()}
+        system = {"disk": self.root_gb * 1024 or IMAGE_MB, "disk.swap": SWAP_MB}
+        return system | {name: gb * 1024 for name, gb in self.ephemerals.items()}
 
 
 _SPREAD = {"diskanti:policy": "spread", "diskanti:ephemeral_disks": "2"}
@@ -42,5 +43,13 @@ MAPPED = Shape(
     {"diskanti:policy": "spread"},
     {("disk", "disk.swap"): 2, ("disk.eph0",): 1, ("disk.eph1",): 2},
     {"disk.eph0": 1, "disk.eph1": 2},
+)
+#: The fewest bytes that need two drives: its root is as large as the image.
+LIGHT = Shape(
+    0,
+    1,
+    {"diskanti:policy": "spread"},
+    {("disk", "disk.swap"): 2, ("disk.eph0",): 1},
+    {"disk.eph0": 1},
 )
 NO_POLICY = Shape(1, 1, {}, {("disk", "disk.eph0", "disk.swap"): 3}, {"disk.eph0": 1})

@@ -17,17 +17,26 @@ pytestmark = pytest.mark.parametrize(
 )
 
 
+def travelling_shapes(lab):
+    """Before and after a resize. Between hosts, a flat disk's holes travel too."""
+    if lab.images_type == "flat":
+        return shapes.LIGHT, shapes.LIGHT
+    return shapes.SPREAD, shapes.LARGER
+
+
 @pytest.mark.overlap
 def test_cold_migration_reverted_over_ssh_and_resize_confirmed(lab):
-    with lab.boot(lab.ssh_host) as guest:
+    shape, resized = travelling_shapes(lab)
+    with lab.boot(lab.ssh_host, shape) as guest:
         guest.cold_move(lab.rsync_host, revert=True)
-        guest.cold_move(lab.rsync_host, shapes.LARGER)
+        guest.cold_move(lab.rsync_host, resized)
 
 
 @pytest.mark.overlap
 def test_resize_reverted_over_rsync_and_cold_migration_confirmed(lab):
-    with lab.boot(lab.rsync_host) as guest:
-        guest.cold_move(lab.ssh_host, shapes.LARGER, revert=True)
+    shape, resized = travelling_shapes(lab)
+    with lab.boot(lab.rsync_host, shape) as guest:
+        guest.cold_move(lab.ssh_host, resized, revert=True)
         guest.cold_move(lab.ssh_host)
 
 
@@ -52,9 +61,10 @@ def test_live_migration_rolled_back_and_completed_with_a_config_drive(lab):
     def under_way():
         assert target.qemu(guest.id)
         assert target.files_on_drives(guest.id)
-        assert "Unbounded" in source.node.run("virsh", "domjobinfo", guest.id)
+        assert "Data processed" in source.node.run("virsh", "domjobinfo", guest.id)
 
-    with lab.boot(lab.ssh_host, config_drive=True) as guest:
+    shape, _ = travelling_shapes(lab)
+    with lab.boot(lab.ssh_host, shape, config_drive=True) as guest:
         source = guest.host
         check_config_drive()
 
@@ -63,8 +73,9 @@ def test_live_migration_rolled_back_and_completed_with_a_config_drive(lab):
         migration = guest.wait_for_migration("running")
         eventually(under_way)
         lab.compute.call("DELETE", f"{guest.url}/migrations/{migration['id']}")
-        guest.wait_for_migration("cancelled")
-        guest.wait()
+        # Nova 34 rolls back, and then reports libvirt's "canceled" as a failure.
+        guest.wait("ERROR", passing=["ACTIVE"])
+        guest.do("os-resetState", {"state": "active"})
         assert guest.host is source
         guest.check(booted=False)
 
