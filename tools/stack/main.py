@@ -6,6 +6,7 @@ import re
 import signal
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -14,9 +15,11 @@ from tools.stack import install, layout
 from tools.stack.cloud import Cloud
 from tools.stack.errors import StackError
 
+# A cache would be root's, in the way of the next `make test`.
+_PYTEST = ("--verbose", "--durations=5", "-p", "no:cacheprovider")
 _TESTS = (
     ("nova-diskanti", "smoke-test", "--image", layout.IMAGE),
-    ("pytest", "--durations=5", "tests/stack", "tests/devstack/test_drives.py"),
+    ("pytest", *_PYTEST, "tests/devstack/test_drives.py", "tests/stack"),
 )
 _INTERRUPTS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 _TROUBLE = re.compile(r"\b(CRITICAL|ERROR)\b|WARNING nova_diskanti|\[error\]|: error :")
@@ -102,8 +105,11 @@ def _new_cloud(cloud: Cloud, keep: bool) -> Iterator[None]:
 
 
 def _test(cloud: Cloud) -> None:
-    for command in _TESTS:
-        _client(cloud, *command)
+    # An interrupted test cannot remove its own temporary files.
+    with tempfile.TemporaryDirectory(prefix="diskanti-") as scratch:
+        os.chmod(scratch, 0o1777)
+        for command in _TESTS:
+            _client(cloud, "env", f"TMPDIR={scratch}", *command)
     for node in cloud.nodes:
         if node.outside_attempts():
             raise StackError(f"A program on {node.name} tried an outside address.")
