@@ -19,6 +19,8 @@ def copying(guest):
     source, target = guest.host, guest.lab.other(guest.host)
 
     def under_way():
+        # What is sent while the guest still runs only tries the drives.
+        assert not source.qemu(guest.id)
         assert target.files_on_drives(guest.id)
         copiers = source.processes(guest.id, "rsync", "scp", "ssh")
         assert copiers
