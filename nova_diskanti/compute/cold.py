@@ -7,6 +7,7 @@ while the instance still belongs to the source.
 
 import json
 import os
+import shutil
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -140,14 +141,22 @@ def adopt(home: Folder) -> None:
     home.drop_manifests()
 
 
+def under_way(home: Folder) -> bool:
+    """Say whether a move has begun to fill a folder, and has not been received."""
+    return any(home.path.glob(MANIFESTS)) or _has_no_guest(home)
+
+
 def abandon(home: Folder) -> None:
     """Give up what was sent for a move that failed at its source."""
-    if not any(home.path.glob(MANIFESTS)):
-        return
-    LOG.info("Removing what a failed move of instance %s sent.", home.uuid)
     home.drop_manifests()
-    entries = list(home.path.iterdir())
-    if all(entry.name in ("disk.info", "disk.config") for entry in entries):
-        for entry in entries:
-            entry.unlink()
-        home.path.rmdir()
+    if _has_no_guest(home):
+        LOG.info("Removing what a failed move of instance %s sent.", home.uuid)
+        shutil.rmtree(home.path)
+
+
+def _has_no_guest(home: Folder) -> bool:
+    """Say whether a folder holds at most what Nova sends ahead of the disks."""
+    try:
+        return set(os.listdir(home.path)) <= {"disk.info", "disk.config"}
+    except FileNotFoundError:
+        return False

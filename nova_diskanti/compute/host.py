@@ -17,7 +17,7 @@ from oslo_utils import units, uuidutils
 from nova_diskanti import conf
 from nova_diskanti.compute import cold, images, inventory, transport
 from nova_diskanti.compute.drives import Drive, DriveError, Drives
-from nova_diskanti.compute.folder import MANIFESTS, REGISTRY, Folder
+from nova_diskanti.compute.folder import REGISTRY, Folder
 from nova_diskanti.compute.trash import Trash
 
 CONF = nova.conf.CONF
@@ -69,13 +69,13 @@ class HostDriver(libvirt_driver.LibvirtDriver):
 
     def get_available_resource(self, nodename: str) -> dict[str, Any]:
         """Also sweep: this is the periodic call that holds none of Nova's locks."""
-        traces = [
-            *glob.glob(f"*/{MANIFESTS}", root_dir=self._instances),
-            *glob.glob("*_resize", root_dir=self._instances),
-        ]
-        for uuid in filter(uuidutils.is_uuid_like, {trace[:36] for trace in traces}):
+        for name in os.listdir(self._instances):
+            uuid = name.removesuffix("_resize")
             try:
-                self._sweep_move(uuid)
+                if uuidutils.is_uuid_like(uuid) and (
+                    name != uuid or cold.under_way(self._folder(uuid))
+                ):
+                    self._sweep_move(uuid)
             except (OSError, exception.NovaException) as error:
                 LOG.warning("Cannot clear up after a move of %s: %s", uuid, error)
         self._trash.empty()

@@ -169,6 +169,10 @@ def test_a_move_to_a_missing_or_full_drive_keeps_the_source(cloud):
         assert (after["status"], after["OS-EXT-STS:power_state"]) == ("ACTIVE", 1)
         wait_for(lambda: on_source(cloud, server), "the claim to return")
         live_move(cloud, server, "b")
+    # All that is left if the link fails before the first disk.
+    (b.instances / server["id"]).mkdir(exist_ok=True)
+    (b.instances / server["id"] / "disk.info").touch()
+    b.tick()
     cloud.assert_placed(server, a, names)
 
     fail_on(cloud, "disk.eph1", OSError(errno.ENOSPC, "No space left on device"))

@@ -113,7 +113,8 @@ def test_novas_signatures_are_those_the_driver_was_written_for(parent):
 @pytest.mark.parametrize("parent", PINNED, ids=lambda parent: parent.__name__)
 def test_our_overrides_take_novas_parameters_by_their_names(parent):
     for name in PINNED[parent]:
-        theirs = [p.name for p in parameters(getattr(parent, name)) if p.name != "self"]
+        named = [p for p in parameters(getattr(parent, name)) if "*" not in str(p)]
+        theirs = [p.name for p in named if p.name != "self"]
         for our in OURS[parent]:
             if hasattr(our, name):
                 signature = inspect.signature(getattr(our, name))
