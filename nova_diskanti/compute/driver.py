@@ -134,6 +134,8 @@ class Driver(GuestDriver):
         """Also called at start, for a move that the service died in."""
         if instance.task_state == task_states.RESIZE_MIGRATING:
             claims.restore(self.virtapi.reportclient, context, instance, migration)
+            if self._is_running(instance):
+                return  # The move had not got as far as stopping the guest.
         # Nova reads the old flavor, which it has not yet set in such a move.
         old_flavor = instance.old_flavor or instance.flavor
         with (
@@ -256,6 +258,12 @@ class Driver(GuestDriver):
             on_completion=lambda process: jobs.remove_job(instance, process.pid),
         )
         return cold.Departure(self._folder(instance.uuid), infos, drives, destination)
+
+    def _is_running(self, instance: Any) -> bool:
+        try:
+            return self._host.get_guest(instance).is_active()
+        except exception.InstanceNotFound:
+            return False
 
     def _allocations(self, context: Any, instance: Any) -> dict[str, Any]:
         # Unlike get_allocations_for_consumer(), this raises when Placement fails.

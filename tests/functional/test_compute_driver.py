@@ -206,6 +206,23 @@ def test_a_service_killed_in_a_copy_loses_nothing(cloud, target):
     cloud.assert_placed(server, a, names)
 
 
+def test_a_service_killed_before_the_guest_stopped_leaves_it_be(cloud):
+    a, b = cloud.hosts["a"], cloud.hosts["b"]
+    server, names = boot(cloud, "bare")
+
+    def die(target):
+        target.touch()
+        raise compute_hosts.Killed
+
+    cloud.tools.before_copy = die
+    cloud.api.post_server_action(server["id"], {"migrate": {"host": "b"}})
+    (probe,) = wait_for(lambda: list(b.root.glob("mnt/*/*/probe")), "the probe")
+    a.restart()
+    assert "Failed to revert" not in cloud.log
+    cloud.assert_placed(server, a, names)
+    probe.unlink()
+
+
 def test_a_disk_that_did_not_arrive_is_not_replaced_by_a_blank_one(cloud):
     a, b = cloud.hosts["a"], cloud.hosts["b"]
     server, _ = boot(cloud, "db")
