@@ -54,8 +54,12 @@ class Server:
         self.wait(passing=["VERIFY_RESIZE"])
 
     def begin_live_migration(self):
-        target = self.lab.other(self.host)
+        def recorded():
+            assert len(self.migrations()) > before
+
+        target, before = self.lab.other(self.host), len(self.migrations())
         self.begin("os-migrateLive", {"host": target.name, "block_migration": True})
+        eventually(recorded)
         return target
 
     def migrations(self):
@@ -65,9 +69,7 @@ class Server:
 
     def wait_for_migration(self, *statuses):
         def reached():
-            migrations = self.migrations()
-            assert migrations
-            latest = migrations[-1]
+            latest = self.migrations()[-1]
             if latest["status"] in {"error", "failed", "completed"} - set(statuses):
                 pytest.fail(f"The migration ended otherwise: {latest}")
             assert latest["status"] in statuses

@@ -53,7 +53,8 @@ def test_live_migration_rolled_back_and_completed_with_a_config_drive(lab):
     def check_config_drive():
         path = f"{INSTANCES}/{guest.id}/disk.config"
         assert path in guest.host.open_files(guest.id).values()
-        assert guest.id.encode() in guest.host.node.path(path).read_bytes()
+        content = guest.host.node.path(path).read_bytes()
+        assert content.count(guest.id.encode()), "the config drive is not its own"
 
     def set_speed(megabytes):
         source.node.run("virsh", "migrate-setspeed", guest.id, str(megabytes))
@@ -81,9 +82,9 @@ def test_live_migration_rolled_back_and_completed_with_a_config_drive(lab):
 
         set_speed(10_000)
         guest.live_migrate()
-        check_config_drive()
         # Only a new QEMU shows that the links at the destination are right.
         guest.hard_reboot()
+        check_config_drive()
 
 
 @pytest.mark.overlap
