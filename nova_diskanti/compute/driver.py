@@ -9,6 +9,7 @@ from typing import Any
 from nova import exception, objects, utils
 from nova.compute import task_states, vm_states
 from nova.virt import images as nova_images
+from nova.virt.libvirt import utils as libvirt_utils
 
 from nova_diskanti.cloud import disks
 from nova_diskanti.cloud import drives as records
@@ -198,6 +199,10 @@ class Driver(GuestDriver):
             drives = {disk: drives[disk] for disk in present if disk in drives}
             with self._trash.after(instance.uuid):
                 self._folder(instance.uuid).place(drives, self._trash.mark)
+            if "disk.config" in present and CONF.config_drive_format == "iso9660":
+                # QEMU copies no read-only disk, and Nova would leave it blank.
+                path = str(Path(instance_dir, "disk.config"))
+                libvirt_utils.copy_image(path, path, fallback_from_host, receive=True)
         with images.templates_kept():
             super()._create_images_and_backing(
                 context, instance, instance_dir, disk_info, fallback_from_host

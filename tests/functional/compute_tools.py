@@ -123,6 +123,9 @@ class Tools:
                 target.parent.mkdir(parents=True, exist_ok=True)
                 target.touch()
             return
+        if ":" in source:
+            self._execute("cp", self._locate(source), target)
+            return
         target = self._locate(target)
         if "--delete-excluded" in args:
             return

@@ -76,6 +76,7 @@ def test_disks_follow_their_claims_through_every_move(cloud, images, transport):
     wait_for(lambda: not a.leftovers(server), "the rollback", timeout=10)
     cloud.assert_placed(server, b, names)
     live_move(cloud, server, "a")
+    assert a.disks(server)["disk.config"][0].read_bytes() == b"config drive"
     assert cloud.act(server, "reboot", {"type": "HARD"})["status"] == "ACTIVE"
     cloud.assert_placed(server, a, names)
 
