@@ -1,0 +1,1 @@
+"""Speed, memory and cost, measured beside peers. See doc/benchmarks.rst."""
