@@ -1,11 +1,14 @@
 """Give each requested instance a host and drives, at the least cost."""
 
 import argparse
+import functools
+from collections.abc import Callable
 
 from nova_diskanti import files
 from nova_diskanti.cmd import options
 from nova_diskanti.cmd.watch import Watch
 from nova_diskanti.files.text import figure
+from nova_diskanti.model import Plan
 
 INCOMPLETE = 1
 
@@ -24,6 +27,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="list every instance in the table, however many there are",
     )
     options.add_time_limit(parser, 60)
+    parser.add_argument(
+        "--batch-size",
+        type=options.count,
+        metavar="N",
+        help="take the requests N at a time, as the scheduler service would, "
+        "knowing nothing of later ones (default: all at once)",
+    )
     parser.add_argument(
         "--driver",
         default="comb",
@@ -59,10 +69,13 @@ def run(args: argparse.Namespace) -> int:
         cost, bound = figure(progress.cost), figure(progress.bound)
         watch.status = f"cost {cost}, bound {bound}; Ctrl-C takes this plan"
 
+    solve: Callable[..., Plan] = engine.solve
+    if args.batch_size:
+        solve = functools.partial(engine.in_batches, size=args.batch_size)
     plan = watch.run(
-        lambda: engine.solve(
+        lambda: solve(
             problem,
-            stop,
+            stop=stop,
             driver=args.driver,
             solver=args.solver,
             seed=args.seed,

@@ -2,14 +2,28 @@
 
 from collections.abc import Callable
 
-from nova_diskanti.engine import plugins
+from nova_diskanti.engine import plans
+from nova_diskanti.engine.batches import in_batches
 from nova_diskanti.engine.catalog import Catalog
+from nova_diskanti.engine.history import History
+from nova_diskanti.engine.lookahead import Lookahead
 from nova_diskanti.engine.precompute import precompute
 from nova_diskanti.engine.search import Driver, Progress, Search
 from nova_diskanti.engine.stop import Stop
-from nova_diskanti.model import Plan, Problem, check
+from nova_diskanti.model import Plan, Problem
 
-__all__ = ["Catalog", "Driver", "Progress", "Search", "Stop", "precompute", "solve"]
+__all__ = [
+    "Catalog",
+    "Driver",
+    "History",
+    "Lookahead",
+    "Progress",
+    "Search",
+    "Stop",
+    "in_batches",
+    "precompute",
+    "solve",
+]
 
 
 def solve(
@@ -26,9 +40,6 @@ def solve(
 
     Pass the same ``catalog`` to every call, to list configurations only once.
     """
-    search = Search(
-        stop, stop.patience, seed, solver, catalog or Catalog(), on_progress
+    return plans.solve(
+        problem, driver, Search.of(stop, seed, solver, catalog, on_progress)
     )
-    plan: Plan = plugins.find("driver", driver)().solve(problem, search)
-    check(problem, plan)
-    return plan

@@ -61,7 +61,7 @@ class Admission:
         encoding = Encoding(self._now, run)
         packing = first_fit(encoding.task)
         if packing.complete:
-            spots = encoding.decode(packing)
+            spots = encoding.decode(packing.loads)
             self.spots += spots
             self._now = self._now.after(spots)
             return True
@@ -79,7 +79,7 @@ class Admission:
             self._improve(best)
         if not best.packing.complete:
             return False if best.settled else None
-        self.spots = encoding.decode(best.packing)
+        self.spots = encoding.decode(best.packing.loads)
         self._now = self._start.after(self.spots)
         return True
 

@@ -96,12 +96,12 @@ class Encoding:
         """Return what the whole cloud costs, given the cost of a packing."""
         return float(self._fixed + cost * self._unit)
 
-    def decode(self, packing: Packing) -> list[Spot]:
+    def decode(self, loads: Iterable[Load]) -> list[Spot]:
         hosts = [iter(rows) for rows in self.hosts()]
         units = [iter(kind.units) for kind in self._kinds]
         requests = self._fleet.problem.requests
         spots = []
-        for load in packing.loads:
+        for load in loads:
             host = next(hosts[load.cls])
             layouts = self._drive_order[host][load.drives].tolist()
             for kind, layout in zip(load.kinds.tolist(), layouts, strict=True):

@@ -26,11 +26,21 @@ class Search:
     """The means and limits of one call of ``solve``."""
 
     stop: Stop
-    patience: int | None
     seed: int
     solver_name: str
     catalog: Catalog
     report: Callable[[Progress], None]
+
+    @classmethod
+    def of(
+        cls,
+        stop: Stop,
+        seed: int,
+        solver: str,
+        catalog: Catalog | None,
+        report: Callable[[Progress], None] = lambda progress: None,
+    ) -> "Search":
+        return cls(stop, seed, solver, catalog or Catalog(), report)
 
     @functools.cached_property
     def solver(self) -> solvers.Solver:

@@ -16,9 +16,9 @@ class Stop:
         self._deadline = time.monotonic() + seconds
         self._whole: Stop | None = None
 
-    def share(self, fraction: float) -> "Stop":
-        """Return a stop for a part of the work. It is cancelled along with this one."""
-        part = Stop(self.remaining * fraction, self.patience)
+    def within(self, seconds: float, patience: int | None) -> "Stop":
+        """Return a stop for a part of the work. It ends with this one at the latest."""
+        part = Stop(seconds, patience)
         part._whole = self
         return part
 

@@ -1,5 +1,6 @@
 """The state of a cloud as instances come and go, and the rules for adding one."""
 
+import dataclasses
 import math
 from collections import Counter
 
@@ -35,6 +36,25 @@ class Ledger:
             for name, host in self.problem.hosts.items()
             if self.in_use(name)
         )
+
+    def remaining(self) -> Problem:
+        """Return the room that is left, as a problem with no instances or requests."""
+        hosts = dict(self.problem.hosts)
+        for name in +self._held:
+            free = dict(self.free[name])
+            hosts[name] = dataclasses.replace(
+                hosts[name],
+                vcpus=free.pop("vcpus"),
+                ram_mb=free.pop("ram_mb"),
+                resources=free,
+                disks_gb=tuple(self.drives[name]),
+                occupied=True,
+            )
+        groups = {
+            name: dataclasses.replace(group, occupants=dict(self.members[name]))
+            for name, group in self.problem.groups.items()
+        }
+        return Problem(self.problem.flavors, hosts, groups)
 
     def add(self, instance: Instance) -> None:
         """Book an instance, or raise InvalidPlan and change nothing."""

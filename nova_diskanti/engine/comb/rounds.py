@@ -41,7 +41,7 @@ def improve(best: Incumbent, search: Search) -> None:
             )
         columns = steps.columns
         idle = idle + 1 if (best.packing.rank, best.bound) == before else 0
-        if idle == search.patience:
+        if idle == search.stop.patience:
             return
 
 

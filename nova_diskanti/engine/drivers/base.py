@@ -3,15 +3,15 @@
 import abc
 import dataclasses
 import itertools
-from collections.abc import Iterator
 
+from nova_diskanti.engine import plans
 from nova_diskanti.engine.admission import Admission
 from nova_diskanti.engine.bounds import volume_bound
 from nova_diskanti.engine.encoding import Encoding
-from nova_diskanti.engine.fleet import Fleet, Spot
+from nova_diskanti.engine.fleet import Fleet
 from nova_diskanti.engine.packing import Incumbent
 from nova_diskanti.engine.search import Driver, Progress, Search
-from nova_diskanti.model import Placement, Plan, Problem, Status, Unplaced
+from nova_diskanti.model import Placement, Plan, Problem, Unplaced
 
 
 class PackingDriver(Driver):
@@ -24,8 +24,9 @@ class PackingDriver(Driver):
     def solve(self, problem: Problem, search: Search) -> Plan:
         fleet = Fleet(problem)
         # No one request may use up everyone's time, nor all of them the cost's.
-        hasty = dataclasses.replace(search, stop=search.stop.share(0.9), patience=1)
-        admission = Admission(fleet, lambda b: self.improve(b, hasty), hasty.stop)
+        stop = search.stop.within(0.9 * search.stop.remaining, patience=1)
+        hasty = dataclasses.replace(search, stop=stop)
+        admission = Admission(fleet, lambda b: self.improve(b, hasty), stop)
         encoding = Encoding(fleet, admission.admitted)
 
         def report(best: Incumbent) -> None:
@@ -36,25 +37,15 @@ class PackingDriver(Driver):
         if admission.admitted:
             self.improve(best, search)
 
-        cost = encoding.total(best.cost)
-        return Plan(
-            Status.OPTIMAL if best.settled and admission.proven else Status.FEASIBLE,
-            cost,
-            cost if best.settled else encoding.total(best.bound),
-            tuple(_placements(fleet, encoding.decode(best.packing))),
-            tuple(itertools.starmap(Unplaced, sorted(admission.refused.items()))),
-            best.stats,
+        plan = plans.assemble(
+            problem,
+            (
+                Placement("", request, fleet.names[host], disks)
+                for request, host, disks in sorted(encoding.decode(best.packing.loads))
+            ),
+            itertools.starmap(Unplaced, admission.refused.items()),
+            encoding.total(best.cost),
+            encoding.total(best.cost if best.settled else best.bound),
+            refusals_proven=admission.proven,
         )
-
-
-def _placements(fleet: Fleet, spots: list[Spot]) -> Iterator[Placement]:
-    """Name each new instance after its flavor, avoiding the names in use."""
-    problem = fleet.problem
-    taken = {instance.name for instance in problem.instances}
-    numbers = {flavor: itertools.count(1) for flavor in problem.flavors}
-    for request, host, disks in sorted(spots):
-        flavor = problem.requests[request].flavor
-        while (name := f"{flavor}-{next(numbers[flavor])}") in taken:
-            pass
-        taken.add(name)
-        yield Placement(name, request, fleet.names[host], disks)
+        return dataclasses.replace(plan, stats=best.stats)

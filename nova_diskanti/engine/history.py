@@ -1,0 +1,40 @@
+"""The recent arrivals, and the forecast that is made of them."""
+
+from collections import Counter, deque
+from collections.abc import Iterable
+
+from nova_diskanti.model import Flavor
+
+#: The forecast is this share of the arrivals that are remembered. A longer one
+#: keeps cheap hosts for instances that may never come; a shorter one packs badly.
+_HORIZON = 0.3
+
+
+class History:
+    """The flavors of the last ``LENGTH`` instances, oldest first."""
+
+    LENGTH = 2000
+
+    def __init__(self, flavors: Iterable[Flavor] = ()) -> None:
+        #: The distinct flavors, by name.
+        self.flavors: dict[str, Flavor] = {}
+        self._order: deque[str] = deque()
+        self._counts: Counter[str] = Counter()
+        for flavor in flavors:
+            self.note(flavor)
+
+    def note(self, flavor: Flavor, count: int = 1) -> None:
+        count = min(count, self.LENGTH)
+        self.flavors[flavor.name] = flavor
+        self._order.extend([flavor.name] * count)
+        self._counts[flavor.name] += count
+        while len(self._order) > self.LENGTH:
+            name = self._order.popleft()
+            self._counts[name] -= 1
+            if not self._counts[name]:
+                del self._counts[name], self.flavors[name]
+
+    def forecast(self) -> dict[str, int]:
+        """Return how many of each flavor to expect soon."""
+        expected = {name: round(n * _HORIZON) for name, n in self._counts.items()}
+        return {name: count for name, count in expected.items() if count}

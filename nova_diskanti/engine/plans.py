@@ -1,0 +1,41 @@
+"""Putting a plan together, and getting one from a driver."""
+
+import dataclasses
+import itertools
+from collections.abc import Iterable
+
+from nova_diskanti.engine import plugins
+from nova_diskanti.engine.search import Search
+from nova_diskanti.model import Placement, Plan, Problem, Status, Unplaced, check
+
+
+def solve(problem: Problem, driver: str, search: Search) -> Plan:
+    """Return a driver's plan, once it has passed the model's check."""
+    plan: Plan = plugins.find("driver", driver)().solve(problem, search)
+    check(problem, plan)
+    return plan
+
+
+def assemble(
+    problem: Problem,
+    placements: Iterable[Placement],
+    unplaced: Iterable[Unplaced],
+    cost: float,
+    bound: float,
+    *,
+    refusals_proven: bool = False,
+) -> Plan:
+    """Name each new instance after its flavor, and claim no more than is proven."""
+    taken = {instance.name for instance in problem.instances}
+    numbers = {flavor: itertools.count(1) for flavor in problem.flavors}
+    named = []
+    for placement in sorted(placements, key=lambda placement: placement.request):
+        flavor = problem.requests[placement.request].flavor
+        while (name := f"{flavor}-{next(numbers[flavor])}") in taken:
+            pass
+        taken.add(name)
+        named.append(dataclasses.replace(placement, instance=name))
+    refused = tuple(sorted(unplaced, key=lambda entry: entry.request))
+    proven = bound >= cost and (refusals_proven or not refused)
+    status = Status.OPTIMAL if proven else Status.FEASIBLE
+    return Plan(status, cost, min(bound, cost), tuple(named), refused)
