@@ -1,5 +1,6 @@
 """The recent arrivals, and the forecast that is made of them."""
 
+import math
 from collections import Counter, deque
 from collections.abc import Iterable
 
@@ -35,6 +36,12 @@ class History:
                 del self._counts[name], self.flavors[name]
 
     def forecast(self) -> dict[str, int]:
-        """Return how many of each flavor to expect soon."""
-        expected = {name: round(n * _HORIZON) for name, n in self._counts.items()}
+        """Return how many of each flavor to expect soon.
+
+        Each count is lowered by its standard deviation, so that no host is opened
+        for the sake of a flavor that has been seen only a few times.
+        """
+        expected = {
+            name: int((n - math.sqrt(n)) * _HORIZON) for name, n in self._counts.items()
+        }
         return {name: count for name, count in expected.items() if count}
