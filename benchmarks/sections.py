@@ -1,0 +1,96 @@
+"""What each section runs: its cases, its contenders and their common time limit."""
+
+import tempfile
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from benchmarks import cases, replay, traces
+from benchmarks.contenders import Contenders
+from benchmarks.generate import Document
+
+#: Seconds for each contender on each case.
+LIMITS = {"paper": 4.5, "hard": 9, "public": 9, "scale": 30, "singly": 60}
+NAMES = (*LIMITS, "replay")
+
+_CONTENDERS: dict[str, Callable[[Contenders], Document]] = {
+    "comb": Contenders.command,
+    "comb to 1%": Contenders.until_gap,
+    "comb singly": lambda contenders: contenders.command("--batch-size=1"),
+    "f1": lambda contenders: contenders.command("--driver=f1"),
+    "f2": lambda contenders: contenders.command("--driver=f2"),
+    "greedy": Contenders.greedy,
+    "FFD": Contenders.ffd,
+    "CP-SAT": Contenders.cpsat,
+}
+_PEERS = ("CP-SAT", "FFD", "greedy")
+_FIELD = {
+    "paper": ("comb", "f1", "f2", *_PEERS),
+    "hard": ("comb", *_PEERS),
+    "public": ("comb", *_PEERS),
+    "scale": ("comb", "comb to 1%", *_PEERS),
+    "singly": ("comb singly", "greedy"),
+}
+#: The paper itself gives up on F1 and F2 beyond these.
+_DIRECT = ("exp1", "exp2", "exp3", "exp4")
+
+
+@dataclass(frozen=True)
+class Settings:
+    public: Path | None
+    cpsat_python: Path | None
+    time_limit: float | None
+    rows: list[str] | None
+
+    def wants(self, row: str) -> bool:
+        return not self.rows or row in self.rows
+
+
+def run(section: str, settings: Settings) -> Iterator[tuple[str, Document]]:
+    """Yield each row of a section as it is measured."""
+    if section == "replay":
+        yield from _replay(settings)
+        return
+    limit = settings.time_limit or LIMITS[section]
+    with tempfile.TemporaryDirectory() as scratch:
+        for case in _cases(section, settings, Path(scratch)):
+            if not settings.wants(case.name):
+                continue
+            contenders = Contenders(case, limit, settings.cpsat_python)
+            yield (
+                case.name,
+                {"limit": limit, "known": case.known}
+                | {
+                    name: _CONTENDERS[name](contenders)
+                    for name in _FIELD[section]
+                    if name not in ("f1", "f2") or case.name in _DIRECT
+                },
+            )
+
+
+def _cases(section: str, settings: Settings, scratch: Path) -> Iterator[cases.Case]:
+    if section == "public":
+        assert settings.public is not None
+        return cases.folder(settings.public, scratch)
+    sources = {
+        "paper": cases.paper,
+        "hard": cases.hard,
+        "scale": cases.scale,
+        "singly": cases.singly,
+    }
+    return sources[section](scratch)
+
+
+def _replay(settings: Settings) -> Iterator[tuple[str, Document]]:
+    # Importing Nova takes seconds, and no other section needs it.
+    from benchmarks.schedulers import SCHEDULERS
+
+    clouds = {"generated": traces.cloud(None)}
+    if settings.public:
+        clouds["EC2"] = traces.cloud(settings.public)
+    for flavors, problem in clouds.items():
+        if settings.wants(flavors):
+            yield (
+                flavors,
+                {n: replay.measure(problem, s) for n, s in SCHEDULERS.items()},
+            )
