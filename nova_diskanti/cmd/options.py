@@ -39,8 +39,9 @@ def add_time_limit(parser: argparse.ArgumentParser, default: float) -> None:
 
 
 def time_left(args: argparse.Namespace) -> float:
-    """Return the limit less what imports and reading have taken."""
-    return args.time_limit - (time.monotonic() - args.started)
+    """Return the limit less what imports and reading took, and time to finish in."""
+    finishing = min(0.4, args.time_limit / 10)
+    return args.time_limit - (time.monotonic() - args.started) - finishing
 
 
 def seed(text: str) -> int:

@@ -2,13 +2,17 @@
 
 import numpy as np
 
+from nova_diskanti.engine.arrays import Ints
 from nova_diskanti.engine.bins import Bins
 from nova_diskanti.engine.packing import Packing
 from nova_diskanti.engine.task import VCPUS, Task
 
 
-def first_fit(task: Task) -> Packing:
-    """Fill the fullest hosts in use, then open those that cost least for their size."""
+def first_fit(task: Task, later: Ints | int = 0) -> Packing:
+    """Fill the fullest hosts in use, then open those that cost least for their size.
+
+    ``later`` is the volume of work that is expected to follow.
+    """
     hosts = np.minimum(task.count[task.usable], task.demand.sum())
     bins = Bins(task, np.repeat(task.usable, hosts))
     classes, left = bins.classes, task.demand.copy()
@@ -17,7 +21,7 @@ def first_fit(task: Task) -> Packing:
     opening = task.classes.cost[classes].copy()
     for kind in sorted(task.wanted, key=lambda kind: -task.size[kind]):
         # A host is paid for by the share of the remaining work that it can take.
-        work = left.astype(float) @ task.kinds.volume
+        work = left.astype(float) @ task.kinds.volume + later
         shares = np.where(capacity * work > 0, capacity / np.maximum(work, 1), 1)
         price = opening / shares.min(axis=1, initial=1)
         price += task.classes.rate[classes] * work[VCPUS]

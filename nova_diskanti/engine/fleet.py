@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nova_diskanti.engine.arrays import Bools, Ints, padded
-from nova_diskanti.model import Flavor, Ledger, Policy, Problem, Request
+from nova_diskanti.model import Flavor, Ledger, Placement, Policy, Problem, Request
 
 
 class Spot(NamedTuple):
@@ -89,6 +89,12 @@ class Fleet:
         if name is None or self._members[name]:
             return False
         return self.problem.groups[name].policy is Policy.AFFINITY
+
+    def placements(self, spots: Iterable[Spot]) -> list[Placement]:
+        """Return spots in the plan's terms. The instances have no names yet."""
+        return [
+            Placement("", s.request, self.names[s.host], s.disks) for s in sorted(spots)
+        ]
 
     def after(self, spots: Iterable[Spot]) -> "Fleet":
         """Return the fleet with these instances on it. ``paid`` stays as it was."""

@@ -20,7 +20,8 @@ class History:
         #: The distinct flavors, by name.
         self.flavors: dict[str, Flavor] = {}
         self._order: deque[str] = deque()
-        self._counts: Counter[str] = Counter()
+        #: How often each of them came.
+        self.counts: Counter[str] = Counter()
         for flavor in flavors:
             self.note(flavor)
 
@@ -28,12 +29,17 @@ class History:
         count = min(count, self.LENGTH)
         self.flavors[flavor.name] = flavor
         self._order.extend([flavor.name] * count)
-        self._counts[flavor.name] += count
+        self.counts[flavor.name] += count
         while len(self._order) > self.LENGTH:
             name = self._order.popleft()
-            self._counts[name] -= 1
-            if not self._counts[name]:
-                del self._counts[name], self.flavors[name]
+            self.counts[name] -= 1
+            if not self.counts[name]:
+                del self.counts[name], self.flavors[name]
+
+    @property
+    def horizon(self) -> float:
+        """How many instances to look ahead."""
+        return _HORIZON * len(self._order)
 
     def forecast(self) -> dict[str, int]:
         """Return how many of each flavor to expect soon.
@@ -42,6 +48,6 @@ class History:
         for the sake of a flavor that has been seen only a few times.
         """
         expected = {
-            name: int((n - math.sqrt(n)) * _HORIZON) for name, n in self._counts.items()
+            name: int((n - math.sqrt(n)) * _HORIZON) for name, n in self.counts.items()
         }
         return {name: count for name, count in expected.items() if count}

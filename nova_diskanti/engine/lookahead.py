@@ -1,47 +1,44 @@
-"""Placing a few instances at a time nearly as well as all at once.
+"""Placing a few instances at a time with an eye on those that will follow.
 
-The cheapest host for one instance is seldom the cheapest for those that follow.
-So a small batch is packed together with a forecast. The places of that packing
-are remembered as *slots*, and later instances take them until none is left that
-suits. Slots are advice: nothing is claimed, and no request waits for one.
+The cheapest host for one instance is seldom the cheapest in the long run. What is
+better depends on whether the cloud only grows. If it does, no gap ever opens
+again, and room is best planned ahead: see ``slots``. If instances also leave, hosts
+must be left to drain, and the recent mix only says which host to open. That is
+also the way while most flavors have been seen too seldom for a forecast.
 """
 
 import dataclasses
-import math
-from collections import defaultdict
 from collections.abc import Sequence
+from itertools import starmap
+
+import numpy as np
 
 from nova_diskanti.engine import plans, reasons
 from nova_diskanti.engine.catalog import Catalog
-from nova_diskanti.engine.comb.dive import pack
 from nova_diskanti.engine.encoding import Encoding
 from nova_diskanti.engine.first_fit import first_fit
 from nova_diskanti.engine.fleet import Fleet
 from nova_diskanti.engine.history import History
 from nova_diskanti.engine.search import Search
+from nova_diskanti.engine.slots import Slots
 from nova_diskanti.engine.stop import Stop
-from nova_diskanti.model import (
-    Instance,
-    Ledger,
-    Placement,
-    Plan,
-    Policy,
-    Problem,
-    Request,
-    check,
-)
+from nova_diskanti.model import Ledger, Placement, Plan, Policy, Problem, Request, check
+from nova_diskanti.model.check import as_instance
 
-_Slot = tuple[str, tuple[int, ...]]
+#: A cloud only grows while fewer vCPUs leave than this share of those that come.
+_CHURN = 0.05
+#: What is left of that comparison's past after each arrival.
+_MEMORY = 0.995
 
 
 class Lookahead:
     """Keep one for as long as the cloud lasts. Hosts and flavors go by name."""
 
     def __init__(self) -> None:
-        #: For each flavor, hosts and drives, the best first.
-        self._slots: dict[str, list[_Slot]] = {}
-        #: The vCPUs that each host in use would have free if nothing had left it.
-        self._expected: dict[str, int] = {}
+        self._slots = Slots()
+        #: The vCPUs that each host in use had free after the last plan.
+        self._free: dict[str, int] = {}
+        self._came = self._left = 0.0
 
     def solve(
         self,
@@ -62,11 +59,18 @@ class Lookahead:
         search = Search.of(stop, seed, solver, catalog)
         ledger = Ledger(problem)
         paid = ledger.cost
+        self._notice_departures(ledger)
         placements = self.place(ledger, problem.requests, history, driver, search)
         if placements is None:
-            return plans.solve(problem, driver, search)
-        plan = plans.assemble(problem, placements, (), ledger.cost, paid)
-        check(problem, plan)
+            plan = plans.solve(problem, driver, search)
+        else:
+            plan = plans.assemble(problem, placements, (), ledger.cost, paid)
+            check(problem, plan)
+        for placement in plan.placements:
+            vcpus = problem.flavors[problem.requests[placement.request].flavor].vcpus
+            before = self._free.get(placement.host, problem.hosts[placement.host].vcpus)
+            self._free[placement.host] = before - vcpus
+            self._came, self._left = self._came * _MEMORY + vcpus, self._left * _MEMORY
         return plan
 
     def place(
@@ -77,95 +81,64 @@ class Lookahead:
         driver: str,
         search: Search,
     ) -> list[Placement] | None:
-        """Book all the requests into slots, or none if they are better solved alone."""
-        groups = ledger.problem.groups
+        """Book all the requests, or none if they are better solved by themselves."""
         size = sum(request.count for request in requests)
+        if driver != "comb" or not 0 < size <= history.horizon:
+            return None
+        forecast, groups = history.forecast(), ledger.problem.groups
         if (
-            driver != "comb"
-            or not 0 < size <= sum(history.forecast().values())
+            self._left > _CHURN * self._came
+            or sum(forecast.values()) < history.horizon / 2
             or any(
                 r.group and groups[r.group].policy is Policy.AFFINITY for r in requests
             )
         ):
-            return None
-        placements = self._take(ledger, requests)
-        if placements is None and self._plan(ledger, requests, history, search):
-            placements = self._take(ledger, requests)
+            return _fill_first(ledger, requests, history)
+        placements = self._slots.take(ledger, requests)
+        if placements is None and not search.stop.expired:
+            fleet = _fleet(
+                ledger, history, [*requests, *starmap(Request, forecast.items())]
+            )
+            if not any(reasons.shortage(fleet, request) for request in set(requests)):
+                self._slots.plan(fleet, search)
+                placements = self._slots.take(ledger, requests)
         return placements
 
-    def _take(
-        self, ledger: Ledger, requests: Sequence[Request]
-    ) -> list[Placement] | None:
-        taken: list[tuple[int, Instance]] = []
-        for index, request in enumerate(requests):
-            for _ in range(request.count):
-                if (instance := self._next(ledger, request)) is None:
-                    for _, instance in taken:
-                        ledger.remove(instance)
-                    return None
-                ledger.add(instance)
-                self._expected[instance.host] = ledger.free[instance.host]["vcpus"]
-                taken.append((index, instance))
-        return [Placement("", index, i.host, i.disks) for index, i in taken]
+    def _notice_departures(self, ledger: Ledger) -> None:
+        for host, free in ledger.free.items():
+            before = self._free.pop(host, None)
+            if before is not None and free["vcpus"] > before:
+                self._left += free["vcpus"] - before
+                self._slots.outdated = True
+            if ledger.in_use(host):
+                self._free[host] = free["vcpus"]
+                self._slots.outdated |= before is None
 
-    def _next(self, ledger: Ledger, request: Request) -> Instance | None:
-        """Use up the best slot that the request may have, on a host in use if any."""
-        slots = self._slots.get(request.flavor, [])
-        hosts = ledger.problem.hosts if request.hosts is None else request.hosts
-        for in_use in (True, False):
-            if not in_use and self._outdated(ledger):
-                break
-            for index, (host, disks) in enumerate(slots):
-                if host in hosts and ledger.in_use(host) == in_use:
-                    instance = Instance("", request.flavor, host, disks, request.group)
-                    if not ledger.objection(instance):
-                        del slots[index]
-                        return instance
+
+def _fleet(ledger: Ledger, history: History, requests: Sequence[Request]) -> Fleet:
+    now = ledger.remaining()
+    flavors = {**history.flavors, **now.flavors}
+    return Fleet(dataclasses.replace(now, flavors=flavors, requests=tuple(requests)))
+
+
+def _fill_first(
+    ledger: Ledger, requests: Sequence[Request], history: History
+) -> list[Placement] | None:
+    """Fill the fullest hosts, then open the best value for the recent mix.
+
+    A batch that opens more than one host is worth solving instead.
+    """
+    fleet = _fleet(ledger, history, requests)
+    later = sum(
+        history.counts[name] * np.append(fleet.need(flavor), sum(flavor.disks_gb))
+        for name, flavor in history.flavors.items()
+    )
+    encoding = Encoding(fleet, range(len(requests)))
+    packing = first_fit(encoding.task, later)
+    opened = np.count_nonzero(encoding.task.classes.cost[packing.classes])
+    if not packing.complete or opened > 1:
         return None
-
-    def _outdated(self, ledger: Ledger) -> bool:
-        """Whether there is paid room that the slots know nothing of."""
-        return any(
-            free["vcpus"] > self._expected.get(host, -math.inf)
-            for host, free in ledger.free.items()
-            if host in self._expected or ledger.in_use(host)
-        )
-
-    def _plan(
-        self,
-        ledger: Ledger,
-        requests: Sequence[Request],
-        history: History,
-        search: Search,
-    ) -> bool:
-        """Make new slots, unless that is no use. What does not fit gets none."""
-        if search.stop.expired:
-            return False
-        now = ledger.remaining()
-        problem = dataclasses.replace(
-            now,
-            flavors={**history.flavors, **now.flavors},
-            requests=(*requests, *(Request(*f) for f in history.forecast().items())),
-        )
-        fleet = Fleet(problem)
-        if any(reasons.shortage(fleet, request) for request in set(requests)):
-            return False
-        encoding = Encoding(fleet, range(len(problem.requests)))
-        task = encoding.task
-        packing = pack(first_fit(task), task, search)
-
-        # Hosts in use come fullest first, so that the emptiest may drain. New
-        # hosts come best value first, in case the forecast does not come true.
-        price = task.costs(packing.classes, packing.counts) / (
-            packing.counts @ task.size
-        )
-        room = task.capacity[packing.classes] @ task.weights
-        order = sorted(range(len(price)), key=lambda load: (price[load], room[load]))
-        self._slots = defaultdict(list)
-        for request, row, disks in encoding.decode(packing.loads[i] for i in order):
-            flavor = problem.requests[request].flavor
-            self._slots[flavor].append((fleet.names[row], disks))
-        self._expected = {
-            name: host.vcpus for name, host in now.hosts.items() if host.occupied
-        }
-        return True
+    placements = fleet.placements(encoding.decode(packing.loads))
+    for placement in placements:
+        ledger.add(as_instance(fleet.problem, placement))
+    return placements

@@ -1,9 +1,9 @@
 """What a driver is, and what it is given to work with."""
 
 import abc
+import dataclasses
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from nova_diskanti.engine.stop import Stop
 from nova_diskanti.model import Plan, Problem
 
 
-@dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True)
 class Progress:
     """The best cost and bound so far."""
 
@@ -21,7 +21,7 @@ class Progress:
     bound: float
 
 
-@dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True)
 class Search:
     """The means and limits of one call of ``solve``."""
 
@@ -41,6 +41,13 @@ class Search:
         report: Callable[[Progress], None] = lambda progress: None,
     ) -> "Search":
         return cls(stop, seed, solver, catalog or Catalog(), report)
+
+    def within(self, seconds: float, patience: int | None) -> "Search":
+        return dataclasses.replace(self, stop=self.stop.within(seconds, patience))
+
+    def for_job(self, seed: int) -> "Search":
+        """Return a search that can be sent to another process."""
+        return Search.of(self.stop, seed, self.solver_name, None)
 
     @functools.cached_property
     def solver(self) -> solvers.Solver:

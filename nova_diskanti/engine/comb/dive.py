@@ -2,9 +2,11 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
+from nova_diskanti.engine.arrays import Ints
 from nova_diskanti.engine.bounds import volume_bound
 from nova_diskanti.engine.comb.master import Duals, Master
 from nova_diskanti.engine.first_fit import first_fit
@@ -19,11 +21,7 @@ def dive(master: Master, best: Incumbent, search: Search) -> None:
     goal = max(best.bound, best.task.round_up(master.objective))
     spent = 0.0
     while (master.values > 1e-6).any():
-        times = np.floor(master.values + 1e-6).astype(int)
-        if not times.any():
-            luck = search.rng.uniform(0.8, 1, len(times))
-            times[np.argmax(master.values * luck)] = 1
-        chosen = np.repeat(np.arange(len(times)), times)
+        chosen = _choose(master, search.rng)
         step = Packing(master.task, (master.loads[column] for column in chosen))
         fixed += step.loads
         spent += step.cost
@@ -41,11 +39,33 @@ def dive(master: Master, best: Incumbent, search: Search) -> None:
     best.offer(fixed + first_fit(Packing(best.task, fixed).rest).loads)
 
 
-def pack(start: Packing, task: Task, search: Search, dives: int = 1) -> Packing:
+def _choose(master: Master, rng: np.random.Generator) -> Ints:
+    """Return the columns to fix next, one entry for each host.
+
+    Those with the smallest units wait: the last hosts need them to fill gaps.
+    """
+    used = np.flatnonzero(master.values > 1e-6)
+    values = master.values[used]
+    sizes = np.array([master.task.size[master.loads[c].kinds].mean() for c in used])
+    whole = np.repeat(np.arange(len(used)), np.floor(values + 1e-6).astype(int))
+    if len(whole):
+        whole = whole[np.argsort(sizes[whole], kind="stable")]
+        return used[whole[min(6, len(whole) // 2) :]]
+    luck = rng.uniform(0.8, 1, len(used))
+    return used[[np.argmax(values * luck * np.sqrt(sizes))]]
+
+
+def pack(
+    start: Packing,
+    task: Task,
+    search: Search,
+    dives: int = 1,
+    columns: Sequence[Load] = (),
+) -> Packing:
     """Return the best packing of a small task that a few dives find."""
     best = Incumbent(task, start)
     best.prove(volume_bound(task))
-    columns = start.loads
+    columns = [*columns, *start.loads]
     for left in range(dives)[::-1]:
         if best.settled:
             break

@@ -2,7 +2,7 @@
 
 import enum
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +15,8 @@ from nova_diskanti.engine.comb.proof import Pricing
 from nova_diskanti.engine.first_fit import first_fit
 from nova_diskanti.engine.packing import Incumbent, Packing
 from nova_diskanti.engine.search import Search
+from nova_diskanti.engine.solvers import Solution
+from nova_diskanti.engine.task import Load
 
 #: What the first round allows itself. Later rounds allow more.
 _CONFIGURATIONS = 1000
@@ -38,12 +40,30 @@ class Program:
     best: Incumbent
     pricing: Pricing
     lists: Mapping[int, Ints]
+    #: Those that the LP generated.
+    columns: Sequence[Load]
     search: Search
     effort: int
 
+    def suggest(self) -> None:
+        """Choose hosts by the configurations at hand. That proves nothing.
+
+        Unlike the hosts that a relaxation chooses, these can hold the demand, at
+        least in fractions.
+        """
+        task = self.best.task
+        program = Formulation(task)
+        kept, _ = self._shortlist()
+        for cls in task.usable.tolist():
+            made = task.counts(load for load in self.columns if load.cls == cls)
+            program.configure(cls, kept.get(cls, made), exact=False)
+        solution = self._run(program)
+        if solution.values is not None:
+            self._realise(program, solution.values)
+
     def solve(self, detail: Detail) -> None:
         """Prove what the program proves, and offer the packing that it suggests."""
-        best, task, search = self.best, self.best.task, self.search
+        best, task = self.best, self.best.task
         kept, beyond = self._shortlist()
         program, exact = Formulation(task), detail is not Detail.HOSTS
         for cls, counts in kept.items():
@@ -63,21 +83,29 @@ class Program:
                     return
         if exact and task.whole:
             program.limit_cost(best.target)
-        nodes = min(_NODES * self.effort**3, 10**6)
-        solution = search.solver.solve(
-            program.model, search.stop, seed=search.seed + self.effort, nodes=nodes
-        )
+        solution = self._run(program)
         best.prove(min(solution.bound, beyond))
         if solution.values is not None and not best.settled:
             self._realise(program, solution.values)
+
+    def _run(self, program: Formulation) -> Solution:
+        search, nodes = self.search, min(_NODES * self.effort**3, 10**6)
+        seed = search.seed + self.effort
+        return search.solver.solve(program.model, search.stop, seed=seed, nodes=nodes)
 
     def _realise(self, program: Formulation, values: Floats) -> None:
         """Pack what the relaxed part covered onto the hosts that it chose."""
         task = self.best.task
         loads, hosts = program.read(values)
         rest = Packing(task, loads).rest
+        if Packing(task, loads).cost + hosts @ task.classes.cost > self.best.target:
+            return
         chosen = rest.part(rest.demand, hosts).free_of_cost()
-        loads += pack(first_fit(chosen), chosen, self.search, 4 * self.effort).loads
+        columns = (load.within(rest.demand) for load in self.columns if hosts[load.cls])
+        seeds = [load for load in columns if len(load.kinds)]
+        loads += pack(
+            first_fit(chosen), chosen, self.search, 4 * self.effort, seeds
+        ).loads
         self.best.offer(loads + first_fit(Packing(task, loads).rest).loads)
 
     def _most_hosts(self, cls: int) -> int:

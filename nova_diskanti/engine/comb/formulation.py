@@ -126,7 +126,7 @@ class Formulation:
         )
         on = model.variables(hosts, task.classes.cost[classes])
         model.put(self._covered, units)
-        kinds, need, free = _limits(task, classes)
+        kinds, need, free = limits(task, classes)
         rows = model.rows(upper=np.zeros(need.shape[1]))
         model.put(rows, units[kinds, None], need)
         model.put(rows, on[:, None], -free)
@@ -163,7 +163,7 @@ class Formulation:
         yield self._task.load(cls, kinds, chosen)
 
 
-def _limits(task: Task, classes: Ints) -> tuple[Ints, Ints, Ints]:
+def limits(task: Task, classes: Ints) -> tuple[Ints, Ints, Ints]:
     """Return the kinds that fit, and need and free for each limit that can bind.
 
     Limits are the real resources and those that the drives imply.

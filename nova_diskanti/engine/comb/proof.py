@@ -6,13 +6,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from nova_diskanti.engine.arrays import Floats, Ints, distinct
-from nova_diskanti.engine.comb.formulation import Formulation
+from nova_diskanti.engine.comb.formulation import Formulation, limits
 from nova_diskanti.engine.comb.master import Duals
 from nova_diskanti.engine.search import Search
+from nova_diskanti.engine.solvers import Ending, Model
 from nova_diskanti.engine.task import VCPUS, Task
 
 #: With more classes than this, they share pools.
 _MOST_POOLS = 32
+_LP_CLASSES = 128
+#: Objectives are scaled up, and results rounded up, to outweigh solver tolerances.
+_SCALE = 1e3
+_MARGIN = 1 + 1e-9
 
 
 def pooled(task: Task) -> Formulation:
@@ -48,22 +53,33 @@ class Pricing:
     best: Floats
 
     @classmethod
-    def of(cls, duals: Duals, lists: Mapping[int, Ints], search: Search) -> "Pricing":
+    def of(
+        cls, duals: Duals, lists: Mapping[int, Ints], search: Search, closely: int
+    ) -> "Pricing":
+        """Bound every class, and look ``closely`` at that many of the loosest."""
         task = duals.task
         self = cls(task, duals.prices, np.zeros(len(task.classes)))
-        for index in task.usable.tolist():
-            worth = self.worth(index)
-            if index in lists:
-                self.best[index] = (lists[index] @ worth).max(initial=0)
-            else:
-                known = task.classes.cost[index] + duals.rents[index]
-                self.best[index] = _knapsack(task, index, worth, known, search)
+        for index, counts in lists.items():
+            self.best[index] = (counts @ self.worth(index)).max(initial=0)
+        unlisted = np.setdiff1d(task.usable, list(lists))
+        for first in range(0, len(unlisted), _LP_CLASSES):
+            some = unlisted[first : first + _LP_CLASSES]
+            self.best[some] = _fractional(task, some, self.worth(some), search)
+
+        # The LP knows of a configuration worth this much, or needs none.
+        known = (task.classes.cost + duals.rents + duals.nudges) * (1 + 1e-6)
+        slack = ((self.best - known) * task.count)[unlisted]
+        for index in unlisted[np.argsort(-slack, kind="stable")[:closely]].tolist():
+            for direct in (False, True):
+                if self.best[index] > known[index] and not search.stop.expired:
+                    bound = _knapsack(task, index, self.worth(index), direct, search)
+                    self.best[index] = min(self.best[index], bound)
         return self
 
-    def worth(self, cls: int) -> Floats:
-        return (
-            self.prices - self.task.classes.rate[cls] * self.task.kinds.need[:, VCPUS]
-        )
+    def worth(self, classes: Ints | int) -> Floats:
+        """Return what a unit of each kind earns a host, after its load cost."""
+        vcpus = self.task.kinds.need[:, VCPUS]
+        return self.prices - np.multiply.outer(self.task.classes.rate[classes], vcpus)
 
     @property
     def bound(self) -> float:
@@ -75,25 +91,35 @@ class Pricing:
         return ideal - counts @ self.worth(cls)
 
 
-def _knapsack(
-    task: Task, cls: int, worth: Floats, known: float, search: Search
-) -> float:
-    """Bound from above what a configuration is worth; one is worth ``known``.
+def _fractional(task: Task, classes: Ints, worth: Floats, search: Search) -> Floats:
+    """Bound a host's worth for many classes in one LP, letting units be fractions."""
+    kinds, need, free = limits(task, classes)
+    most, worth = task.most(classes)[:, kinds], np.maximum(worth[:, kinds], 0)
+    if worth.any() and need.size and not search.stop.expired:
+        model = Model()
+        units = model.variables(most, -worth / worth.max() * _SCALE, integer=False)
+        rows = model.rows(upper=free)
+        cls, kind = np.nonzero(most * worth)
+        model.put(rows[cls], units[cls, kind, None], need[kind])
+        solution = search.solver.solve(model, search.stop)
+        if solution.ending is Ending.OPTIMAL and solution.values is not None:
+            return (solution.values[units] * worth).sum(axis=1) * _MARGIN
+    return (most * worth).sum(axis=1)
 
-    Drive detail is brought in only if the bound without it is higher than that.
-    """
-    worth = np.maximum(worth, 0)
-    bound = float(task.most(cls) @ worth)
+
+def _knapsack(
+    task: Task, cls: int, worth: Floats, direct: bool, search: Search
+) -> float:
+    """Bound a host's worth with whole units and, if ``direct``, with real drives."""
+    scale = _SCALE / worth.max()
     one = task.free_of_cost().part(task.demand, np.minimum(task.count, 1))
-    for direct in (False, True):
-        if bound <= known * (1 + 1e-6) or search.stop.expired:
-            break
-        scale = 1e3 / worth.max()
-        program = Formulation(one, worth * scale)
-        if direct:
-            program.assign(cls)
-        else:
-            program.pool(np.array([cls]))
-        solution = search.solver.solve(program.model, search.stop, nodes=100)
-        bound = min(bound, -solution.bound / scale * (1 + 1e-9))
-    return bound
+    program = Formulation(one, np.maximum(worth, 0) * scale)
+    if direct:
+        program.assign(cls)
+    else:
+        program.pool(np.array([cls]))
+    return (
+        -search.solver.solve(program.model, search.stop, nodes=100).bound
+        / scale
+        * _MARGIN
+    )

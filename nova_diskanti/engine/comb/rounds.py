@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 
 from nova_diskanti.engine import configurations
 from nova_diskanti.engine.arrays import Ints
-from nova_diskanti.engine.comb import exact, proof
+from nova_diskanti.engine.comb import exact, proof, split
 from nova_diskanti.engine.comb.dive import dive, repack
 from nova_diskanti.engine.comb.master import Master
 from nova_diskanti.engine.packing import Incumbent
@@ -51,20 +51,25 @@ class _Round:
     ) -> None:
         self.columns = columns
         self._best, self._search, self._effort = best, search, effort
-        self._few = len(best.task.usable) <= _FEW_CLASSES * effort**2
+        self._few = _FEW_CLASSES * effort**2
         self._lists: dict[int, Ints] = {}
 
     def in_order(self) -> list[Callable[[], None]]:
         """The cheap steps come first: most tasks are settled before the last."""
-        if not self._few:
-            return [self.relax, self.generate, self.dive, self.repack]
+        classes = len(self._best.task.usable)
+        if classes > 2 * split.PART_CLASSES:
+            return [self.relax, self.split, self.price, self.repack]
+        if classes > self._few:
+            return [self.relax, self.generate, self.dive, self.price, self.repack]
         return [
             self.relax,
             self.list_configurations,
             self.generate,
             self.dive,
             self.price,
+            self.suggest_hosts,
             self.choose_hosts,
+            *[self.generate, self.dive] * 3,
             self.repack,
             self.solve_listed,
             self.solve_comb,
@@ -95,6 +100,11 @@ class _Round:
     def dive(self) -> None:
         dive(self._master, self._best, self._search)
 
+    def split(self) -> None:
+        """Generate and dive in parts, on all cores."""
+        steps = 40 * self._effort
+        self._duals = split.improve_in_parts(self._best, self._search, steps)
+
     def repack(self) -> None:
         for _ in range(4 * self._effort):
             if not (self._best.settled or self._search.stop.expired):
@@ -108,11 +118,17 @@ class _Round:
 
     def price(self) -> None:
         """Turn the LP's prices into a proven bound."""
-        pricing = proof.Pricing.of(self._duals, self._lists, self._search)
+        few = len(self._best.task.usable) <= self._few
+        closely = self._few if few else 2 * self._effort
+        pricing = proof.Pricing.of(self._duals, self._lists, self._search, closely)
         self._best.prove(pricing.bound)
         self._program = exact.Program(
-            self._best, pricing, self._lists, self._search, self._effort
+            self._best, pricing, self._lists, self.columns, self._search, self._effort
         )
+
+    def suggest_hosts(self) -> None:
+        if len(self._lists) < len(self._best.task.usable):
+            self._program.suggest()
 
     def choose_hosts(self) -> None:
         self._program.solve(exact.Detail.HOSTS)

@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 import itertools
+import time
 
 from nova_diskanti.engine import plans
 from nova_diskanti.engine.admission import Admission
@@ -11,7 +12,7 @@ from nova_diskanti.engine.encoding import Encoding
 from nova_diskanti.engine.fleet import Fleet
 from nova_diskanti.engine.packing import Incumbent
 from nova_diskanti.engine.search import Driver, Progress, Search
-from nova_diskanti.model import Placement, Plan, Problem, Unplaced
+from nova_diskanti.model import Plan, Problem, Unplaced
 
 
 class PackingDriver(Driver):
@@ -22,11 +23,14 @@ class PackingDriver(Driver):
         """Offer packings of ``best.task`` to ``best``, and prove bounds on it."""
 
     def solve(self, problem: Problem, search: Search) -> Plan:
+        started = time.monotonic()
         fleet = Fleet(problem)
+        # Writing out and checking a plan takes a few times what reading in does.
+        seconds = search.stop.remaining - 5 * (time.monotonic() - started)
+        search = search.within(seconds, search.stop.patience)
         # No one request may use up everyone's time, nor all of them the cost's.
-        stop = search.stop.within(0.9 * search.stop.remaining, patience=1)
-        hasty = dataclasses.replace(search, stop=stop)
-        admission = Admission(fleet, lambda b: self.improve(b, hasty), stop)
+        hasty = search.within(0.9 * seconds, patience=1)
+        admission = Admission(fleet, lambda b: self.improve(b, hasty), hasty.stop)
         encoding = Encoding(fleet, admission.admitted)
 
         def report(best: Incumbent) -> None:
@@ -39,10 +43,7 @@ class PackingDriver(Driver):
 
         plan = plans.assemble(
             problem,
-            (
-                Placement("", request, fleet.names[host], disks)
-                for request, host, disks in sorted(encoding.decode(best.packing.loads))
-            ),
+            fleet.placements(encoding.decode(best.packing.loads)),
             itertools.starmap(Unplaced, admission.refused.items()),
             encoding.total(best.cost),
             encoding.total(best.cost if best.settled else best.bound),

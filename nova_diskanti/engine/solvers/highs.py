@@ -88,6 +88,8 @@ class _LinearProgram(base.LinearProgram):
         self._no_lower = np.full(len(limits), -math.inf)
         self._highs = _with_rows(self._no_lower, limits)
         self._highs.setOptionValue("presolve", "off")
+        # New columns leave the basis feasible, which suits the primal simplex.
+        self._highs.setOptionValue("simplex_strategy", 4)
 
     def add(self, costs: Floats, columns: base.Columns) -> None:
         _add(self._highs, costs, np.full(len(costs), math.inf), columns)
