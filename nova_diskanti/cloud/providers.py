@@ -21,6 +21,7 @@ class Providers:
         self._summaries = summaries
         self._booked: Counter[tuple[str, str]] = Counter()
         self._used: set[str] = set()
+        self._free_gb: dict[str, tuple[int, ...]] = {}
         self._trees: dict[str, list[str]] = defaultdict(list)
         self._drives: dict[str, list[str]] = defaultdict(list)
         self._open: dict[str, list[str]] = defaultdict(list)
@@ -37,6 +38,7 @@ class Providers:
     def copy(self) -> "Providers":
         other = copy.copy(self)
         other._booked, other._used = self._booked.copy(), self._used.copy()
+        other._free_gb = self._free_gb.copy()
         return other
 
     def root(self, provider: str) -> str:
@@ -52,9 +54,8 @@ class Providers:
         usage = self._summaries[provider]["resources"].get(resource)
         if usage is None:
             return 0
-        return max(
-            0, usage["capacity"] - usage["used"] - self._booked[provider, resource]
-        )
+        booked = self._booked.get((provider, resource), 0)
+        return max(0, usage["capacity"] - usage["used"] - booked)
 
     def fits(self, allocation: Allocation, times: int = 1) -> bool:
         return all(
@@ -66,12 +67,16 @@ class Providers:
         for provider, resource, amount in allocations.amounts(allocation):
             self._booked[provider, resource] += amount
             self._used.add(self.root(provider))
+            self._free_gb.pop(self.root(provider), None)
 
     def free_gb(self, node: str) -> tuple[int, ...]:
         """Return the free space of the drives that the model sees on a node."""
         if not self._drives[node]:
             return (_BOTTOMLESS_GB,)
-        return tuple(self.free(d, drives.RESOURCE_CLASS) for d in self._open[node])
+        if node not in self._free_gb:
+            free = [self.free(d, drives.RESOURCE_CLASS) for d in self._open[node]]
+            self._free_gb[node] = tuple(free)
+        return self._free_gb[node]
 
     def drives_at(self, node: str, indexes: Iterable[int]) -> list[str]:
         """Return the providers behind indexes into free_gb()."""
@@ -83,8 +88,8 @@ class Providers:
         For a single instance this is exact: if it fails, so does every other way.
         """
         free = self.free_gb(node)
-        emptiest = sorted(range(len(free)), key=lambda drive: -free[drive])
-        largest = sorted(range(len(sizes)), key=lambda disk: -sizes[disk])
+        emptiest = sorted(range(len(free)), key=free.__getitem__, reverse=True)
+        largest = sorted(range(len(sizes)), key=sizes.__getitem__, reverse=True)
         chosen = dict(zip(largest, emptiest, strict=False))
         if len(chosen) < len(sizes) or any(sizes[k] > free[chosen[k]] for k in chosen):
             return None
@@ -102,8 +107,11 @@ class Providers:
 
         Pooling can only overstate what fits. Hold the plan to fits() afterwards.
         """
-        pool = {*self._trees[node], *shared}
-        free = {r: sum(self.free(uuid, r) for uuid in pool) for r in resources}
+        free = dict.fromkeys(resources, 0)
+        for uuid in {*self._trees[node], *shared}:
+            for resource in self._summaries[uuid]["resources"]:
+                if resource in free:
+                    free[resource] += self.free(uuid, resource)
         return Host(
             node,
             free.pop("VCPU", 0),

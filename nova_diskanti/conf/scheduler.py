@@ -38,6 +38,14 @@ OPTS = [
         help="A batch closes at once when it holds this many instances. A request "
         "is never split: a larger one is a batch of its own.",
     ),
+    cfg.BoolOpt(
+        "lookahead",
+        default=True,
+        help="Place small batches together with a forecast of the recent flavor "
+        "mix, which may start a host that is dearer now and cheaper once full. "
+        "Turn it off to give each batch its own cheapest hosts, as on a cloud "
+        "that has stopped growing. Only the ``comb`` driver uses a forecast.",
+    ),
     cfg.FloatOpt(
         "solve_deadline",
         default=5.0,

@@ -12,7 +12,9 @@ from nova.scheduler.client import report
 from oslo_log import log as logging
 
 from nova_diskanti.cloud import allocations
+from nova_diskanti.engine import History
 from nova_diskanti.scheduler import planner
+from nova_diskanti.scheduler.arrivals import Arrivals
 from nova_diskanti.scheduler.claims import Claims, Orphans
 from nova_diskanti.scheduler.demand import Demand
 from nova_diskanti.scheduler.draft import Draft, Ground, Pick
@@ -35,6 +37,7 @@ class Standing:
     members: GroupMembers = field(default_factory=GroupMembers)
     failures: BuildFailures = field(default_factory=BuildFailures)
     orphans: Orphans = field(default_factory=Orphans)
+    arrivals: Arrivals = field(default_factory=Arrivals)
 
 
 class Grant(NamedTuple):
@@ -52,7 +55,9 @@ class Batch:
         self._demands = demands
         self._results: dict[Demand, Grant | Exception] = {}
         self._claims = Claims(standing.orphans)
-        self._solving = Solving(standing.worker)
+        lookahead = CONF.diskanti.lookahead
+        self._history = standing.arrivals.history if lookahead else History()
+        self._solving = Solving(standing.worker, self._history)
         self._claimed: list[Pick] = []
         self._losses: dict[Demand, Counter[str]] = defaultdict(Counter)
         self._conflicts = 0
@@ -121,11 +126,14 @@ class Batch:
             standing.failures.recent(survey.states.values()),
             tuple(self._claimed),
             barred,
+            {r for flavor in self._history.flavors.values() for r in flavor.resources},
         )
 
     def _record(self, draft: Draft, pick: Pick) -> None:
         self._claimed.append(pick)
         self._standing.members.note(pick.demand, pick.instance, pick.offer)
+        if CONF.diskanti.lookahead and not pick.demand.is_move:
+            self._history.note(draft.survey.flavors[pick.demand.kind])
         cost, per_vcpu = draft.survey.costs(pick.node)
         self._cost += per_vcpu * allocations.totals(pick.allocation)["VCPU"]
         if not (draft.survey.providers.in_use(pick.node) or pick.node in self._opened):

@@ -1,9 +1,10 @@
 """Gathering concurrent calls into batches."""
 
+import contextlib
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Generic, NamedTuple, TypeVar
 
@@ -12,7 +13,7 @@ Result = TypeVar("Result")
 
 
 class Limits(NamedTuple):
-    """A batch closes at ``size``, ``window`` after its first call, or once quiet."""
+    """A batch closes at ``size``, after gathering for ``window``, or once quiet."""
 
     window: float
     quiet: float
@@ -32,8 +33,7 @@ class Batcher(Generic[Item, Result]):
     """Runs one batch at a time, in order of arrival.
 
     The oldest waiting caller runs the batch for the rest. There is no thread of
-    our own to start after a fork, to keep alive or to drain at shutdown, and calls
-    that arrive during one batch form the next at no further wait.
+    our own to start after a fork, to keep alive or to drain at shutdown.
     """
 
     def __init__(
@@ -45,9 +45,31 @@ class Batcher(Generic[Item, Result]):
         self._limits = limits
         self._waiting: deque[_Call[Item, Result]] = deque()
         self._busy = False
+        self._present = 0
+        self._last_passage = self._last_finish = 0.0
         self._lock = threading.RLock()
         self._arrival = threading.Condition(self._lock)
         self._finish = threading.Condition(self._lock)
+
+    @contextlib.contextmanager
+    def visit(self) -> Iterator[None]:
+        """Count a caller in, from before it prepares its item until it has answered.
+
+        It is not quiet while a visitor is outside submit(): one is about to join,
+        or about to free its thread for a request that is queued behind it. Otherwise
+        a burst would go as batches of one and batches of all the rest, in turn.
+        """
+        self._pass(+1)
+        try:
+            yield
+        finally:
+            self._pass(-1)
+
+    def _pass(self, change: int) -> None:
+        with self._lock:
+            self._present += change
+            self._last_passage = time.monotonic()
+            self._arrival.notify()
 
     def submit(self, item: Item, size: int) -> Result:
         """Wait for the item's batch, and return its result or raise its error."""
@@ -70,9 +92,9 @@ class Batcher(Generic[Item, Result]):
         limits, waiting = self._limits(), self._waiting
         self._busy = True
         while sum(call.size for call in waiting) < limits.size:
-            closes = min(
-                waiting[0].arrived + limits.window, waiting[-1].arrived + limits.quiet
-            )
+            closes = max(waiting[0].arrived, self._last_finish) + limits.window
+            if self._present <= len(waiting):
+                closes = min(closes, self._last_passage + limits.quiet)
             if (left := closes - time.monotonic()) <= 0:
                 break
             self._arrival.wait(left)
@@ -92,5 +114,5 @@ class Batcher(Generic[Item, Result]):
         with self._lock:
             for call, result in zip(batch, results, strict=True):
                 call.result, call.done = result, True
-            self._busy = False
+            self._busy, self._last_finish = False, time.monotonic()
             self._finish.notify_all()

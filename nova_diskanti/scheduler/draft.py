@@ -37,7 +37,8 @@ class Ground:
     """What every draft of a batch starts from.
 
     ``claimed`` are picks of this batch that Placement counts already and Nova does
-    not. ``barred`` are nodes on which a demand's claims keep failing.
+    not. ``barred`` are nodes on which a demand's claims keep failing. ``foreseen``
+    are resource classes that the forecast needs, beyond vCPUs and RAM.
     """
 
     survey: Survey
@@ -45,6 +46,7 @@ class Ground:
     failures: Mapping[str, int]
     claimed: Sequence[Pick]
     barred: Mapping[Demand, Collection[str]]
+    foreseen: Collection[str]
 
 
 class Draft:

@@ -1,5 +1,6 @@
 """The RPC endpoint: Nova's scheduler manager, with the choice of hosts replaced."""
 
+import gc
 from collections.abc import Sequence
 from typing import Any
 
@@ -42,7 +43,12 @@ class DiskantiManager(manager.SchedulerManager):
 
     def post_start_hook(self) -> None:
         """Start the solver. This runs after any fork, so each process has its own."""
+        # A batch builds hundreds of objects a host that all live until it ends. At
+        # the default threshold the collector walks them, and all of Nova, in vain.
+        gc.set_threshold(50_000)
         self.worker.start()
+        if CONF.diskanti.lookahead:
+            self._standing.arrivals.start_recall()
 
     def graceful_shutdown(self, *args: Any, **kwargs: Any) -> None:
         try:
@@ -80,6 +86,19 @@ class DiskantiManager(manager.SchedulerManager):
                 return_objects,
                 return_alternates,
             )
+        with self._batcher.visit():
+            return self._claim_destinations(
+                context, spec_obj, instance_uuids, return_objects, return_alternates
+            )
+
+    def _claim_destinations(
+        self,
+        context: Any,
+        spec_obj: Any,
+        instance_uuids: Sequence[str],
+        return_objects: bool,
+        return_alternates: bool,
+    ) -> Any:
         try:
             request_filter.process_reqspec(context, spec_obj)
         except exception.RequestFilterFailed as error:

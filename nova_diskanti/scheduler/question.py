@@ -100,7 +100,8 @@ class Question:
     def _problem(self, demands: Sequence[Demand], requests: list[Request]) -> Problem:
         survey = self._draft.survey
         kinds = {demand.kind for demand in demands}
-        resources = sorted({r for kind in kinds for r in survey.resources[kind]})
+        needed = {r for kind in kinds for r in survey.resources[kind]}
+        resources = sorted(needed.union(self._draft.ground.foreseen))
         nodes = {n for group in self._groups.values() for n in group.occupants}
         nodes.update(*self._sets)
         hosts = {

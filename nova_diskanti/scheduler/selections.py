@@ -1,7 +1,7 @@
 """Picks as the Selection objects that Nova's conductor expects, with alternates."""
 
 import itertools
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,19 +11,23 @@ from nova_diskanti.cloud import allocations
 from nova_diskanti.scheduler.demand import Demand
 from nova_diskanti.scheduler.draft import Draft, Pick
 
+#: Nodes of equal merit, in turn, provided that they are tight or are not.
+_Tier = tuple[deque[str], bool]
+
 
 class Selections:
     """Chooses alternates from the room that a whole batch leaves.
 
     Nothing is reserved for an alternate, and its drives cannot be chosen again
     when it is needed. So hosts with room to spare come first, disks go on the
-    emptiest drives, and instances take turns among equally good hosts.
+    emptiest drives, and instances take turns among equally good hosts. Few
+    alternates are needed of many hosts, so a host is tried only when its turn comes.
     """
 
     def __init__(self, draft: Draft) -> None:
         self._draft = draft
-        self._ranked: dict[str, list[list[Pick]]] = {}
-        self._turns = itertools.count()
+        self._ranked: dict[str, list[_Tier]] = {}
+        self._spares: dict[tuple[str, str], tuple[Pick, bool] | None] = {}
 
     def of(self, demand: Demand) -> list[list[Any]]:
         """Return, for each instance, its selection followed by its alternates."""
@@ -44,27 +48,38 @@ class Selections:
 
     def _alternates(self, pick: Pick) -> Iterator[Pick]:
         if pick.demand.kind not in self._ranked:
-            self._ranked[pick.demand.kind] = self._tiers(pick)
-        turn = next(self._turns) * pick.demand.alternates
-        for tier in self._ranked[pick.demand.kind]:
-            for index in range(len(tier)):
-                yield tier[(turn + index) % len(tier)]
+            self._ranked[pick.demand.kind] = self._tiers(pick.demand)
+        for nodes, tight in self._ranked[pick.demand.kind]:
+            for _ in range(len(nodes)):
+                node = nodes.popleft()
+                if (spare := self._spare(pick, node)) and spare[1] == tight:
+                    nodes.append(node)
+                    yield spare[0]
 
-    def _tiers(self, pick: Pick) -> list[list[Pick]]:
-        """Return a pick on every node that has room, in tiers of equal merit."""
-        draft, demand = self._draft, pick.demand
-        tiers: dict[tuple[Any, ...], list[Pick]] = defaultdict(list)
+    def _tiers(self, demand: Demand) -> list[_Tier]:
+        """Return every node twice: as if it had room to spare, and as if not."""
+        draft = self._draft
+        tiers: dict[tuple[Any, bool, float], deque[str]] = defaultdict(deque)
         for node in draft.survey.offers[demand.kind]:
+            reluctance = draft.reluctance(demand, node)
+            cost = 0 if draft.providers.in_use(node) else draft.survey.costs(node)[0]
+            for tight in (False, True):
+                tiers[reluctance, tight, cost].append(node)
+        return [(tiers[merit], merit[1]) for merit in sorted(tiers)]
+
+    def _spare(self, pick: Pick, node: str) -> tuple[Pick, bool] | None:
+        """Return a pick on a node that has room, and whether that is all its room."""
+        draft, demand = self._draft, pick.demand
+        key = demand.kind, node
+        if key not in self._spares:
+            self._spares[key] = None
             disks = draft.providers.roomiest(node, demand.layout.sizes)
-            if disks is None:
-                continue
-            if other := draft.propose(demand, pick.instance, node, disks):
+            if disks is not None and (
+                other := draft.propose(demand, pick.instance, node, disks)
+            ):
                 tight = not draft.providers.fits(other.allocation, times=2)
-                cost = (
-                    0 if draft.providers.in_use(node) else draft.survey.costs(node)[0]
-                )
-                tiers[draft.reluctance(demand, node), tight, cost].append(other)
-        return [tiers[merit] for merit in sorted(tiers)]
+                self._spares[key] = other, tight
+        return self._spares[key]
 
 
 def _selection(pick: Pick) -> Any:

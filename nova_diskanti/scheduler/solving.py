@@ -17,13 +17,15 @@ LOG = logging.getLogger(__name__)
 class Solving:
     """Once the worker has failed a batch, the rest of that batch is greedy."""
 
-    def __init__(self, worker: Worker) -> None:
+    def __init__(self, worker: Worker, history: engine.History) -> None:
         self._worker = worker
+        self._history = history
         self.driver: str = CONF.diskanti.driver
         self.fell_back = False
         self.count = 0
         self.seconds = 0.0
         #: The largest share of the cost a solve added that it might have saved.
+        #: A plan that follows the forecast proves nothing, so its share is all.
         self.gap = 0.0
 
     def solve(self, problem: Problem) -> Plan:
@@ -31,7 +33,8 @@ class Solving:
         plan = None
         if not self.fell_back:
             deadline = started + CONF.diskanti.solve_deadline - self.seconds
-            job = Job(problem, self.driver, CONF.diskanti.solver, deadline)
+            solver = CONF.diskanti.solver
+            job = Job(problem, self._history, self.driver, solver, deadline)
             try:
                 plan = self._worker.solve(job, CONF.diskanti.solve_grace)
             except WorkerFailed as error:

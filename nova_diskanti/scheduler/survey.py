@@ -34,6 +34,7 @@ class Survey:
         self._host_manager = host_manager
         self._placement = placement
         self._summaries: dict[str, Any] = {}
+        self._terms: dict[str, aggregates.Terms] = {}
         self._answers: dict[str, list[Allocation]] = {}
         #: What went wrong for a kind. It fails those demands and no others.
         self.errors: dict[str, Exception] = {}
@@ -65,8 +66,7 @@ class Survey:
 
     def costs(self, node: str) -> tuple[float, float]:
         """Return a node's cost, and its cost for each vCPU in use."""
-        state = self.states[node]
-        terms = aggregates.terms(state.aggregates)
+        state, terms = self.states[node], self._terms[node]
         if terms.cost is not None:
             return terms.cost, terms.cost_per_vcpu
         cost = aggregates.default_cost(
@@ -108,6 +108,7 @@ class Survey:
         )
         loaded = {s.uuid: s for s in sorted(states, key=_name) if s.uuid is not None}
         self.states.update(loaded)
+        self._terms.update({n: aggregates.terms(loaded[n].aggregates) for n in loaded})
         return list(loaded)
 
     def _offer(self, demand: Demand, candidates: dict[str, list[Allocation]]) -> None:
@@ -125,23 +126,23 @@ class Survey:
             passed = {}
         self.offers[demand.kind] = passed
 
-        totals = []
+        totals = set()
         for node, offer in passed.items():
             for candidate in offer.allocation_candidates:
-                totals.append(allocations.totals(candidate))
+                totals.add(frozenset(allocations.totals(candidate).items()))
                 self.shared[node].update(
                     p for p in candidate["allocations"] if self._root(p) != node
                 )
         # Candidates differ only where some pin CPUs as PCPU and others as VCPU.
-        common = functools.reduce(operator.and_, totals) if totals else Counter()
+        distinct = [Counter(dict(total)) for total in totals]
+        common = functools.reduce(operator.and_, distinct) if distinct else Counter()
         self.resources[demand.kind] = common
         self.flavors[demand.kind] = as_flavor(common, demand.layout.sizes)
 
     def _takes(self, demand: Demand, node: str) -> bool:
         if demand.layout.needs_drives and not self.providers.drive_count(node):
             return False
-        terms = aggregates.terms(self.states[node].aggregates)
-        return demand.forced or terms.permits(demand.spec.flavor)
+        return demand.forced or self._terms[node].permits(demand.spec.flavor)
 
 
 def as_offer(state: Any, candidates: Iterable[Allocation]) -> Offer:

@@ -31,6 +31,7 @@ class Job(NamedTuple):
     """``deadline`` is on the monotonic clock, which both processes share."""
 
     problem: Problem
+    history: engine.History
     driver: str
     solver: str
     deadline: float
@@ -108,11 +109,18 @@ def _read(channel: socket.socket, length: int) -> bytearray:
     return data
 
 
-def _answer(job: Job, catalog: engine.Catalog) -> Plan | str:
+def _answer(
+    job: Job, lookahead: engine.Lookahead, catalog: engine.Catalog
+) -> Plan | str:
     stop = engine.Stop(job.deadline - time.monotonic(), patience=1)
     try:
-        return engine.solve(
-            job.problem, stop, driver=job.driver, solver=job.solver, catalog=catalog
+        return lookahead.solve(
+            job.problem,
+            job.history,
+            stop,
+            driver=job.driver,
+            solver=job.solver,
+            catalog=catalog,
         )
     except DiskantiError as error:
         return f"{type(error).__name__}: {error}"
@@ -123,6 +131,7 @@ def _answer(job: Job, catalog: engine.Catalog) -> Plan | str:
 def _serve(cache_dir: str) -> None:
     """Answer jobs on standard input, a socket, until the service goes away."""
     catalog = engine.Catalog(Path(cache_dir) if cache_dir else None)
+    lookahead = engine.Lookahead()
     # Loaded now, so that the first batch does not spend its deadline on imports.
     plugins.find("driver", "comb")
     plugins.find("solver", "highs")
@@ -130,7 +139,7 @@ def _serve(cache_dir: str) -> None:
         channel.setblocking(True)
         try:
             while True:
-                _send(channel, _answer(_receive(channel), catalog))
+                _send(channel, _answer(_receive(channel), lookahead, catalog))
         except (EOFError, ConnectionError):
             return
 

@@ -32,6 +32,19 @@ def test_any_one_limit_closes_a_batch(limits):
     assert Batcher(list, lambda: limits).submit("lone", 3) == "lone"
 
 
+def test_it_is_not_quiet_while_a_visitor_prepares():
+    batcher = Batcher(lambda items: [items] * len(items), lambda: Limits(NEVER, 0, 9))
+
+    def call(item):
+        with batcher.visit():
+            return batcher.submit(item, 1)
+
+    with futures.ThreadPoolExecutor(1) as pool, batcher.visit():
+        early = pool.submit(call, "early")
+        futures.wait([early], timeout=0.1)
+        assert sorted(batcher.submit("late", 1)) == ["early", "late"]
+
+
 def test_an_error_reaches_only_its_caller():
     batcher = Batcher(list, lambda: Limits(NEVER, NEVER, 2))
     bad, good = submit_all(batcher, [KeyError("mine"), "fine"])

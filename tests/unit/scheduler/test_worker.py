@@ -4,6 +4,7 @@ import time
 
 import pytest
 
+from nova_diskanti.engine import History
 from nova_diskanti.model import Flavor, Host, Problem, Request
 from nova_diskanti.scheduler.worker import Job, Worker, WorkerFailed
 
@@ -22,7 +23,8 @@ def worker(tmp_path):
 
 
 def solve(worker, driver="comb", seconds=30):
-    return worker.solve(Job(PROBLEM, driver, "highs", time.monotonic() + seconds), 30)
+    deadline = time.monotonic() + seconds
+    return worker.solve(Job(PROBLEM, History(), driver, "highs", deadline), 30)
 
 
 def test_one_process_outlives_errors_and_spent_deadlines(worker):
