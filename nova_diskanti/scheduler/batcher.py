@@ -72,7 +72,7 @@ class Batcher(Generic[Item, Result]):
             self._arrival.notify()
 
     def submit(self, item: Item, size: int) -> Result:
-        """Wait for the item's batch, and return its result or raise its error."""
+        """Within a visit, wait for the item's batch; return its result or raise."""
         with self._lock:
             call: _Call[Item, Result] = _Call(item, size, time.monotonic())
             self._waiting.append(call)

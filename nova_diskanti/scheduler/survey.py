@@ -5,6 +5,7 @@ import functools
 import operator
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
+from concurrent import futures
 from typing import Any
 
 from oslo_log import log as logging
@@ -19,6 +20,9 @@ LOG = logging.getLogger(__name__)
 
 #: Nova's HostState, holding the candidates and limits that the filters left on it.
 Offer = Any
+
+#: Each query keeps a worker of Placement busy, and others need those too.
+_QUERIES_AT_ONCE = 4
 
 
 class Survey:
@@ -46,6 +50,7 @@ class Survey:
         self.shared: dict[str, set[str]] = defaultdict(set)
 
         kinds = {demand.kind: demand for demand in demands}
+        self._ask(kinds.values())
         candidates = {kind: self._candidates(kinds[kind]) for kind in kinds}
         self.providers = Providers(self._summaries)
 
@@ -80,7 +85,7 @@ class Survey:
         """Return Placement's candidates by the root of each provider in them."""
         found: dict[str, list[Allocation]] = defaultdict(list)
         for index, query in enumerate(demand.queries):
-            for candidate in self._ask(demand, query):
+            for candidate in self._answers[query.to_querystring()]:
                 for root in {self._root(p) for p in candidate["allocations"]}:
                     # The fallback is for hosts that do not report PCPU at all.
                     if not index or "PCPU" not in self._summaries[root]["resources"]:
@@ -90,14 +95,16 @@ class Survey:
     def _root(self, provider: str) -> str:
         return self._summaries[provider]["root_provider_uuid"]
 
-    def _ask(self, demand: Demand, query: Any) -> list[Allocation]:
-        key = query.to_querystring()
-        if key not in self._answers:
-            answer = self._placement.get_allocation_candidates(demand.context, query)
-            candidates, summaries, _ = answer or (None, None, None)
-            self._answers[key] = candidates or []
-            self._summaries.update(summaries or {})
-        return self._answers[key]
+    def _ask(self, demands: Iterable[Demand]) -> None:
+        """Put each distinct query to Placement, a few at a time."""
+        calls = {q.to_querystring(): (d.context, q) for d in demands for q in d.queries}
+        with futures.ThreadPoolExecutor(_QUERIES_AT_ONCE) as pool:
+            ask = self._placement.get_allocation_candidates
+            answers = pool.map(lambda call: ask(*call), calls.values())
+            for key, answer in zip(calls, answers, strict=True):
+                candidates, summaries, _ = answer or (None, None, None)
+                self._answers[key] = candidates or []
+                self._summaries.update(summaries or {})
 
     def _load(self, demand: Demand, nodes: set[str]) -> list[str]:
         """Load those of the nodes that are in the cells this demand may use."""

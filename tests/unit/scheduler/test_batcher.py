@@ -7,9 +7,14 @@ from nova_diskanti.scheduler.batcher import Batcher, Limits
 NEVER = 3600
 
 
+def call(batcher, item, size=1):
+    with batcher.visit():
+        return batcher.submit(item, size)
+
+
 def submit_all(batcher, items):
     with futures.ThreadPoolExecutor(len(items)) as pool:
-        return [pool.submit(batcher.submit, item, 1) for item in items]
+        return [pool.submit(call, batcher, item) for item in items]
 
 
 def test_each_caller_gets_its_own_result_from_full_batches():
@@ -21,7 +26,7 @@ def test_each_caller_gets_its_own_result_from_full_batches():
 
     calls = submit_all(Batcher(run, lambda: Limits(NEVER, NEVER, 5)), range(40))
 
-    assert [call.result() for call in calls] == [-item for item in range(40)]
+    assert [each.result() for each in calls] == [-item for item in range(40)]
     assert sizes == [5] * 8
 
 
@@ -29,18 +34,14 @@ def test_each_caller_gets_its_own_result_from_full_batches():
     "limits", [Limits(0.01, NEVER, 9), Limits(NEVER, 0.01, 9), Limits(NEVER, NEVER, 2)]
 )
 def test_any_one_limit_closes_a_batch(limits):
-    assert Batcher(list, lambda: limits).submit("lone", 3) == "lone"
+    assert call(Batcher(list, lambda: limits), "lone", 3) == "lone"
 
 
 def test_it_is_not_quiet_while_a_visitor_prepares():
     batcher = Batcher(lambda items: [items] * len(items), lambda: Limits(NEVER, 0, 9))
 
-    def call(item):
-        with batcher.visit():
-            return batcher.submit(item, 1)
-
     with futures.ThreadPoolExecutor(1) as pool, batcher.visit():
-        early = pool.submit(call, "early")
+        early = pool.submit(call, batcher, "early")
         futures.wait([early], timeout=0.1)
         assert sorted(batcher.submit("late", 1)) == ["early", "late"]
 
@@ -54,5 +55,5 @@ def test_an_error_reaches_only_its_caller():
 def test_a_batch_that_raises_fails_its_callers_and_not_the_next():
     batcher = Batcher(lambda items: [1 / i for i in items], lambda: Limits(9, 9, 2))
     failed = submit_all(batcher, [0, 1])
-    assert [type(call.exception()) for call in failed] == [ZeroDivisionError] * 2
-    assert [call.result() for call in submit_all(batcher, [1, 2])] == [1, 0.5]
+    assert [type(each.exception()) for each in failed] == [ZeroDivisionError] * 2
+    assert [each.result() for each in submit_all(batcher, [1, 2])] == [1, 0.5]
