@@ -3,6 +3,7 @@
 This shares nothing with the engine or with the model's check but the data types.
 """
 
+import functools
 import itertools
 import math
 
@@ -34,14 +35,19 @@ def admits(problem, running, request, new):
     for drive in new.disks:
         if sum(size for d, size in disks if d == drive) > host.disks_gb[drive]:
             return False
-    if new.group is None:
+    return in_group(problem, running, new.group, new.host)
+
+
+def in_group(problem, running, name, host):
+    """Say whether a group, if there is one, allows one more member on a host."""
+    if name is None:
         return True
-    group = problem.groups[new.group]
-    where = [i.host for i in (*running, new) if i.group == new.group]
-    where += [name for name, count in group.occupants.items() for _ in range(count)]
+    group = problem.groups[name]
+    where = [host, *(i.host for i in running if i.group == name)]
+    where += [other for other, count in group.occupants.items() for _ in range(count)]
     if group.policy == "affinity":
         return len(set(where)) == 1
-    return where.count(new.host) <= group.max_per_host
+    return where.count(host) <= group.max_per_host
 
 
 def cost(problem, running):
@@ -77,39 +83,44 @@ def least_cost(problem, chosen):
     queue = [problem.requests[i] for i in chosen]
     queue = [request for request in queue for _ in range(request.count)]
     best = math.inf
-    seen = set()
 
-    def extend(running, depth):
+    @functools.cache
+    def holds(host, requests):
+        return has_layout(problem, problem.instances, host, requests)
+
+    def extend(placed):
+        """Try every host for the next instance. Drives bind only within a host."""
         nonlocal best
-        so_far, state = cost(problem, running), essence(problem, running)
-        if so_far >= best or state in seen:
+        new = [Instance("", r.flavor, host, (), r.group) for r, host in placed]
+        running = (*problem.instances, *new)
+        if (so_far := cost(problem, running)) >= best:
             return
-        seen.add(state)
-        if depth == len(queue):
+        if len(placed) == len(queue):
             best = so_far
             return
-        request = queue[depth]
-        wanted = len(problem.flavors[request.flavor].disks_gb)
-        for host in problem.hosts.values():
-            for disks in itertools.permutations(range(len(host.disks_gb)), wanted):
-                new = Instance("", request.flavor, host.name, disks, request.group)
-                if admits(problem, running, request, new):
-                    extend((*running, new), depth + 1)
+        request = queue[len(placed)]
+        for host in problem.hosts:
+            here = (*(r for r, where in placed if where == host), request)
+            if in_group(problem, running, request.group, host) and holds(host, here):
+                extend((*placed, (request, host)))
 
-    extend(problem.instances, 0)
+    extend(())
     return best
 
 
-def essence(problem, running):
-    """Return all that bears on what can follow: who is where, and what is free."""
-    free = {name: list(host.disks_gb) for name, host in problem.hosts.items()}
-    for i in running:
-        for drive, size in zip(
-            i.disks, problem.flavors[i.flavor].disks_gb, strict=True
+def has_layout(problem, running, host, requests):
+    """Try every choice of drives for one instance of each request, on one host."""
+    if not requests:
+        return True
+    request, drives = requests[0], range(len(problem.hosts[host].disks_gb))
+    wanted = len(problem.flavors[request.flavor].disks_gb)
+    for disks in itertools.permutations(drives, wanted):
+        new = Instance("", request.flavor, host, disks, request.group)
+        if admits(problem, running, request, new) and has_layout(
+            problem, (*running, new), host, requests[1:]
         ):
-            free[i.host][drive] -= size
-    who = sorted((i.host, i.flavor, i.group or "") for i in running)
-    return tuple(who), tuple(tuple(sorted(drives)) for drives in free.values())
+            return True
+    return False
 
 
 def accepted(problem):

@@ -140,3 +140,11 @@ def test_a_terminal_shows_progress_and_ctrl_c_gives_the_plan_so_far():
             os.close(screen)
     assert (process.returncode, plan["status"]) == (0, "feasible")
     assert len(plan["placements"]) == 77
+
+
+def test_batch_size_takes_the_requests_in_turn(run):
+    status, out, _ = run("plan", EXAMPLE, "--format=json", "--batch-size=1")
+    plan = json.loads(out)
+    assert (status, len(plan["placements"])) == (0, 10)
+    assert plan["bound"] <= 1320 <= plan["cost"]
+    assert run("plan", EXAMPLE, "--batch-size=0")[0] == 2
