@@ -8,7 +8,7 @@ from pathlib import Path
 
 from benchmarks import cases, plots, results, sections, tables
 
-_SERVICE_RUNS = ((), ("--hosts", "20", "--lone-only", "--lone", "51"))
+_SERVICE_RUNS = ((), ("--hosts", "20", "--lone-only", "--lone", "101"))
 _SERVICE_NEEDS = ("DISKANTI_BENCH_DATABASE", "DISKANTI_BENCH_TRANSPORT")
 
 

@@ -10,7 +10,8 @@ from benchmarks.contenders import Contenders
 from benchmarks.generate import Document
 
 #: Seconds for each contender on each case.
-LIMITS = {"paper": 4.5, "hard": 9, "public": 9, "scale": 30, "singly": 60}
+LIMITS = {"paper": 4.5, "hard": 9, "public": 9, "scale": 10, "singly": 60}
+_LONGER = {"10000-hosts": 45}
 NAMES = (*LIMITS, "replay")
 
 _CONTENDERS: dict[str, Callable[[Contenders], Document]] = {
@@ -51,11 +52,11 @@ def run(section: str, settings: Settings) -> Iterator[tuple[str, Document]]:
     if section == "replay":
         yield from _replay(settings)
         return
-    limit = settings.time_limit or LIMITS[section]
     with tempfile.TemporaryDirectory() as scratch:
         for case in _cases(section, settings, Path(scratch)):
             if not settings.wants(case.name):
                 continue
+            limit = settings.time_limit or _LONGER.get(case.name, LIMITS[section])
             contenders = Contenders(case, limit, settings.cpsat_python)
             yield (
                 case.name,

@@ -44,7 +44,7 @@ def _cell(row: Document, name: str) -> str:
     elif (over := excess(row, name)) is None:
         outcome = f"cost {run['cost']:,.0f}"
     else:
-        outcome = f"{over:.2f}%" if 0 < over < 1 else f"{over:.1f}%"
+        outcome = f"{over:.2g}%" if 0 < over < 1 else f"{over:.1f}%"
     return f"{outcome}, {run['seconds']:.1f} s"
 
 
