@@ -1,7 +1,8 @@
 """Problems and plans as frozen data, and the check of one against the other."""
 
-from nova_diskanti.model.check import check
+from nova_diskanti.model.check import check, check_moves
 from nova_diskanti.model.ledger import Ledger
+from nova_diskanti.model.moves import Consolidation, Limits, Move, Stay
 from nova_diskanti.model.plan import Placement, Plan, Status, Unplaced
 from nova_diskanti.model.problem import (
     Flavor,
@@ -14,17 +15,22 @@ from nova_diskanti.model.problem import (
 )
 
 __all__ = [
+    "Consolidation",
     "Flavor",
     "Group",
     "Host",
     "Instance",
     "Ledger",
+    "Limits",
+    "Move",
     "Placement",
     "Plan",
     "Policy",
     "Problem",
     "Request",
     "Status",
+    "Stay",
     "Unplaced",
     "check",
+    "check_moves",
 ]

@@ -5,6 +5,7 @@ from collections import Counter
 
 from nova_diskanti.exception import InvalidPlan
 from nova_diskanti.model.ledger import Ledger
+from nova_diskanti.model.moves import Consolidation
 from nova_diskanti.model.plan import Placement, Plan, Status
 from nova_diskanti.model.problem import Instance, Problem
 
@@ -27,6 +28,21 @@ def check(problem: Problem, plan: Plan) -> None:
             raise InvalidPlan(f"{placement.instance} may not go to {placement.host}")
         ledger.add(as_instance(problem, placement))
 
+    _check_cost(plan, ledger)
+
+
+def check_moves(problem: Problem, plan: Consolidation) -> None:
+    """Replay the moves, and raise InvalidPlan at the first that breaks a rule."""
+    ledger = Ledger(problem)
+    running = {instance.name: instance for instance in problem.instances}
+    for move in plan.moves:
+        if move.instance not in running:
+            raise InvalidPlan(f"there is no instance {move.instance}")
+        running[move.instance] = ledger.move(running[move.instance], move)
+    _check_cost(plan, ledger)
+
+
+def _check_cost(plan: Plan | Consolidation, ledger: Ledger) -> None:
     if not same_cost(plan.cost, ledger.cost):
         raise InvalidPlan(f"the cost is {ledger.cost}, not {plan.cost}")
     if plan.bound > plan.cost:

@@ -5,6 +5,7 @@ import math
 from collections import Counter
 
 from nova_diskanti.exception import InvalidPlan
+from nova_diskanti.model.moves import Move
 from nova_diskanti.model.problem import Instance, Policy, Problem
 
 
@@ -61,6 +62,18 @@ class Ledger:
         if why := self.objection(instance):
             raise InvalidPlan(f"{instance.name} on {instance.host}: {why}")
         self._book(instance, +1)
+
+    def move(self, instance: Instance, move: Move) -> Instance:
+        """Return the instance as moved, or raise InvalidPlan and change nothing."""
+        if not instance.host == move.source != move.target:
+            raise InvalidPlan(f"{instance.name} is on {instance.host}")
+        allowed = instance.hosts is None or move.target in instance.hosts
+        if not (instance.movable and allowed):
+            raise InvalidPlan(f"{instance.name} may not move to {move.target}")
+        moved = dataclasses.replace(instance, host=move.target, disks=move.disks)
+        self.add(moved)
+        self.remove(instance)
+        return moved
 
     def remove(self, instance: Instance) -> None:
         self._book(instance, -1)

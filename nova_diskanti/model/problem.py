@@ -60,7 +60,11 @@ class Group:
 
 @dataclass(frozen=True)
 class Instance:
-    """A running instance: virtual disk ``k`` is on drive ``disks[k]``."""
+    """A running instance: virtual disk ``k`` is on drive ``disks[k]``.
+
+    It may move only to ``hosts``, if those are given. Where it is not ``movable``,
+    ``why`` may say what holds it.
+    """
 
     name: str
     flavor: str
@@ -68,6 +72,8 @@ class Instance:
     disks: tuple[int, ...] = ()
     group: str | None = None
     movable: bool = True
+    hosts: frozenset[str] | None = None
+    why: str = ""
 
 
 @dataclass(frozen=True)

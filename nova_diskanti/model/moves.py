@@ -1,0 +1,62 @@
+"""A plan that moves running instances, and the limits that it keeps to."""
+
+from dataclasses import dataclass
+
+from nova_diskanti.model.plan import Status
+
+
+@dataclass(frozen=True)
+class Move:
+    """An instance's move to ``target``, with disk ``k`` on drive ``disks[k]``."""
+
+    instance: str
+    source: str
+    target: str
+    disks: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Stay:
+    """An instance that keeps its host on, and why it is not moved."""
+
+    instance: str
+    host: str
+    reason: str
+
+
+@dataclass(frozen=True)
+class Limits:
+    """How far a consolidation may go. The defaults set no limit.
+
+    ``min_gain`` is the least saving that each move must bring, on average over a
+    host's instances. ``headroom`` is the share of each resource, and
+    ``spare_hosts`` the number of the largest hosts' worth of it, that must stay
+    free on the hosts in use. Only hosts in ``scope`` are sources or targets.
+    """
+
+    max_moves: int | None = None
+    max_gb: int | None = None
+    min_gain: float = 0
+    headroom: float = 0
+    spare_hosts: int = 0
+    scope: frozenset[str] | None = None
+
+
+@dataclass(frozen=True)
+class Consolidation:
+    """Moves, in an order in which each fits while its source is still held.
+
+    ``bound`` is a proven lower bound on the cost that any moves could reach, and
+    the status is ``OPTIMAL`` where ``cost`` meets it. ``emptied`` are the hosts
+    that the moves leave with nothing. For a drain, ``stays`` are the instances
+    that could not be moved off.
+    """
+
+    status: Status
+    cost_before: float
+    cost: float
+    bound: float
+    moves: tuple[Move, ...] = ()
+    copied_gb: int = 0
+    emptied: tuple[str, ...] = ()
+    stays: tuple[Stay, ...] = ()
