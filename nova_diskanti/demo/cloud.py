@@ -1,6 +1,7 @@
 """A cloud in one process, driven through the compute and Placement APIs."""
 
 import contextlib
+import functools
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent import futures
@@ -10,7 +11,8 @@ from unittest import mock
 from oslo_utils import importutils
 
 from nova_diskanti.cloud import drives
-from nova_diskanti.demo import hypervisor, runtime
+from nova_diskanti.cloud.api import Api
+from nova_diskanti.demo import credentials, hypervisor, runtime
 
 DISKANTI = "nova_diskanti.scheduler.manager.DiskantiManager"
 STOCK = "nova.scheduler.manager.SchedulerManager"
@@ -103,6 +105,16 @@ class EmbeddedCloud:
         """Set options of placement.conf."""
         for section, values in config.items():
             self.runtime.placement.conf_fixture.config(group=section, **values)
+
+    @functools.cached_property
+    def admin(self) -> Api:
+        """The public APIs. From its first use, commands find this cloud too."""
+        self._until_teardown.enter_context(
+            credentials.administrator(
+                self.api.project_id, self.runtime.placement.endpoint
+            )
+        )
+        return Api(credentials.CLOUD)
 
     @property
     def log(self) -> str:

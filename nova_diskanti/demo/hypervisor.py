@@ -63,6 +63,9 @@ class FakeHypervisor(fake.FakeDriver):
         self.fail_builds = False
         #: Roll back every live migration that leaves this host.
         self.fail_live_migrations = False
+        #: Called with the server's ID while it live migrates off this host. The
+        #: migration runs until the call returns.
+        self.while_migrating: Callable[[str], object] = lambda _server: None
         super().__init__(virtapi)
 
     def update_provider_tree(
@@ -87,6 +90,7 @@ class FakeHypervisor(fake.FakeDriver):
         block_migration: bool = False,
         migrate_data: Any = None,
     ) -> None:
+        self.while_migrating(instance.uuid)
         if self.fail_live_migrations:
             recover_method(context, instance, dest, migrate_data)
         else:
