@@ -16,10 +16,16 @@ from collections.abc import Sequence
 
 import nova_diskanti
 from nova_diskanti import exception
-from nova_diskanti.cmd import plan, precompute, smoke_test
+from nova_diskanti.cmd import consolidate, drain, plan, precompute, smoke_test
 from nova_diskanti.files.text import printable
 
-COMMANDS = {"plan": plan, "precompute": precompute, "smoke-test": smoke_test}
+COMMANDS = {
+    "plan": plan,
+    "consolidate": consolidate,
+    "drain": drain,
+    "precompute": precompute,
+    "smoke-test": smoke_test,
+}
 
 REFUSED = 2
 FAILED = 3

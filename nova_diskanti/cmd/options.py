@@ -1,6 +1,7 @@
 """The arguments that subcommands share."""
 
 import argparse
+import math
 import os
 import time
 from pathlib import Path
@@ -11,6 +12,34 @@ def add_problem(parser: argparse.ArgumentParser) -> None:
         "problem",
         metavar="PROBLEM",
         help="a YAML or JSON problem file, or - for standard input",
+    )
+
+
+def add_format(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--format",
+        choices=("table", "json"),
+        default="table",
+        help="a table for people (the default), or JSON",
+    )
+    parser.add_argument(
+        "--full",
+        action="store_true",
+        help="list every instance in the table, however many there are",
+    )
+
+
+def add_search(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--solver",
+        default="auto",
+        help="highs, gurobi, or auto (the default): Gurobi where it has a full licence",
+    )
+    parser.add_argument(
+        "--seed",
+        type=whole,
+        default=0,
+        help="the seed of the search's random choices (default: 0)",
     )
 
 
@@ -44,7 +73,7 @@ def time_left(args: argparse.Namespace) -> float:
     return args.time_limit - (time.monotonic() - args.started) - finishing
 
 
-def seed(text: str) -> int:
+def whole(text: str) -> int:
     if not text.isdecimal():
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number, 0 or more")
     return int(text)
@@ -57,9 +86,21 @@ def count(text: str) -> int:
 
 
 def seconds(text: str) -> float:
+    return _number(text, math.inf, "a number of seconds, 0 or more")
+
+
+def cost(text: str) -> float:
+    return _number(text, 1e15, "a cost, 0 or more")
+
+
+def share(text: str) -> float:
+    return _number(text, 0.99, "a share from 0 to 0.99")
+
+
+def _number(text: str, most: float, what: str) -> float:
     try:
-        if (value := float(text)) >= 0:
+        if 0 <= (value := float(text)) <= most:
             return value
     except ValueError:
         pass
-    raise argparse.ArgumentTypeError(f"{text!r} is not a number of seconds, 0 or more")
+    raise argparse.ArgumentTypeError(f"{text!r} is not {what}")

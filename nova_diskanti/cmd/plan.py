@@ -7,7 +7,6 @@ from collections.abc import Callable
 from nova_diskanti import files
 from nova_diskanti.cmd import options
 from nova_diskanti.cmd.watch import Watch
-from nova_diskanti.files.text import figure
 from nova_diskanti.model import Plan
 
 INCOMPLETE = 1
@@ -15,17 +14,7 @@ INCOMPLETE = 1
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_problem(parser)
-    parser.add_argument(
-        "--format",
-        choices=("table", "json"),
-        default="table",
-        help="a table for people (the default), or JSON",
-    )
-    parser.add_argument(
-        "--full",
-        action="store_true",
-        help="list every instance in the table, however many there are",
-    )
+    options.add_format(parser)
     options.add_time_limit(parser, 60)
     parser.add_argument(
         "--batch-size",
@@ -39,17 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default="comb",
         help="comb (the default), or a baseline: f1, f2 or greedy",
     )
-    parser.add_argument(
-        "--solver",
-        default="auto",
-        help="highs, gurobi, or auto (the default): Gurobi where it has a full licence",
-    )
-    parser.add_argument(
-        "--seed",
-        type=options.seed,
-        default=0,
-        help="the seed of the search's random choices (default: 0)",
-    )
+    options.add_search(parser)
     options.add_cache_dir(parser)
 
 
@@ -64,11 +43,6 @@ def run(args: argparse.Namespace) -> int:
         solvers.load(args.solver)
     stop = engine.Stop(options.time_left(args))
     watch = Watch("searching", stop.cancel)
-
-    def report(progress: engine.Progress) -> None:
-        cost, bound = figure(progress.cost), figure(progress.bound)
-        watch.status = f"cost {cost}, bound {bound}; Ctrl-C takes this plan"
-
     solve: Callable[..., Plan] = engine.solve
     if args.batch_size:
         solve = functools.partial(engine.in_batches, size=args.batch_size)
@@ -80,7 +54,7 @@ def run(args: argparse.Namespace) -> int:
             solver=args.solver,
             seed=args.seed,
             catalog=engine.Catalog(args.cache_dir),
-            on_progress=report,
+            on_progress=watch.report,
         )
     )
     if args.format == "json":

@@ -6,7 +6,12 @@ import sys
 import time
 from collections.abc import Callable
 from concurrent import futures
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
+
+from nova_diskanti.files.text import figure
+
+if TYPE_CHECKING:
+    from nova_diskanti.engine import Progress
 
 T = TypeVar("T")
 
@@ -44,6 +49,10 @@ class Watch:
             signal.signal(signal.SIGINT, previous)
             if self._drawn:
                 self._draw("")
+
+    def report(self, progress: "Progress") -> None:
+        cost, bound = figure(progress.cost), figure(progress.bound)
+        self.status = f"cost {cost}, bound {bound}; Ctrl-C takes this plan"
 
     def _interrupt(self, signum: int, frame: object) -> None:
         signal.signal(signal.SIGINT, signal.SIG_DFL)

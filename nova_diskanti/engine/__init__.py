@@ -7,6 +7,7 @@ from nova_diskanti.engine.batches import in_batches
 from nova_diskanti.engine.catalog import Catalog
 from nova_diskanti.engine.history import History
 from nova_diskanti.engine.lookahead import Lookahead
+from nova_diskanti.engine.moving.planner import consolidate, drain
 from nova_diskanti.engine.precompute import precompute
 from nova_diskanti.engine.search import Driver, Progress, Search
 from nova_diskanti.engine.stop import Stop
@@ -20,6 +21,8 @@ __all__ = [
     "Progress",
     "Search",
     "Stop",
+    "consolidate",
+    "drain",
     "in_batches",
     "precompute",
     "solve",

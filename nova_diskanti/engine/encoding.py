@@ -49,7 +49,7 @@ class Encoding:
         lowest = fleet.rate.min() if len(free) else 0.0
         prices = np.column_stack([fleet.cost, fleet.rate - lowest])
         self._fixed = fleet.paid + lowest * float(demand @ kinds.need[:, VCPUS])
-        self._unit, whole = _unit(prices)
+        self._unit, whole = cost_unit(prices)
         prices = np.rint(prices / self._unit) if whole else prices / self._unit
 
         first, self._class_of = distinct(
@@ -159,7 +159,7 @@ def _kinds(fleet: Fleet, requests: Iterable[int]) -> list[_Kind]:
     return [*kinds.values(), *(_Kind([Request(name)], []) for name in others)]
 
 
-def _unit(prices: Floats) -> tuple[float, bool]:
+def cost_unit(prices: Floats) -> tuple[float, bool]:
     """Return the unit to count costs in, and whether all are whole multiples of it."""
     values = np.unique(prices[prices > 0])
     if not len(values):

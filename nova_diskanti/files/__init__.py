@@ -1,7 +1,8 @@
 """Reading problems, and writing plans for people and for programs."""
 
+from nova_diskanti.files.moves import moves_json, moves_table
 from nova_diskanti.files.plan import plan_json
 from nova_diskanti.files.problem import read_problem
 from nova_diskanti.files.table import plan_table
 
-__all__ = ["plan_json", "plan_table", "read_problem"]
+__all__ = ["moves_json", "moves_table", "plan_json", "plan_table", "read_problem"]

@@ -7,24 +7,24 @@ from nova_diskanti.model import Plan
 
 
 def plan_json(plan: Plan) -> str:
-    """Return the plan with one placement on each line, for grep and diff."""
-    sections = {
-        "status": json.dumps(plan.status),
-        "cost": json.dumps(_plain(plan.cost)),
-        "bound": json.dumps(_plain(plan.bound)),
-        "placements": _lines([vars(placement) for placement in plan.placements]),
-        "unplaced": _lines([vars(entry) for entry in plan.unplaced]),
-        "stats": json.dumps({name: int(n) for name, n in plan.stats.items()}),
-    }
-    body = ",\n".join(f' "{name}": {text}' for name, text in sections.items())
+    return document(
+        status=plan.status,
+        cost=plan.cost,
+        bound=plan.bound,
+        placements=[vars(placement) for placement in plan.placements],
+        unplaced=[vars(entry) for entry in plan.unplaced],
+        stats={name: int(n) for name, n in plan.stats.items()},
+    )
+
+
+def document(**sections: Any) -> str:
+    """Return JSON with each entry of a list on a line of its own, for grep and diff."""
+    body = ",\n".join(f' "{name}": {_text(value)}' for name, value in sections.items())
     return f"{{\n{body}\n}}"
 
 
-def _plain(cost: float) -> float:
-    return int(cost) if float(cost).is_integer() else float(cost)
-
-
-def _lines(entries: list[dict[str, Any]]) -> str:
-    if not entries:
-        return "[]"
-    return "[\n  " + ",\n  ".join(map(json.dumps, entries)) + "\n ]"
+def _text(value: Any) -> str:
+    if isinstance(value, list) and value:
+        return "[\n  " + ",\n  ".join(map(json.dumps, value)) + "\n ]"
+    whole = isinstance(value, float) and value.is_integer()
+    return json.dumps(int(value) if whole else value)

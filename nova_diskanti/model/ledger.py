@@ -25,18 +25,20 @@ class Ledger:
         }
         self._held: Counter[str] = Counter()
         for instance in problem.instances:
-            self._book(instance, +1)
+            self.adopt(instance)
 
     def in_use(self, host: str) -> bool:
         return self._held[host] > 0 or self.problem.hosts[host].occupied
 
     @property
     def cost(self) -> float:
-        return math.fsum(
-            host.cost + host.cost_per_vcpu * (host.vcpus - self.free[name]["vcpus"])
-            for name, host in self.problem.hosts.items()
-            if self.in_use(name)
-        )
+        return math.fsum(map(self.cost_of, self.problem.hosts))
+
+    def cost_of(self, name: str) -> float:
+        if not self.in_use(name):
+            return 0
+        host = self.problem.hosts[name]
+        return host.cost + host.cost_per_vcpu * (host.vcpus - self.free[name]["vcpus"])
 
     def remaining(self) -> Problem:
         """Return the room that is left, as a problem with no instances or requests."""
@@ -74,6 +76,10 @@ class Ledger:
         self.add(moved)
         self.remove(instance)
         return moved
+
+    def adopt(self, instance: Instance) -> None:
+        """Book an instance that is there already, whether or not it fits."""
+        self._book(instance, +1)
 
     def remove(self, instance: Instance) -> None:
         self._book(instance, -1)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from nova_diskanti.exception import InvalidProblem
 from nova_diskanti.model.plan import Status
 
 
@@ -40,6 +41,13 @@ class Limits:
     headroom: float = 0
     spare_hosts: int = 0
     scope: frozenset[str] | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("max_moves", "max_gb", "min_gain", "headroom", "spare_hosts"):
+            if (getattr(self, name) or 0) < 0:
+                raise InvalidProblem(f"{name} is {getattr(self, name)}, below 0")
+        if self.headroom >= 1:
+            raise InvalidProblem(f"headroom is {self.headroom}; give a share below 1")
 
 
 @dataclass(frozen=True)

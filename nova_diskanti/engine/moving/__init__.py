@@ -1,0 +1,1 @@
+"""Planning moves. Start reading at ``planner``."""

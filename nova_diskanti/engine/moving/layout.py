@@ -1,0 +1,164 @@
+"""A cloud on which moves are tried, and taken back."""
+
+import dataclasses
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from nova_diskanti.engine.arrays import Floats
+from nova_diskanti.model import Instance, Ledger, Limits, Move, Policy, Problem
+from nova_diskanti.model.problem import Shape
+
+#: Cost with the least gain of each move added, then moves, then GB. Lower is better.
+Rank = tuple[float, int, int]
+
+
+class Layout:
+    """Every move has passed the ledger, so ``moves`` is always a valid plan."""
+
+    def __init__(self, problem: Problem, limits: Limits) -> None:
+        self.problem, self.limits = problem, limits
+        self.ledger = Ledger(problem)
+        self.cost = self.ledger.cost
+        self.moves: list[Move] = []
+        self.copied_gb = 0
+        #: The hosts in scope, and what is on each.
+        self.on: dict[str, dict[str, Instance]] = {
+            host: {}
+            for host in problem.hosts
+            if limits.scope is None or host in limits.scope
+        }
+        for instance in problem.instances:
+            if instance.host in self.on:
+                self.on[instance.host][instance.name] = instance
+        self.targets = [host for host in self.on if problem.hosts[host].enabled]
+        self._before: list[tuple[Instance, float]] = []
+        self._resources = sorted(
+            {r for f in problem.flavors.values() for r in f.amounts}
+        )
+        self._volumes = {name: self._volume(f) for name, f in problem.flavors.items()}
+        self.capacity = {host: self._volume(problem.hosts[host]) for host in self.on}
+        self.vcpus = self._resources.index("vcpus") if self._resources else 0
+
+    def _volume(self, shape: Shape) -> Floats:
+        amounts = shape.amounts
+        sizes = [amounts.get(resource, 0) for resource in self._resources]
+        return np.array([*sizes, sum(shape.disks_gb)], float)
+
+    def load(self, host: str) -> Floats:
+        volumes = (
+            self._volumes[instance.flavor] for instance in self.on[host].values()
+        )
+        return sum(volumes, 0 * self.capacity[host])
+
+    def gb(self, instance: Instance) -> int:
+        return sum(self.problem.flavors[instance.flavor].disks_gb)
+
+    def largest_first(self, instances: Iterable[Instance]) -> list[Instance]:
+        def size(instance: Instance) -> tuple[int, int, int, str]:
+            flavor = self.problem.flavors[instance.flavor]
+            return -flavor.vcpus, -flavor.ram_mb, -self.gb(instance), instance.name
+
+        return sorted(instances, key=size)
+
+    def holds(self, instance: Instance) -> str | None:
+        """Return what keeps an instance where it is, if anything does."""
+        if not instance.movable:
+            return instance.why or "it is not movable"
+        group = self.problem.groups.get(instance.group or "")
+        if group and group.policy is Policy.AFFINITY:
+            return f"a move would split affinity group {group.name}"
+        if instance.hosts is not None and instance.hosts <= {instance.host}:
+            return "no other host may take it"
+        return None
+
+    def can_be_emptied(self, host: str) -> bool:
+        return not self.problem.hosts[host].occupied and not any(
+            map(self.holds, self.on[host].values())
+        )
+
+    def fit(self, instance: Instance, host: str) -> tuple[int, ...] | None:
+        """Return drives for an instance on another host, the snuggest, if it fits."""
+        flavor = self.problem.flavors[instance.flavor]
+        if flavor.vcpus > self.ledger.free[host]["vcpus"] or host == instance.host:
+            return None
+        free, sizes = dict(enumerate(self.ledger.drives[host])), flavor.disks_gb
+        disks = [0] * len(sizes)
+        for disk in sorted(range(len(sizes)), key=sizes.__getitem__, reverse=True):
+            if not (roomy := [d for d, gb in free.items() if gb >= sizes[disk]]):
+                return None
+            disks[disk] = min(roomy, key=free.__getitem__)
+            del free[disks[disk]]
+        return tuple(disks) if self.allows(instance, host, tuple(disks)) else None
+
+    def allows(self, instance: Instance, host: str, disks: tuple[int, ...]) -> bool:
+        if instance.hosts is not None and host not in instance.hosts:
+            return False
+        there = Instance(instance.name, instance.flavor, host, disks, instance.group)
+        return not self.ledger.objection(there)
+
+    def move(self, instance: Instance, target: str, disks: tuple[int, ...]) -> None:
+        move = Move(instance.name, instance.host, target, disks)
+        before = self.ledger.cost_of(move.source) + self.ledger.cost_of(target)
+        self.on[target][instance.name] = self.ledger.move(instance, move)
+        del self.on[move.source][instance.name]
+        self.moves.append(move)
+        self._before.append((instance, self.cost))
+        self.cost += (
+            self.ledger.cost_of(move.source) + self.ledger.cost_of(target) - before
+        )
+        self.copied_gb += self.gb(instance)
+
+    def redo(self, moves: Iterable[Move]) -> None:
+        for move in moves:
+            self.move(self.on[move.source][move.instance], move.target, move.disks)
+
+    def undo(self, length: int) -> list[Move]:
+        """Take back, and return, all but the first ``length`` moves."""
+        undone = self.moves[length:]
+        while len(self.moves) > length:
+            move, (instance, self.cost) = self.moves.pop(), self._before.pop()
+            self.ledger.remove(self.on[move.target].pop(instance.name))
+            self.ledger.adopt(instance)
+            self.on[move.source][instance.name] = instance
+            self.copied_gb -= self.gb(instance)
+        return undone
+
+    @property
+    def rank(self) -> Rank:
+        # Just under the least gain, so that a move which brings exactly that counts.
+        toll = self.limits.min_gain * (1 - 1e-6) * len(self.moves)
+        return float(f"{self.cost + toll:.11e}"), len(self.moves), self.copied_gb
+
+    @property
+    def affordable(self) -> bool:
+        most_moves, most_gb = self.limits.max_moves, self.limits.max_gb
+        return (most_moves is None or len(self.moves) <= most_moves) and (
+            most_gb is None or self.copied_gb <= most_gb
+        )
+
+    def beats(self, rank: Rank) -> bool:
+        """Whether the moves so far keep to the limits and do better than ``rank``."""
+        return self.rank < rank and self.affordable and self._has_headroom()
+
+    def _has_headroom(self) -> bool:
+        limits = self.limits
+        if not (limits.headroom or limits.spare_hosts):
+            return True
+        hosts = [host for host in self.targets if self.ledger.in_use(host)]
+        if not hosts:
+            return True
+        capacity = np.sort([self.capacity[host] for host in hosts], axis=0)
+        load = np.sum([self.load(host) for host in hosts], axis=0)
+        left = capacity[: max(0, len(hosts) - limits.spare_hosts)].sum(axis=0)
+        usable = (1 - limits.headroom) * capacity.sum(axis=0)
+        return bool((load <= np.minimum(left, usable) + 1e-6).all())
+
+    def instances(self) -> Iterator[Instance]:
+        return (instance for here in self.on.values() for instance in here.values())
+
+    def room(self, targets: Iterable[str]) -> Problem:
+        """Return what is free now, as a problem in which only ``targets`` take more."""
+        now, wanted = self.ledger.remaining(), set(targets)
+        hosts = {name: host for name, host in now.hosts.items() if name in wanted}
+        return dataclasses.replace(now, hosts=hosts)

@@ -1,0 +1,63 @@
+"""A consolidation or a drain, as JSON and as a table for people."""
+
+from collections import defaultdict
+
+from nova_diskanti.files.plan import document
+from nova_diskanti.files.table import MOST_LISTED
+from nova_diskanti.files.text import columns, counted, figure, some
+from nova_diskanti.model import Consolidation, Problem, Status
+
+
+def moves_json(plan: Consolidation) -> str:
+    moves = [
+        {"instance": m.instance, "from": m.source, "to": m.target, "disks": m.disks}
+        for m in plan.moves
+    ]
+    return document(
+        status=plan.status,
+        cost_before=plan.cost_before,
+        cost=plan.cost,
+        bound=plan.bound,
+        copied_gb=plan.copied_gb,
+        moves=moves,
+        emptied=list(plan.emptied),
+        stays=[vars(stay) for stay in plan.stays],
+    )
+
+
+def moves_table(problem: Problem, plan: Consolidation, *, full: bool = False) -> str:
+    """Return the moves in order, what stays and why, and the verdict last."""
+    parts = []
+    if plan.moves:
+        flavors = {i.name: problem.flavors[i.flavor] for i in problem.instances}
+        rows = []
+        for step, move in enumerate(plan.moves[: None if full else MOST_LISTED], 1):
+            disks = zip(flavors[move.instance].disks_gb, move.disks, strict=True)
+            drives = ", ".join(f"{size} GB on {drive}" for size, drive in disks)
+            rows.append(
+                (str(step), move.instance, move.source, move.target, drives or "-")
+            )
+        table = columns(("STEP", "INSTANCE", "FROM", "TO", "DISKS ON DRIVES"), rows)
+        if more := len(plan.moves) - len(rows):
+            table += f"\n(and {more:,} more; --full lists every move)"
+        parts.append(table)
+    if plan.stays:
+        alike = defaultdict(list)
+        for stay in plan.stays:
+            alike[stay.host, stay.reason].append(stay.instance)
+        held = [(host, some(names), why) for (host, why), names in alike.items()]
+        parts.append(columns(("HOST KEPT ON", "BY", "BECAUSE"), held))
+
+    done = "No moves."
+    if plan.moves:
+        done = f"{counted(len(plan.moves), 'move')}, copying {plan.copied_gb:,} GB"
+        if plan.emptied:
+            done += f"; {counted(len(plan.emptied), 'host')} emptied: "
+            done += some(list(plan.emptied))
+        done += "."
+    cost = f"Cost {figure(plan.cost_before)} before, {figure(plan.cost)} after"
+    if plan.status is Status.OPTIMAL:
+        cost += ": optimal"
+    elif plan.bound:
+        cost += f": feasible, bound {figure(plan.bound)}"
+    return "\n\n".join([*parts, f"{done}\n{cost}."])
