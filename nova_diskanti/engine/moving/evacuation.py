@@ -52,7 +52,7 @@ def _places(
 ) -> _Places:
     """Return hosts and drives for as many of the instances as fit, the best last."""
     places: _Places = defaultdict(list)
-    wanted = Counter(map(_request, instances))
+    wanted = Counter(map(_request, layout.largest_first(instances)))
     if not (wanted and targets):
         return places
     room = layout.room(targets)
@@ -69,7 +69,6 @@ def _places(
     elif not best.settled and len(task.usable):
         best.offer(pack(best.packing, task, search, dives=3).loads)
 
-    # Requests that differ only in hosts that are not on offer are one kind.
     asked = list(wanted)
     spots = encoding.decode(best.packing.loads)
     for request, row, disks in sorted(spots, key=lambda s: -fleet.cost[s.host]):

@@ -9,7 +9,7 @@ from nova_diskanti.engine.stop import Stop
 from nova_diskanti.model import Instance, Move
 
 _MOST_MOVABLE, _MOST_HOSTS, _MOST_DRIVES = 12, 16, 8
-_STEPS = 60_000
+_STEPS = 100_000
 
 
 def search(
@@ -28,8 +28,8 @@ def search(
     ):
         return None, False
     start, best, steps = len(layout.moves), None, 0
-    sorts = {host: _sort(layout, host) for host in layout.on}
-    seen = {_essence(layout, sorts): layout.rank[1:]}
+    essence_of = _Essence(layout)
+    seen = {essence_of(): layout.rank[1:]}
     queue: deque[list[Move]] = deque([[]])
     while queue and steps < _STEPS and not stop.expired:
         path = queue.popleft()
@@ -39,7 +39,7 @@ def search(
         for move in list(_moves(layout)):
             steps += 1
             layout.move(*move)
-            essence, effort = _essence(layout, sorts), layout.rank[1:]
+            essence, effort = essence_of(), layout.rank[1:]
             if layout.affordable and (essence not in seen or effort < seen[essence]):
                 seen[essence] = effort
                 queue.append(layout.moves[start:])
@@ -89,11 +89,29 @@ def _sort(layout: Layout, name: str) -> str:
     return repr((sorted(host.amounts.items()), terms, named, occupants))
 
 
-def _essence(layout: Layout, sorts: dict[str, str]) -> Hashable:
-    """Return the same for layouts that differ only by like hosts or drives."""
-    return tuple(
-        sorted(
-            (sorts[host], tuple(sorted(here)), tuple(sorted(_drives(layout, host))))
-            for host, here in layout.on.items()
-        )
-    )
+class _Essence:
+    """The same for layouts that differ only by like hosts, drives or instances."""
+
+    def __init__(self, layout: Layout) -> None:
+        self._layout = layout
+        self._sorts = {host: _sort(layout, host) for host in layout.on}
+        self._likes = {
+            i.name: repr((i.flavor, i.group, i.movable, i.hosts and sorted(i.hosts)))
+            for i in layout.instances()
+        }
+        self._numbers: dict[Hashable, int] = {}
+        self._known: dict[Hashable, int] = {}
+
+    def __call__(self) -> Hashable:
+        return tuple(sorted(map(self._number, self._layout.on)))
+
+    def _number(self, host: str) -> int:
+        here = self._layout.on[host].values()
+        key = (host, *((instance.name, instance.disks) for instance in here))
+        if key not in self._known:
+            free = self._layout.ledger.drives[host]
+            order = sorted(range(len(free)), key=free.__getitem__)
+            held = [(self._likes[i.name], *map(order.index, i.disks)) for i in here]
+            shape = (self._sorts[host], tuple(sorted(free)), tuple(sorted(held)))
+            self._known[key] = self._numbers.setdefault(shape, len(self._numbers))
+        return self._known[key]

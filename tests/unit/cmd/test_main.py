@@ -148,3 +148,28 @@ def test_batch_size_takes_the_requests_in_turn(run):
     assert (status, len(plan["placements"])) == (0, 10)
     assert plan["bound"] <= 1320 <= plan["cost"]
     assert run("plan", EXAMPLE, "--batch-size=0")[0] == 2
+
+
+def test_consolidate_prints_moves_for_programs_and_for_people(run):
+    problem = CASES / "field" / "fewest-moves.json"
+    status, out, _ = run("consolidate", problem, "--format=json")
+    plan = json.loads(out)
+    assert (status, plan["cost_before"], plan["cost"]) == (0, 2, 1)
+    assert [(m["instance"], m["from"], m["to"]) for m in plan["moves"]] == [
+        ("v0", "a-1", "a-2")
+    ]
+    assert run("consolidate", problem)[1].endswith("2 before, 1 after: optimal.\n")
+    assert "No moves." in run("consolidate", problem, "--max-moves=0")[1]
+    for wrong in ("--apply", "--scope=b-*", "--headroom=1"):
+        assert run("consolidate", problem, wrong)[0] == 2
+
+
+def test_drain_gives_status_1_when_something_stays(run):
+    problem = CASES / "field" / "make-room-first.json"
+    assert run("drain", "a-3", problem)[0] == 0
+    status, out, _ = run("drain", "a-2", problem)
+    assert status == 1
+    assert "it is not movable" in out
+    status, _, err = run("drain", "a3", problem)
+    assert status == 2
+    assert "did you mean 'a-3'" in err

@@ -8,7 +8,9 @@ from nova_diskanti.model import Status
 from tests.unit import cases, oracle
 
 PAPER = cases.expected("paper")
-FIELD = cases.expected("field")
+FIELD = {
+    n: known for n, known in cases.expected("field").items() if "unplaced" in known
+}
 HARD = cases.expected("hard")
 
 
