@@ -11,7 +11,7 @@ from nova_diskanti.model import Flavor, Host
 
 #: A host that reports no drives is modelled with one that never fills. Its real
 #: limit is DISK_GB, which is counted like any other resource.
-_BOTTOMLESS_GB = 2**20
+BOTTOMLESS_GB = 2**20
 
 
 class Providers:
@@ -72,7 +72,7 @@ class Providers:
     def free_gb(self, node: str) -> tuple[int, ...]:
         """Return the free space of the drives that the model sees on a node."""
         if not self._drives[node]:
-            return (_BOTTOMLESS_GB,)
+            return (BOTTOMLESS_GB,)
         if node not in self._free_gb:
             free = [self.free(d, drives.RESOURCE_CLASS) for d in self._open[node]]
             self._free_gb[node] = tuple(free)

@@ -1,0 +1,1 @@
+"""Consolidation of a live cloud: read it, plan, migrate, recover."""

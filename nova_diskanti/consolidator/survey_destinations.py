@@ -1,0 +1,206 @@
+"""Where Placement and Nova's filters let a running instance go."""
+
+import collections
+import copy
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import nova.conf
+from nova import objects
+from nova.network import neutron
+from nova.scheduler import host_manager, request_filter
+from oslo_serialization import jsonutils
+
+from nova_diskanti.cloud import aggregates
+from nova_diskanti.cloud.allocations import Allocation
+from nova_diskanti.cloud.api import Json
+from nova_diskanti.consolidator import survey_placement
+from nova_diskanti.consolidator.survey_servers import Resident
+from nova_diskanti.scheduler import demand
+from nova_diskanti.scheduler.survey import as_offer
+
+CONF = nova.conf.CONF
+
+#: The resources that a plan counts for itself, and that its moves can free.
+_PLANNED = ("MEMORY_MB", "VCPU", "DISK_GB")
+#: What tells two request specs apart though no filter reads it.
+_INCIDENTAL = frozenset(
+    {"instance_uuid", "num_instances", "requested_networks", "nova_object.changes"}
+)
+
+
+class Hosts(host_manager.HostManager):  # type: ignore[misc]
+    """Nova's host manager, in a process that is sent no updates."""
+
+    def _init_instance_info(self, computes_by_cell: Any = None) -> None:
+        """Track no instances, so that Nova reads each host's from the database."""
+
+    def refresh(self) -> None:
+        self.refresh_cells_caches()
+        self.aggs_by_id: dict[int, Any] = {}
+        self.host_aggregates_map: Any = collections.defaultdict(set)
+        self._init_aggregates()
+
+    def states(self, context: Any, cell: Any, nodes: list[str] | None) -> list[Any]:
+        """Return the states of some or all of a cell's nodes; none if it is down."""
+        spec = objects.RequestSpec(requested_destination=objects.Destination(cell=cell))
+        found = self.get_host_states_by_uuids(context, nodes, spec)
+        return [state for state in found if state.uuid is not None]
+
+
+class Destinations:
+    """Answers for one moment of the cloud, each worked out once.
+
+    ``states`` are the nodes to choose from, by UUID, and ``with_drives`` are those
+    of them that report drives. Server groups are left to the caller.
+    """
+
+    def __init__(
+        self,
+        hosts: Hosts,
+        client: Any,
+        states: Mapping[str, Any],
+        with_drives: Iterable[str],
+    ) -> None:
+        self._hosts = hosts
+        self._client = client
+        self._states = states
+        self._with_drives = set(with_drives)
+        self._answers: dict[str, dict[str, list[Allocation]]] = {}
+        self._kinds: dict[str, frozenset[str]] = {}
+        #: Placement's provider summaries, from the last call to it.
+        self.summaries: Json = {}
+
+    def allowed(self, server: Resident, source: Any) -> frozenset[str]:
+        """Return the nodes that would take an instance if they had the room."""
+        spec = self._spec(server, source)
+        kind = _kind(server, spec, source)
+        if kind not in self._kinds:
+            queries = [q for query in self._ask(server, spec) for q in _relaxed(query)]
+            self._kinds[kind] = self._passing(server, spec, source, queries)
+        return self._kinds[kind]
+
+    def takes_now(self, server: Resident, source: Any, target: Any) -> bool:
+        """Say whether a node would take an instance as things are, drives aside."""
+        spec = self._spec(server, source)
+        spec.requested_destination.host = target.host
+        spec.requested_destination.node = target.nodename
+        queries = self._ask(server, spec)
+        return target.uuid in self._passing(server, spec, source, queries)
+
+    def _spec(self, server: Resident, source: Any) -> Any:
+        """Return the request spec as the conductor completes it for a migration."""
+        instance = server.instance
+        spec = objects.RequestSpec.get_by_instance_uuid(server.context, instance.uuid)
+        spec.reset_forced_destinations()
+        spec.instance_group = None
+        if "scheduler_hints" in spec and spec.scheduler_hints:
+            spec.scheduler_hints.pop("group", None)
+        spec.requested_resources = []
+        if any(port.has_allocation() for port in instance.get_network_info()):
+            spec.requested_resources, spec.request_level_params = (
+                neutron.API().get_requested_resource_for_instance(
+                    server.context, instance.uuid
+                )
+            )
+        spec.generate_request_groups_from_pci_requests()
+        cell = self._hosts.cells[source.cell_uuid]
+        spec.requested_destination = objects.Destination(cell=cell)
+        spec.ensure_project_and_user_id(instance)
+        spec.ensure_network_information(instance)
+        spec.is_bfv = server.volume_backed
+        return spec
+
+    def _ask(self, server: Resident, spec: Any) -> tuple[Any, ...]:
+        """Run the prefilters, and return the scheduler's queries to Placement."""
+        request_filter.process_reqspec(server.context, spec)
+        uuids = [server.instance.uuid]
+        return demand.prepare(server.context, spec, uuids, self._hosts, False).queries
+
+    def _passing(
+        self, server: Resident, spec: Any, source: Any, queries: Iterable[Any]
+    ) -> frozenset[str]:
+        candidates: dict[str, list[Allocation]] = {}
+        for query in queries:
+            candidates = self._candidates(query.to_querystring()) | candidates
+        offers = [
+            as_offer(state, candidates[node])
+            for node, state in self._states.items()
+            if node in candidates and self._suits(server, source, state)
+        ]
+        passed = self._hosts.get_filtered_hosts(offers, spec) if offers else ()
+        return frozenset(one.uuid for one in passed or () if one.allocation_candidates)
+
+    def _candidates(self, query: str) -> dict[str, list[Allocation]]:
+        if query not in self._answers:
+            path = f"/allocation_candidates?{query}"
+            answer = survey_placement.get(self._client, path)
+            self.summaries = summaries = answer["provider_summaries"]
+            found = collections.defaultdict(list)
+            for candidate in answer["allocation_requests"]:
+                providers = candidate["allocations"]
+                for root in {summaries[p]["root_provider_uuid"] for p in providers}:
+                    found[root].append(candidate)
+            self._answers[query] = dict(found)
+        return self._answers[query]
+
+    def _suits(self, server: Resident, source: Any, state: Any) -> bool:
+        """Apply the rules that are neither Placement's nor a filter's."""
+        flavor = server.instance.flavor
+        too_old = (
+            state.hypervisor_version < source.hypervisor_version
+            and not server.stopped
+            and not CONF.workarounds.skip_hypervisor_version_check_on_lm
+        )
+        return (
+            state.cell_uuid == source.cell_uuid
+            and state.hypervisor_type == source.hypervisor_type
+            and not too_old
+            # Overcommit never lets one guest be larger than its host.
+            and (flavor.vcpus <= state.vcpus_total or not state.vcpus_total)
+            and flavor.memory_mb <= state.total_usable_ram_mb
+            and (state.uuid in self._with_drives or not server.layout.needs_drives)
+            and aggregates.terms(state.aggregates).permits(flavor)
+        )
+
+
+def _relaxed(query: Any) -> list[Any]:
+    """Return queries that a host passes with a single vCPU or MB of RAM to spare.
+
+    Placement cannot be asked to overlook usage, or asked for nothing at all.
+    """
+    wanted = query.get_request_group(None).resources
+    rest = {name: amount for name, amount in wanted.items() if name not in _PLANNED}
+    relaxed = []
+    for name in ("MEMORY_MB", "VCPU"):
+        if name in wanted:
+            relaxed.append(copy.deepcopy(query))
+            relaxed[-1].get_request_group(None).resources = {name: 1, **rest}
+    return relaxed or [query]
+
+
+def _kind(server: Resident, spec: Any, source: Any) -> str:
+    """Return a key that instances share if they are allowed the same nodes."""
+    fields = spec.obj_to_primitive()["nova_object.data"]
+    del fields["id"]
+    subnets = sorted(
+        (port["network"]["id"], str(subnet["cidr"]))
+        for port in server.instance.get_network_info()
+        for subnet in port["network"]["subnets"]
+        if subnet["ips"]
+    )
+    kind = [
+        _essential(fields),
+        subnets,
+        server.stopped,
+        server.layout.needs_drives,
+        source.hypervisor_type,
+        source.hypervisor_version,
+    ]
+    return str(jsonutils.dumps(kind, sort_keys=True))
+
+
+def _essential(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {k: _essential(v) for k, v in value.items() if k not in _INCIDENTAL}
+    return value

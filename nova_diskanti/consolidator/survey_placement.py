@@ -1,0 +1,114 @@
+"""What Placement says each compute node can hold, and who holds it."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterable
+from concurrent import futures
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from keystoneauth1 import exceptions as auth_exceptions
+
+from nova_diskanti.cloud import allocations, drives
+from nova_diskanti.cloud.api import ApiError, Json, NotFound
+
+#: Each call keeps a worker of Placement busy, and the scheduler needs those too.
+_CALLS_AT_ONCE = 4
+
+
+class Drive(NamedTuple):
+    """A drive's provider in Placement, and the identity that its host gave it."""
+
+    uuid: str
+    id: str
+
+
+@dataclass
+class Claim:
+    """Resources on one node: GB by drive provider, and the rest by class."""
+
+    amounts: Counter[str] = field(default_factory=Counter)
+    legs: Counter[str] = field(default_factory=Counter)
+
+    def add(self, provider: str, resource: str, amount: int) -> None:
+        if resource == drives.RESOURCE_CLASS:
+            self.legs[provider] += amount
+        else:
+            self.amounts[resource] += amount
+
+
+@dataclass
+class Tree:
+    """A node's providers, pooled. A closed drive has a capacity of nothing."""
+
+    capacity: Claim = field(default_factory=Claim)
+    drives: list[Drive] = field(default_factory=list)
+    claims: dict[str, Claim] = field(default_factory=dict)
+
+
+def get(client: Any, path: str) -> Json:
+    """Read from Placement. Nova's own helpers pass a failure off as no answer."""
+    try:
+        reply = client.get(path, version=allocations.VERSION)
+    except auth_exceptions.ClientException as error:
+        raise ApiError(f"placement: GET {path}: {error}") from error
+    if reply.status_code != 200:
+        kind = NotFound if reply.status_code == 404 else ApiError
+        raise kind(f"placement: GET {path}: {reply.status_code} {reply.text}")
+    body: Json = reply.json()
+    return body
+
+
+def read_trees(client: Any, nodes: Iterable[str]) -> dict[str, Tree]:
+    """Return the trees of those of the nodes that Placement knows, by UUID."""
+    members: dict[str, dict[str, str]] = defaultdict(dict)
+    for one in get(client, "/resource_providers")["resource_providers"]:
+        members[one["root_provider_uuid"]][one["uuid"]] = one["name"]
+    # One call describes every tree but those that are out of memory.
+    answer = get(client, "/allocation_candidates?resources=MEMORY_MB:1")
+    summaries = answer["provider_summaries"]
+
+    def read(node: str) -> Tree | None:
+        try:
+            return _tree(client, node, members[node], summaries)
+        except NotFound:
+            return None
+
+    known = [node for node in nodes if node in members]
+    with futures.ThreadPoolExecutor(_CALLS_AT_ONCE) as pool:
+        trees = zip(known, pool.map(read, known), strict=True)
+        return {node: tree for node, tree in trees if tree}
+
+
+def _tree(client: Any, node: str, names: dict[str, str], summaries: Json) -> Tree:
+    tree = Tree()
+    for uuid, name in sorted(names.items(), key=lambda item: item[1]):
+        summary = summaries.get(uuid) or _summary(client, uuid)
+        resources = summary["resources"]
+        for resource, usage in resources.items():
+            tree.capacity.add(uuid, resource, usage["capacity"])
+        if drives.RESOURCE_CLASS in resources:
+            tree.drives.append(Drive(uuid, drives.drive_id(names[node], name) or name))
+            if not drives.is_open(summary["traits"]):
+                tree.capacity.legs[uuid] = 0
+        if uuid in summaries and not any(use["used"] for use in resources.values()):
+            continue
+        held = get(client, f"/resource_providers/{uuid}/allocations")["allocations"]
+        for consumer, allocation in held.items():
+            claim = tree.claims.setdefault(consumer, Claim())
+            for resource, amount in allocation["resources"].items():
+                claim.add(uuid, resource, amount)
+    return tree
+
+
+def _summary(client: Any, provider: str) -> Json:
+    """Work out capacities as Placement does for the providers of a candidate."""
+    path = f"/resource_providers/{provider}"
+    return {
+        "traits": get(client, f"{path}/traits")["traits"],
+        "resources": {
+            name: {
+                "capacity": int((i["total"] - i["reserved"]) * i["allocation_ratio"])
+            }
+            for name, i in get(client, f"{path}/inventories")["inventories"].items()
+        },
+    }

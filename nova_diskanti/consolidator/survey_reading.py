@@ -1,0 +1,188 @@
+"""Reading every cell, and putting what is found together as a snapshot."""
+
+import dataclasses
+from typing import Any
+
+import nova.conf
+from nova import context as nova_context
+from nova import objects, servicegroup
+from oslo_log import log as logging
+
+from nova_diskanti.cloud.api import ApiError
+from nova_diskanti.consolidator import survey_placement, survey_servers, survey_snapshot
+from nova_diskanti.consolidator.survey_destinations import Destinations, Hosts
+from nova_diskanti.consolidator.survey_placement import Tree
+from nova_diskanti.consolidator.survey_servers import Resident
+from nova_diskanti.consolidator.survey_snapshot import Node, Server, Snapshot
+from nova_diskanti.exception import DiskantiError, suggestion
+from nova_diskanti.model import Flavor, Instance, Problem
+
+CONF = nova.conf.CONF
+LOG = logging.getLogger(__name__)
+
+
+class Reading:
+    """The cloud at one moment. Nodes go by UUID until they enter the snapshot.
+
+    Nova is read before Placement. A server that arrives in between is then a claim
+    with no instance, which keeps its host occupied.
+    """
+
+    def __init__(self, hosts: Hosts, client: Any, cold: bool, cooldown: float) -> None:
+        self._context = nova_context.get_admin_context()
+        self._hosts = hosts
+        self._cold = cold
+        self._states: dict[str, Any] = {}
+        self._residents: dict[str, list[Resident]] = {}
+        self._moved: set[str] = set()
+        self._host_of: dict[str, str] = {}
+        #: Nodes that hold something that could not be read.
+        self._unread: set[str] = set()
+        for cell in hosts.cells.values():
+            try:
+                self._read_cell(cell, cooldown)
+            except Exception:
+                LOG.exception("Leaving out cell %s: it cannot be read.", cell.identity)
+
+        self._groups = objects.InstanceGroupList.get_all(self._context)
+        self._group_of = {one: g for g in self._groups for one in g.members}
+        trees = survey_placement.read_trees(client, self._states)
+        self._unread |= self._states.keys() - trees.keys()
+        self._trees = {node: trees.get(node, Tree()) for node in self._states}
+        self._claimants = {one for tree in trees.values() for one in tree.claims}
+        self._names = survey_snapshot.names(self._states.values())
+        with_drives = [node for node, tree in trees.items() if tree.drives]
+        self._destinations = Destinations(hosts, client, self._states, with_drives)
+        self._sets: dict[frozenset[str], frozenset[str]] = {}
+        self._flavors: dict[str, Flavor] = {}
+
+    def snapshot(self, scope: str | None) -> Snapshot:
+        within = None if scope is None else self._scope(scope)
+        services = servicegroup.API()
+        nodes, hosts, servers, instances = {}, {}, {}, []
+        for uuid, name in sorted(self._names.items(), key=lambda item: item[1]):
+            state, tree = self._states[uuid], self._trees[uuid]
+            nodes[name] = node = Node(
+                uuid,
+                state.host,
+                state.service["uuid"],
+                state.service["disabled"],
+                state.service["disabled_reason"],
+                services.service_is_up(state.service),
+                tuple(tree.drives),
+            )
+            listed = [self._instance(one, node) for one in self._residents[uuid]]
+            instances += listed
+            hosts[name] = survey_snapshot.host(
+                name,
+                state,
+                tree,
+                listed,
+                enabled=node.up and not node.disabled,
+                unread=uuid in self._unread,
+            )
+            for one in self._residents[uuid]:
+                servers[one.instance.uuid] = Server(
+                    one.instance.display_name or "", one.stopped, one.volume_backed
+                )
+        trees = {self._names[uuid]: tree for uuid, tree in self._trees.items()}
+        groups = survey_snapshot.groups(self._groups, instances, trees)
+        problem = Problem(self._flavors, hosts, groups, tuple(instances))
+        return Snapshot(problem, within, nodes, servers)
+
+    def _read_cell(self, cell: Any, cooldown: float) -> None:
+        with nova_context.target_cell(self._context, cell) as there:
+            self._moved |= survey_servers.moved_within(there, cooldown)
+            for state in self._hosts.states(self._context, cell, None):
+                self._states[state.uuid] = state
+                self._residents[state.uuid] = []
+                try:
+                    self._read_node(there, state)
+                except Exception:
+                    LOG.exception("The instances of %s cannot be read.", state.host)
+                    self._unread.add(state.uuid)
+
+    def _read_node(self, context: Any, state: Any) -> None:
+        found = objects.InstanceList.get_by_host_and_node(
+            context, state.host, state.nodename, list(survey_servers.ATTRIBUTES)
+        )
+        mappings = objects.BlockDeviceMappingList.bdms_by_instance_uuid(
+            context, [instance.uuid for instance in found]
+        )
+        none = objects.BlockDeviceMappingList(objects=[])
+        for instance in sorted(found, key=lambda instance: instance.uuid):
+            if instance.uuid in self._host_of:
+                # It moved here since its last host was read.
+                self._unread.add(state.uuid)
+                continue
+            self._host_of[instance.uuid] = state.host
+            try:
+                own = mappings.get(instance.uuid, none)
+                server = survey_servers.resident(context, instance, own)
+            except Exception:
+                LOG.exception("Its disks cannot be read.", instance_uuid=instance.uuid)
+                self._unread.add(state.uuid)
+            else:
+                self._residents[state.uuid].append(server)
+
+    def _instance(self, server: Resident, node: Node) -> Instance:
+        uuid = server.instance.uuid
+        flavor, drives, fault = survey_snapshot.footprint(
+            server, self._trees[node.uuid], uuid in self._claimants
+        )
+        self._flavors[flavor.name] = flavor
+        group = self._group_of.get(uuid)
+        hard = group.uuid if group and survey_snapshot.is_hard(group) else None
+        listed = Instance(uuid, flavor.name, self._names[node.uuid], drives, hard)
+        try:
+            if not (why := self._hindrance(server, node) or fault):
+                return dataclasses.replace(listed, hosts=self._allowed(server, node))
+        except Exception as error:
+            # Filters and ports act on what a tenant wrote.
+            LOG.warning("Leaving it in place: %r", error, instance_uuid=uuid)
+            asked = "Placement" if isinstance(error, ApiError) else "Nova"
+            why = f"{asked} cannot say where it may go: {error}"
+        return dataclasses.replace(listed, movable=False, why=why)
+
+    def _hindrance(self, server: Resident, node: Node) -> str | None:
+        uuid = server.instance.uuid
+        if why := survey_servers.hindrance(server, cold=self._cold, host_up=node.up):
+            return why
+        if uuid in self._moved:
+            return "it was moved recently"
+        group = self._group_of.get(uuid)
+        return group and survey_servers.group_hindrance(group, uuid, self._host_of)
+
+    def _allowed(self, server: Resident, node: Node) -> frozenset[str]:
+        nodes = self._destinations.allowed(server, self._states[node.uuid])
+        if nodes not in self._sets:
+            self._sets[nodes] = frozenset(self._names[uuid] for uuid in nodes)
+        return self._sets[nodes]
+
+    def _scope(self, scope: str) -> frozenset[str]:
+        """Return the hosts of the aggregate of that name, or else of the zone."""
+        found = self._hosts.aggs_by_id.values()
+        zone_of = {
+            host: one.availability_zone
+            for one in found
+            if one.availability_zone
+            for host in one.hosts
+        }
+        default = CONF.default_availability_zone
+        known: dict[str, set[str]] = {default: set()}
+        known |= {
+            one.availability_zone: set() for one in found if one.availability_zone
+        }
+        for state in self._states.values():
+            known[zone_of.get(state.host, default)].add(state.host)
+        known |= {one.name: set(one.hosts) for one in found}
+        if scope not in known:
+            raise DiskantiError(
+                f"no host aggregate or availability zone is named {scope!r}"
+                + suggestion(scope, known)
+            )
+        return frozenset(
+            name
+            for uuid, name in self._names.items()
+            if self._states[uuid].host in known[scope]
+        )

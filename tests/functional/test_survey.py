@@ -1,0 +1,171 @@
+"""The live cloud read as a problem, and the last check of a move."""
+
+import pytest
+from nova import context, objects
+
+from nova_diskanti.cloud import drives
+from nova_diskanti.consolidator.survey import Surveyor
+from nova_diskanti.demo.hypervisor import drive_name
+from nova_diskanti.exception import DiskantiError
+from nova_diskanti.model import Ledger, Move
+
+from .base import SPREAD, host_of
+
+
+def boot(cloud, flavor, host, **fields):
+    server = cloud.boot(flavor, host=host, **fields)
+    assert host_of(server) == host
+    return server["id"]
+
+
+def group(cloud, policy):
+    body = {"name": policy, "policy": policy}
+    return {"group": cloud.api.post_server_groups(body)["id"]}
+
+
+def instances(snapshot):
+    return {instance.name: instance for instance in snapshot.problem.instances}
+
+
+def test_hosts_and_destinations(start_cloud, monkeypatch):
+    cloud = start_cloud(cells=2)
+    surveyor = Surveyor()  # All that follows is news to it.
+    cloud.host("a", drives=(100, 200), cost=7)
+    cloud.host("full", vcpus=2)
+    cloud.host("plain", drives=())
+    cloud.host("picky")
+    cloud.host("far", cell="cell2")
+    cloud.add_aggregate("rack", ["a", "full"], {"availability_zone": "east"})
+    cloud.add_aggregate("few", ["picky"], {"diskanti:flavors": "spread"})
+    cloud.add_flavor("one")
+    cloud.add_flavor("spread", root_gb=10, ephemeral_gb=150, specs=SPREAD)
+    cloud.add_flavor("all-ram", ram_mb=8192)
+    spread = boot(cloud, "spread", "a")
+    zoned = boot(cloud, "one", "a", availability_zone="east")
+    plain = boot(cloud, "one", "plain")
+    boot(cloud, "all-ram", "full")
+    far = boot(cloud, "one", "far")
+    cloud.add_trait(drive_name("a", 1), drives.DRAINING_TRAIT)
+
+    snapshot = surveyor.read(cold=False, cooldown=0, scope="east")
+
+    hosts, found = snapshot.problem.hosts, instances(snapshot)
+    assert snapshot.scope == {"a", "full"}
+    assert (hosts["a"].vcpus, hosts["a"].ram_mb, hosts["a"].cost) == (8, 32768, 7)
+    assert hosts["a"].disks_gb == (100, 0)
+    assert (hosts["full"].ram_mb, hosts["full"].disks_gb) == (8192, (100, 100, 100))
+    assert not any(host.occupied for host in hosts.values())
+    assert snapshot.nodes["a"].drives == tuple(
+        (cloud.provider(drive_name("a", k))["uuid"], str(k)) for k in range(2)
+    )
+    assert snapshot.problem.flavors[found[spread].flavor].disks_gb == (10, 150)
+    assert found[spread].disks == (0, 1)
+    assert found[spread].hosts == {"a", "full", "picky"}
+    assert found[zoned].hosts == {"a", "full"}
+    assert found[plain].hosts == {"a", "full", "plain"}
+    assert found[far].hosts == {"far"}
+    assert Ledger(snapshot.problem).free["full"]["ram_mb"] == 0
+
+    def objection(server, source, target, *disks):
+        return surveyor.objection(Move(server, source, target, disks), cold=False)
+
+    assert objection(plain, "plain", "a", 0) is None
+    assert "takes no new disks" in objection(plain, "plain", "a", 1)
+    assert "no room" in objection(plain, "plain", "full", 0)
+    assert "filters" in objection(zoned, "a", "plain", 0)
+    assert "cell" in objection(plain, "plain", "far", 0)
+    assert "no longer on" in objection(plain, "full", "a", 0)
+    assert "share a drive" in objection(spread, "a", "picky", 0, 0)
+    assert "less than 150 GB" in objection(spread, "a", "picky", 0, 1)
+
+    def scope(name):
+        return surveyor.read(cold=False, cooldown=0, scope=name).scope
+
+    assert scope("few") == {"picky"}
+    assert scope("nova") == {"plain", "picky", "far"}
+    with pytest.raises(DiskantiError, match="did you mean 'east'"):
+        scope("eest")
+
+    # A server that has lost its request spec, and a cell that is down.
+    admin = context.get_admin_context()
+    objects.RequestSpec.get_by_instance_uuid(admin, plain).destroy()
+    get_all = objects.ComputeNodeList.get_all
+
+    def all_but_far(there):
+        nodes = get_all(there)
+        if any(node.host == "far" for node in nodes):
+            raise ConnectionError
+        return nodes
+
+    with monkeypatch.context() as patch:
+        patch.setattr(objects.ComputeNodeList, "get_all", all_but_far)
+        snapshot = surveyor.read(cold=False, cooldown=0)
+    found = instances(snapshot)
+    assert snapshot.problem.hosts.keys() == {"a", "full", "plain", "picky"}
+    assert not found[plain].movable
+    assert "cannot say where" in found[plain].why
+    assert found[zoned].movable
+
+
+def test_what_stays(cloud):
+    for name in "abc":
+        cloud.host(name, vcpus=16)
+    cloud.add_flavor("one")
+    apart, soft = group(cloud, "anti-affinity"), group(cloud, "soft-affinity")
+    fields = [{}] * 4 + [{"metadata": {"Diskanti:Consolidate": " False "}}]
+    fields += [{"hints": hints} for hints in (apart, soft, soft)]
+    servers = cloud.burst([{"flavor": "one", "host": "a", **more} for more in fields])
+    locked, stopped, moved, resized, opted, first, near, _ = (s["id"] for s in servers)
+    second = boot(cloud, "one", "b", hints=apart)
+    cloud.act({"id": locked}, "lock")
+    cloud.act({"id": stopped}, "os-stop")
+    cloud.act({"id": moved}, "os-migrateLive", {"host": "b", "block_migration": "auto"})
+    cloud.act({"id": resized}, "migrate", {"host": "c"})
+    surveyor = Surveyor()
+
+    snapshot = surveyor.read(cold=False, cooldown=600)
+
+    found, hosts = instances(snapshot), snapshot.problem.hosts
+    for server, word in {
+        locked: "locked",
+        stopped: "stopped",
+        moved: "recently",
+        resized: "not confirmed",
+        opted: "opted out",
+        near: "soft-affinity",
+    }.items():
+        assert not found[server].movable
+        assert word in found[server].why
+    assert found[first].movable
+    assert found[first].group == found[second].group == apart["group"]
+    assert found[first].hosts is found[second].hosts
+    assert snapshot.servers[stopped].stopped
+    # The unconfirmed migration still holds its source.
+    assert (hosts["a"].vcpus, sum(hosts["a"].disks_gb)) == (15, 290)
+    assert [name for name in hosts if hosts[name].occupied] == ["a"]
+
+    found = instances(surveyor.read(cold=True, cooldown=0))
+    assert found[stopped].movable
+    assert found[moved].movable
+
+    def objection(server, target, cold=False):
+        move = Move(server, found[server].host, target, (0,))
+        return surveyor.objection(move, cold=cold)
+
+    assert objection(first, "c") is None
+    assert "anti-affinity" in objection(first, "b")
+    assert "soft-affinity" in objection(near, "c")
+    assert "locked" in objection(locked, "c")
+    assert "stopped" in objection(stopped, "c")
+    assert objection(stopped, "c", cold=True) is None
+    cloud.delete({"id": moved})
+    assert "no longer exists" in objection(moved, "c")
+    cloud.set_service("c", status="disabled", disabled_reason="fans")
+    cloud.set_service("b", forced_down=True)
+    assert objection(first, "c") == "c is disabled"
+    assert objection(first, "b") == "b is down"
+
+    snapshot = surveyor.read(cold=False, cooldown=0)
+    assert [n for n, host in snapshot.problem.hosts.items() if host.enabled] == ["a"]
+    assert snapshot.nodes["c"].disabled_reason == "fans"
+    assert instances(snapshot)[second].why == "its host is down"
