@@ -7,9 +7,10 @@ from typing import Any
 from nova import context as nova_context
 from nova import exception, objects, servicegroup
 from nova.scheduler.client import report
+from oslo_log import log as logging
 
 from nova_diskanti.cloud import drives
-from nova_diskanti.cloud.api import Json
+from nova_diskanti.cloud.api import ApiError, Json
 from nova_diskanti.cloud.providers import Providers
 from nova_diskanti.consolidator import survey_servers
 from nova_diskanti.consolidator.survey_destinations import Destinations, Hosts
@@ -20,6 +21,8 @@ from nova_diskanti.consolidator.survey_snapshot import Node, Server, Snapshot
 from nova_diskanti.model import Move
 
 __all__ = ["Drive", "Node", "Server", "Snapshot", "Surveyor"]
+
+LOG = logging.getLogger(__name__)
 
 
 class Surveyor:
@@ -62,7 +65,11 @@ class Surveyor:
                 return self._objection(move, cold)
             except (exception.InstanceMappingNotFound, exception.InstanceNotFound):
                 return "it no longer exists"
-            except exception.NovaException as error:
+            except ApiError:
+                raise
+            except Exception as error:
+                # Filters and ports act on what a tenant wrote.
+                LOG.exception("A move cannot be checked.", instance_uuid=move.instance)
                 return f"Nova cannot say where it may go: {error}"
 
     def _objection(self, move: Move, cold: bool) -> str | None:
@@ -79,10 +86,8 @@ class Surveyor:
         found = self._hosts.states(context, mapping.cell_mapping, ends)
         states = {state.uuid: state for state in found}
         source, target = map(states.get, ends)
-        if not source or (source.host, source.nodename) != (
-            instance.host,
-            instance.node,
-        ):
+        place = instance.host, instance.node
+        if not source or (source.host, source.nodename) != place:
             return f"it is no longer on {move.source}"
         if target is source:
             return f"it is on {move.target} already"

@@ -68,7 +68,7 @@ class Destinations:
         self._with_drives = set(with_drives)
         self._answers: dict[str, dict[str, list[Allocation]]] = {}
         self._kinds: dict[str, frozenset[str]] = {}
-        #: Placement's provider summaries, from the last call to it.
+        #: Placement's provider summaries, from all its answers.
         self.summaries: Json = {}
 
     def allowed(self, server: Resident, source: Any) -> frozenset[str]:
@@ -135,7 +135,8 @@ class Destinations:
         if query not in self._answers:
             path = f"/allocation_candidates?{query}"
             answer = survey_placement.get(self._client, path)
-            self.summaries = summaries = answer["provider_summaries"]
+            summaries = answer["provider_summaries"]
+            self.summaries |= summaries
             found = collections.defaultdict(list)
             for candidate in answer["allocation_requests"]:
                 providers = candidate["allocations"]

@@ -63,6 +63,10 @@ def hindrance(server: Resident, *, cold: bool, host_up: bool) -> str | None:
         return f"it is busy ({instance.task_state})"
     if instance.vm_state == vm_states.RESIZED:
         return "it has a resize or migration that is not confirmed"
+    if objects.ShareMappingList.get_by_instance_uuid(server.context, instance.uuid):
+        return "Nova moves no instance with a share attached"
+    if _has_accelerator(instance):
+        return "Nova moves no instance with an accelerator"
     if server.stopped:
         return None if cold else "it is stopped, and cold migration is not allowed"
     if instance.vm_state not in (vm_states.ACTIVE, vm_states.PAUSED):
@@ -92,17 +96,19 @@ def max_per_host(group: Any) -> int:
     return int((group.rules or {}).get("max_server_per_host", 1))
 
 
+def _has_accelerator(instance: Any) -> bool:
+    return bool(instance.flavor.extra_specs.get("accel:device_profile")) or any(
+        port["vnic_type"].startswith("accelerator-")
+        for port in instance.get_network_info()
+    )
+
+
 def _tied_by(instance: Any) -> str | None:
     """Name the hardware for which Nova would refuse a live migration."""
     flavor, image = instance.flavor, instance.image_meta
     for request in instance.pci_requests.requests if instance.pci_requests else ():
         if request.source == request.FLAVOR_ALIAS and not request.is_live_migratable():
             return "a PCI passthrough device"
-    if flavor.extra_specs.get("accel:device_profile") or any(
-        port["vnic_type"].startswith("accelerator-")
-        for port in instance.get_network_info()
-    ):
-        return "an accelerator"
     if hardware.get_mem_encryption_constraint(flavor, image):
         return "encrypted memory"
     if hardware.get_vtpm_constraint(flavor, image):

@@ -5,11 +5,13 @@ from nova import context, objects
 
 from nova_diskanti.cloud import drives
 from nova_diskanti.consolidator.survey import Surveyor
+from nova_diskanti.consolidator.survey_destinations import Hosts
 from nova_diskanti.demo.hypervisor import drive_name
 from nova_diskanti.exception import DiskantiError
 from nova_diskanti.model import Ledger, Move
 
 from .base import SPREAD, host_of
+from .test_numa_pci import add_pinned_flavor, start_libvirt_cloud  # noqa: F401
 
 
 def boot(cloud, flavor, host, **fields):
@@ -107,7 +109,7 @@ def test_hosts_and_destinations(start_cloud, monkeypatch):
     assert found[zoned].movable
 
 
-def test_what_stays(cloud):
+def test_what_stays(cloud, monkeypatch):
     for name in "abc":
         cloud.host(name, vcpus=16)
     cloud.add_flavor("one")
@@ -144,7 +146,13 @@ def test_what_stays(cloud):
     assert (hosts["a"].vcpus, sum(hosts["a"].disks_gb)) == (15, 290)
     assert [name for name in hosts if hosts[name].occupied] == ["a"]
 
+    filtered = []
+    run_filters = Hosts.get_filtered_hosts
+    monkeypatch.setattr(
+        Hosts, "get_filtered_hosts", lambda *a: filtered.append(a) or run_filters(*a)
+    )
     found = instances(surveyor.read(cold=True, cooldown=0))
+    assert len(filtered) == 2  # Once for the three that run, once for the stopped one.
     assert found[stopped].movable
     assert found[moved].movable
 
@@ -169,3 +177,69 @@ def test_what_stays(cloud):
     assert [n for n, host in snapshot.problem.hosts.items() if host.enabled] == ["a"]
     assert snapshot.nodes["c"].disabled_reason == "fans"
     assert instances(snapshot)[second].why == "its host is down"
+
+
+def test_devices_ports_volumes_and_odd_claims(start_libvirt_cloud):  # noqa: F811
+    cloud = start_libvirt_cloud()
+    cloud.host("a")
+    cloud.host("b")
+    cloud.host("unwired")
+    port = dict(cloud.runtime.neutron.port_with_resource_request)
+    wanted = port["resource_request"]
+    for host in "ab":
+        parent = cloud.provider(host)["uuid"]
+        body = {"name": f"{host}:bridge", "parent_provider_uuid": parent}
+        bridge = cloud.placement.post("/resource_providers", body, version="1.20").body
+        stock = {name: {"total": n} for name, n in wanted["resources"].items()}
+        cloud.placement_put(
+            f"/resource_providers/{bridge['uuid']}/inventories",
+            {"inventories": stock, "resource_provider_generation": 0},
+        )
+        for trait in wanted["required"]:
+            cloud.add_trait(bridge["name"], trait)
+    port_id = cloud.runtime.neutron.create_port({"port": port})["port"]["id"]
+    volume = {
+        "source_type": "volume",
+        "destination_type": "volume",
+        "uuid": cloud.runtime.cinder.IMAGE_BACKED_VOL,
+        "boot_index": 0,
+    }
+    add_pinned_flavor(cloud, "card", 1, {"pci_passthrough:alias": "card:1"})
+    add_pinned_flavor(cloud, "pinned", 2)
+    cloud.add_flavor("one")
+    card, pinned = boot(cloud, "card", "cheap"), boot(cloud, "pinned", "cheap")
+    wired = boot(cloud, "one", "a", networks=[{"port": port_id}])
+    diskless = boot(cloud, "one", "a", imageRef="", block_device_mapping_v2=[volume])
+    old = boot(cloud, "one", "b")
+    # As if it had been built before its host reported drives.
+    path = f"/allocations/{old}"
+    whole = cloud.placement_get(path) | {"consumer_type": "INSTANCE"}
+    root = cloud.provider("b")["uuid"]
+    cloud.placement_put(
+        path, whole | {"allocations": {root: whole["allocations"][root]}}
+    )
+    surveyor = Surveyor()
+
+    snapshot = surveyor.read(cold=False, cooldown=0)
+
+    found = instances(snapshot)
+    assert "PCI passthrough" in found[card].why
+    assert found[pinned].hosts == {"cheap", "dear"}
+    assert snapshot.problem.flavors[found[pinned].flavor].resources["PCPU"] == 2
+    assert found[wired].hosts == {"b"}  # It has taken all the bandwidth of its own.
+    assert (found[diskless].disks, found[diskless].movable) == ((), True)
+    assert snapshot.servers[diskless].volume_backed
+    assert (found[old].disks, found[old].movable) == ((3,), True)
+    assert snapshot.problem.hosts["b"].disks_gb == (100, 100, 100, 0)
+    for move in (
+        Move(pinned, "cheap", "dear", (0, 1)),
+        Move(wired, "a", "b", (0,)),
+        Move(diskless, "a", "b", ()),
+        Move(old, "b", "a", (2,)),
+    ):
+        assert surveyor.objection(move, cold=False) is None
+        Ledger(snapshot.problem).move(found[move.instance], move)
+    assert surveyor.objection(Move(wired, "a", "unwired", (0,)), cold=False)
+
+    generation = cloud.placement_get(path)["consumer_generation"]
+    cloud.placement_put(path, whole | {"consumer_generation": generation})
