@@ -5,6 +5,7 @@ imports the engine only when it runs, so help and usage errors come at once.
 """
 
 import argparse
+import atexit
 import io
 import os
 import signal
@@ -40,7 +41,9 @@ _REFUSALS = (
 def main() -> int:
     status = run(sys.argv[1:])
     # A solver that was left behind at the time limit would hold up the exit.
-    if threading.active_count() > 1:
+    if sum(not thread.daemon for thread in threading.enumerate()) > 1:
+        # A process pool's semaphores are given back by an exit function.
+        atexit._run_exitfuncs()
         os._exit(status)
     return status
 
