@@ -12,6 +12,7 @@ from urllib import parse
 from keystoneauth1 import exceptions as auth_exceptions
 from openstack import config
 from openstack import exceptions as sdk_exceptions
+from openstack.config.cloud_region import CloudRegion
 
 from nova_diskanti.exception import DiskantiError
 
@@ -32,10 +33,12 @@ class NotFound(ApiError):
 
 
 class Api:
-    def __init__(self, cloud: str | None = None) -> None:
-        """Use a cloud of clouds.yaml, or else what the environment names."""
+    def __init__(self, cloud: str | CloudRegion | None = None) -> None:
+        """Use a region, a cloud of clouds.yaml, or what the environment names."""
         try:
-            self._region = config.OpenStackConfig().get_one(cloud)
+            if not isinstance(cloud, CloudRegion):
+                cloud = config.OpenStackConfig().get_one(cloud)
+            self._region = cloud
             self._session = self._region.get_session()
         except (sdk_exceptions.SDKException, auth_exceptions.ClientException) as error:
             raise ApiError(

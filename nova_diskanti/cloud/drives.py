@@ -16,6 +16,8 @@ UNAVAILABLE_TRAIT = "CUSTOM_DISKANTI_UNAVAILABLE"
 DRAINING_TRAIT = "CUSTOM_DISKANTI_DRAINING"
 #: A drive with any of these keeps its disks and takes no new one.
 CLOSED_TRAITS = frozenset({UNAVAILABLE_TRAIT, DRAINING_TRAIT})
+#: Set by a consolidation pass on a compute node that it is moving instances off.
+EMPTYING_TRAIT = "CUSTOM_DISKANTI_EMPTYING"
 
 _NAME_INFIX = "_DISKANTI_"
 _MAPPING_PREFIX = "diskanti:"

@@ -21,6 +21,8 @@ class Providers:
         self._summaries = summaries
         self._booked: Counter[tuple[str, str]] = Counter()
         self._used: set[str] = set()
+        #: The nodes that a consolidation pass is moving instances off.
+        self.emptying: set[str] = set()
         self._free_gb: dict[str, tuple[int, ...]] = {}
         self._trees: dict[str, list[str]] = defaultdict(list)
         self._drives: dict[str, list[str]] = defaultdict(list)
@@ -30,6 +32,8 @@ class Providers:
             self._trees[root].append(uuid)
             if any(resource["used"] for resource in resources.values()):
                 self._used.add(root)
+            if drives.EMPTYING_TRAIT in summary.get("traits", ()):
+                self.emptying.add(root)
             if drives.RESOURCE_CLASS in resources:
                 self._drives[root].append(uuid)
                 if drives.is_open(summary["traits"]):

@@ -110,7 +110,7 @@ class Draft:
             return [n for n in nodes if self.survey.states[n].host in tied]
         return nodes
 
-    def reluctance(self, demand: Demand, node: str) -> tuple[int, bool, int]:
+    def reluctance(self, demand: Demand, node: str) -> tuple[int, bool, int, bool]:
         """Rank a node by the wishes that come before cost. The lowest is best."""
         state = self.survey.states[node]
         abroad = (
@@ -121,7 +121,8 @@ class Draft:
         if demand.policy in ("soft-affinity", "soft-anti-affinity"):
             company = len(self.members(demand, node) - set(self.missing(demand)[:1]))
             company *= -1 if demand.policy == "soft-affinity" else 1
-        return self.ground.failures.get(node, 0), abroad, company
+        emptying = node in self.providers.emptying
+        return self.ground.failures.get(node, 0), abroad, company, emptying
 
     def propose(
         self, demand: Demand, instance: str, node: str, disks: Sequence[int]

@@ -60,7 +60,10 @@ class Question:
             demand, instance, nodes
         )
         if self._wishes and (
-            demand.policy or demand.home_cell or draft.ground.failures
+            demand.policy
+            or demand.home_cell
+            or draft.ground.failures
+            or draft.providers.emptying
         ):
             ranks = {node: draft.reluctance(demand, node) for node in allowed}
             if len(set(ranks.values())) > 1:

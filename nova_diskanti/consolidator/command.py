@@ -1,0 +1,79 @@
+"""``nova-diskanti consolidate`` and ``drain`` against a live cloud."""
+
+import signal
+import sys
+import threading
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+from oslo_config import cfg
+
+from nova_diskanti import files
+from nova_diskanti.consolidator import startup
+from nova_diskanti.exception import DiskantiError
+from nova_diskanti.model import Consolidation
+
+if TYPE_CHECKING:
+    from nova_diskanti.consolidator.passes import Goal
+    from nova_diskanti.consolidator.survey import Snapshot
+
+
+def run(
+    config_files: Sequence[str],
+    *,
+    limits: Mapping[str, Any],
+    scope: str | None,
+    drain: tuple[str, str | None] | None,
+    apply: bool,
+    seconds: float,
+    format: str,
+) -> int:
+    """Print a plan or carry it out. Return 1 if something could not be moved."""
+    startup.configure(config_files)
+    from oslo_db import exception as db_exception
+
+    from nova_diskanti.consolidator import passes
+
+    goal = passes.Goal(apply, limits, scope, drain, seconds)
+    try:
+        if apply:
+            return _apply(goal, format)
+        cloud, plan = passes.preview(goal)
+    except cfg.Error as error:
+        raise DiskantiError(f"nova.conf: {error}") from None
+    except db_exception.DBError as error:
+        raise DiskantiError(f"Nova's database: {error}") from None
+    if format == "json":
+        print(files.moves_json(plan))
+    else:
+        print(files.moves_table(cloud.problem, plan))
+    return int(bool(drain and plan.stays))
+
+
+def _apply(goal: "Goal", format: str) -> int:
+    from nova_diskanti.consolidator import compute, passes
+
+    interrupted = threading.Event()
+
+    def say(line: str) -> None:
+        print(line, file=sys.stderr, flush=True)
+
+    def show(cloud: "Snapshot", plan: Consolidation) -> None:
+        if format != "json":
+            print(files.moves_table(cloud.problem, plan), end="\n\n", flush=True)
+
+    def interrupt(*_: object) -> None:
+        interrupted.set()
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        say("Starting no more moves. Ctrl-C again leaves the rest to the next pass.")
+
+    def halt() -> str | None:
+        return "it was interrupted" if interrupted.is_set() else None
+
+    before = signal.signal(signal.SIGINT, interrupt)
+    try:
+        record = passes.run_pass(compute.Compute.connect(), goal, say, halt, show)
+    finally:
+        signal.signal(signal.SIGINT, before)
+    print(record.json() if format == "json" else record.text())
+    return int(bool(record.failed or record.ended or (goal.drain and record.stays)))

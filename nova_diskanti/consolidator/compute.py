@@ -1,0 +1,89 @@
+"""What a pass asks of the compute API. Nothing here can force a move."""
+
+from typing import Self
+
+import nova.conf
+from keystoneauth1 import exceptions, loading
+from openstack.config import cloud_region
+
+from nova_diskanti.cloud.api import Api, ApiError, Json, NotFound
+
+CONF = nova.conf.CONF
+
+
+class Compute:
+    def __init__(self, api: Api) -> None:
+        self._api = api
+
+    @classmethod
+    def connect(cls) -> Self:
+        """Use the credentials in the section that ``auth_section`` names."""
+        options = CONF.diskanti_consolidator
+        section = options.auth_section
+        if section not in CONF:
+            loading.register_auth_conf_options(CONF, section)
+            loading.register_session_conf_options(CONF, section)
+            loading.register_adapter_conf_options(CONF, section)
+        try:
+            auth = loading.load_auth_from_conf_options(CONF, section)
+        except exceptions.ClientException as error:
+            raise ApiError(f"auth_section: [{section}]: {error}") from None
+        if auth is None:
+            raise ApiError(f"auth_section: [{section}] has no auth_type")
+        region = cloud_region.from_session(
+            loading.load_session_from_conf_options(CONF, section, auth=auth),
+            region_name=CONF[section].get("region_name"),
+            interface=CONF[section].get("valid_interfaces") or ["internal", "public"],
+            compute_endpoint_override=options.compute_endpoint,
+        )
+        return cls(Api(region))
+
+    def server(self, uuid: str) -> Json | None:
+        """Return a server, or None if it has been deleted."""
+        try:
+            return self._api.get("compute", f"/servers/{uuid}")["server"]
+        except NotFound:
+            return None
+
+    def servers_on(self, host: str) -> set[str]:
+        found = self._api.listing("/servers", "servers", all_tenants="1", host=host)
+        return {server["id"] for server in found}
+
+    def migrations(self, server: str) -> list[Json]:
+        """Return a server's migrations, the oldest first."""
+        found = self._api.listing("/os-migrations", "migrations", instance_uuid=server)
+        return sorted(found, key=lambda migration: migration["id"])
+
+    def migrate(self, server: str, host: str, cold: bool) -> None:
+        """Name the host, which leaves the scheduler and Nova's checks their veto."""
+        if cold:
+            self._act(server, "migrate", {"host": host})
+        else:
+            body = {"host": host, "block_migration": "auto"}
+            self._act(server, "os-migrateLive", body)
+
+    def confirm(self, server: str) -> None:
+        self._act(server, "confirmResize", None)
+
+    def is_running(self, server: str) -> bool:
+        """Ask the hypervisor of the server's host. Nova's power state may be stale."""
+        try:
+            found = self._api.get("compute", f"/servers/{server}/diagnostics")
+        except ApiError:
+            return False
+        return found["state"] == "running"
+
+    def reset_to_active(self, server: str) -> None:
+        self._act(server, "os-resetState", {"state": "active"})
+
+    def services(self) -> dict[str, Json]:
+        """Return the compute services, by host."""
+        found = self._api.get("compute", "/os-services", binary="nova-compute")
+        return {service["host"]: service for service in found["services"]}
+
+    def set_service(self, uuid: str, **fields: str) -> None:
+        self._api.request("compute", "PUT", f"/os-services/{uuid}", fields)
+
+    def _act(self, server: str, action: str, body: Json | None) -> None:
+        path = f"/servers/{server}/action"
+        self._api.request("compute", "POST", path, {action: body})

@@ -1,0 +1,47 @@
+"""Whether the hosts that take instances have the room that the limits ask for."""
+
+from collections import Counter
+from collections.abc import Collection
+
+from nova_diskanti.model import Flavor, Ledger, Limits, Problem
+from nova_diskanti.model.problem import Shape
+
+
+def shortfall(problem: Problem, hosts: Collection[str], limits: Limits) -> set[str]:
+    """Return what ``hosts`` are short of, by the engine's own measure of headroom.
+
+    With no headroom asked for, they are still short once no flavor in use fits.
+    """
+    ledger = Ledger(problem)
+    flavors = [problem.flavors[name] for name in {i.flavor for i in problem.instances}]
+    volumes = [_volume(problem.hosts[host]) for host in hosts]
+    free: Counter[str] = Counter()
+    for host in hosts:
+        free.update(ledger.free[host], disk=sum(ledger.drives[host]))
+
+    short = set()
+    for resource in {r for flavor in flavors for r in +_volume(flavor)}:
+        sizes = [volume[resource] for volume in volumes] or [0]
+        wanted = max(limits.headroom * sum(sizes), limits.spare_hosts * max(sizes))
+        if wanted and free[resource] < wanted - 1e-6:
+            short.add(resource)
+    if not hosts or (
+        flavors and not any(_fits(ledger, f, h) for h in hosts for f in flavors)
+    ):
+        short.add("room for one more instance")
+    return short
+
+
+def _volume(shape: Shape) -> Counter[str]:
+    return Counter({**shape.amounts, "disk": sum(shape.disks_gb)})
+
+
+def _fits(ledger: Ledger, flavor: Flavor, host: str) -> bool:
+    free = ledger.free[host]
+    drives = sorted(ledger.drives[host], reverse=True)
+    disks = sorted(flavor.disks_gb, reverse=True)
+    return (
+        all(amount <= free.get(r, 0) for r, amount in flavor.amounts.items())
+        and len(disks) <= len(drives)
+        and all(disk <= drive for disk, drive in zip(disks, drives, strict=False))
+    )

@@ -1,0 +1,67 @@
+"""Disabling emptied hosts, and enabling them again when they are needed."""
+
+from collections.abc import Iterable, Iterator
+
+from nova_diskanti.cloud.api import Json
+from nova_diskanti.consolidator.compute import Compute
+from nova_diskanti.consolidator.headroom import shortfall
+from nova_diskanti.consolidator.placement import Placement
+from nova_diskanti.consolidator.survey import Snapshot
+from nova_diskanti.model import Limits
+
+#: A disabled host is ours to enable only while this is its reason.
+REASON = "nova-diskanti: emptied by consolidation"
+
+
+def is_ours(service: Json) -> bool:
+    return service["status"] == "disabled" and service["disabled_reason"] == REASON
+
+
+class Hosts:
+    """Each service is read again just before it is changed."""
+
+    def __init__(
+        self, compute: Compute, placement: Placement, cloud: Snapshot, limits: Limits
+    ) -> None:
+        self._compute, self._placement = compute, placement
+        self._problem, self._limits = cloud.problem, limits
+        self._all = cloud.nodes
+        self._nodes = {
+            name: node
+            for name, node in cloud.nodes.items()
+            if node.up and (cloud.scope is None or name in cloud.scope)
+        }
+        self._open = {name for name, node in self._nodes.items() if not node.disabled}
+
+    def disable(self, emptied: Iterable[str]) -> Iterator[str]:
+        """Disable and yield those that the rest can do without, the dearest first."""
+        hosts = self._problem.hosts
+        for name in sorted(self._open & {*emptied}, key=lambda n: (-hosts[n].cost, n)):
+            node = self._nodes[name]
+            # One service may run several nodes, and would take them all with it.
+            alone = sum(other.host == node.host for other in self._all.values()) == 1
+            if not alone or shortfall(self._problem, self._open - {name}, self._limits):
+                continue
+            service = self._compute.services().get(node.host)
+            if service is None or service["status"] != "enabled":
+                continue
+            uuid = service["id"]
+            self._compute.set_service(uuid, status="disabled", disabled_reason=REASON)
+            if self._placement.is_unclaimed(node.uuid):
+                self._open.remove(name)
+                yield name
+            else:
+                self._compute.set_service(uuid, status="enabled")
+
+    def enable(self) -> Iterator[str]:
+        """Enable and yield hosts of ours, the cheapest first, while room is short."""
+        hosts = self._problem.hosts
+        ours = [n for n, node in self._nodes.items() if node.disabled_reason == REASON]
+        for name in sorted(ours, key=lambda n: (hosts[n].cost, n)):
+            if not shortfall(self._problem, self._open, self._limits):
+                return
+            service = self._compute.services().get(self._nodes[name].host)
+            if service and is_ours(service):
+                self._compute.set_service(service["id"], status="enabled")
+                self._open.add(name)
+                yield name

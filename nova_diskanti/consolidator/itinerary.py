@@ -1,0 +1,77 @@
+"""Where a plan has got to: which moves may start, and whether the rest still fit."""
+
+import dataclasses
+from collections import Counter
+from collections.abc import Mapping
+
+from nova_diskanti.exception import InvalidPlan
+from nova_diskanti.model import Ledger, Move, Problem
+
+
+class Itinerary:
+    def __init__(self, problem: Problem, moves: tuple[Move, ...]) -> None:
+        self._problem = problem
+        self._flavors = {i.name: problem.flavors[i.flavor] for i in problem.instances}
+        self._done: list[Move] = []
+        #: The moves that have not ended, in the plan's order.
+        self.left = list(moves)
+        self.running: list[Move] = []
+
+    def sizes(self, move: Move) -> tuple[int, ...]:
+        return self._flavors[move.instance].disks_gb
+
+    def ready(self, most: int, per_host: int) -> Move | None:
+        """Return the first move that may start now.
+
+        It may overtake an earlier one, unless that makes room on its target, be
+        it for resources or in a server group, or moves the same instance.
+        """
+        if len(self.running) >= most:
+            return None
+        busy = Counter(host for m in self.running for host in (m.source, m.target))
+        vacating: set[str] = set()
+        moving: set[str] = set()
+        for move in self.left:
+            if (
+                move not in self.running
+                and move.target not in vacating
+                and move.instance not in moving
+                and max(busy[move.source], busy[move.target]) < per_host
+            ):
+                return move
+            vacating.add(move.source)
+            moving.add(move.instance)
+        return None
+
+    def drop(self, move: Move) -> None:
+        self.left.remove(move)
+        if move in self.running:
+            self.running.remove(move)
+
+    def land(self, move: Move, legs: Mapping[int, int]) -> bool:
+        """Book a move with the GB it took by drive; say if the rest still fits.
+
+        A host that reports no drives has no legs.
+        """
+        self.drop(move)
+        sizes = self.sizes(move)
+        if not legs or legs == dict(zip(move.disks, sizes, strict=True)):
+            self._done.append(move)
+            return True
+        if sorted(legs.values()) != sorted(sizes):
+            return False
+        free = sorted(legs, key=legs.__getitem__)
+        order = sorted(range(len(sizes)), key=sizes.__getitem__)
+        disks = tuple(drive for _, drive in sorted(zip(order, free, strict=True)))
+        self._done.append(dataclasses.replace(move, disks=disks))
+        return self._fits()
+
+    def _fits(self) -> bool:
+        ledger = Ledger(self._problem)
+        placed = {instance.name: instance for instance in self._problem.instances}
+        try:
+            for move in self._done + self.left:
+                placed[move.instance] = ledger.move(placed[move.instance], move)
+        except InvalidPlan:
+            return False
+        return True

@@ -1,0 +1,199 @@
+"""Making the moves of a plan, a few at a time, for as long as the plan holds."""
+
+import dataclasses
+import time
+from collections import Counter
+from collections.abc import Callable
+
+import nova.conf
+
+from nova_diskanti.cloud import drives
+from nova_diskanti.cloud.api import ApiError
+from nova_diskanti.consolidator.compute import Compute
+from nova_diskanti.consolidator.flight import Flight, Outcome, Result
+from nova_diskanti.consolidator.itinerary import Itinerary
+from nova_diskanti.consolidator.placement import Intent, Placement
+from nova_diskanti.consolidator.record import Entry, Record
+from nova_diskanti.consolidator.survey import Snapshot, Surveyor
+from nova_diskanti.model import Consolidation, Move
+
+CONF = nova.conf.CONF
+
+#: Failed polls in a row after which a migration is left to the next pass.
+_BLIND_POLLS = 120
+
+
+def entries(cloud: Snapshot, plan: Consolidation) -> dict[Move, Entry]:
+    problem = cloud.problem
+    gb = {i.name: sum(problem.flavors[i.flavor].disks_gb) for i in problem.instances}
+    return {
+        move: Entry(
+            move.instance,
+            cloud.servers[move.instance].name,
+            move.source,
+            move.target,
+            gb[move.instance],
+        )
+        for move in plan.moves
+    }
+
+
+class Mover:
+    """The moves of one pass. ``halt`` gives a reason to start no more, or None."""
+
+    def __init__(
+        self,
+        compute: Compute,
+        placement: Placement,
+        surveyor: Surveyor,
+        record: Record,
+        say: Callable[[str], None],
+        halt: Callable[[], str | None],
+    ) -> None:
+        self._compute, self._placement, self._surveyor = compute, placement, surveyor
+        self._record, self._say, self._halt = record, say, halt
+        self._options = CONF.diskanti_consolidator
+        self._blind: Counter[Intent] = Counter()
+        self._seen: set[str] = set()
+        #: Instances that this pass is not to try again, and why.
+        self.pinned: dict[str, str] = {}
+
+    def recover(self) -> None:
+        """See the migrations of an interrupted pass to their end."""
+        flights = [self._flight(intent) for intent in self._placement.intents()]
+        for flight in flights:
+            self._say(f"Resuming the move of {flight.intent.server}")
+        while flights:
+            for flight in list(flights):
+                if outcome := self._poll(flight):
+                    flights.remove(flight)
+                    entry = Entry(
+                        flight.intent.server,
+                        flight.server.get("name", ""),
+                        flight.migration.get("source_compute") or "-",
+                        flight.migration.get("dest_compute") or "-",
+                        sum((outcome.legs or {}).values()),
+                        ": ".join(filter(None, (outcome.result, outcome.note))),
+                    )
+                    self._record.recovered.append(entry)
+                    self._say(f"Recovered {entry}")
+                    if outcome.result is Result.FAILED:
+                        self.pinned[entry.instance] = "its migration failed"
+            if flights:
+                time.sleep(self._options.poll_interval)
+
+    def unmark(self) -> list[str]:
+        """Open to builds again, and return, the nodes that were being emptied."""
+        marked = self._placement.having(drives.EMPTYING_TRAIT)
+        for node in marked:
+            self._placement.set_trait(node, drives.EMPTYING_TRAIT, False)
+        return marked
+
+    def halted(self) -> bool:
+        record = self._record
+        if not record.ended and len(record.failed) >= self._options.max_failures:
+            record.ended = f"{len(record.failed)} of its moves failed"
+        record.ended = record.ended or self._halt()
+        return bool(record.ended)
+
+    def carry_out(self, cloud: Snapshot, plan: Consolidation) -> bool:
+        """Return, with no migration running, whether every move was made."""
+        options = self._options
+        self._mark({cloud.nodes[move.source].uuid for move in plan.moves})
+        self._seen.update(cloud.servers)
+        listed = entries(cloud, plan)
+        trip = Itinerary(cloud.problem, plan.moves)
+        in_use = {instance.host for instance in cloud.problem.instances}
+        flights: dict[Move, Flight] = {}
+        holds = True
+        while True:
+            while holds and (
+                move := trip.ready(options.max_concurrent, options.max_per_host)
+            ):
+                if self.halted():
+                    break
+                if why := self._objection(cloud, move, move.target in in_use):
+                    trip.drop(move)
+                    self._book(listed[move], Outcome(Result.SKIPPED, why))
+                    holds = False
+                else:
+                    self._say(f"Moving {listed[move]}")
+                    flights[move] = self._start(cloud, move)
+                    trip.running.append(move)
+            if not flights:
+                break
+            time.sleep(options.poll_interval)
+            for move, flight in list(flights.items()):
+                if outcome := self._poll(flight):
+                    del flights[move]
+                    self._book(listed[move], outcome)
+                    holds &= self._land(cloud, trip, move, outcome)
+        if why := self._record.ended:
+            self._record.skipped += [
+                dataclasses.replace(listed[move], note=why) for move in trip.left
+            ]
+        return holds and not trip.left
+
+    def _mark(self, sources: set[str]) -> None:
+        for node in sources.union(self._placement.having(drives.EMPTYING_TRAIT)):
+            self._placement.set_trait(node, drives.EMPTYING_TRAIT, node in sources)
+
+    def _objection(self, cloud: Snapshot, move: Move, to_used: bool) -> str | None:
+        """Say why a move is no longer possible, or may no longer be worth making."""
+        if why := self._surveyor.objection(move, cold=self._options.cold_migration):
+            return why
+        source, target = cloud.nodes[move.source], cloud.nodes[move.target]
+        if newcomers := self._compute.servers_on(source.host) - self._seen:
+            self._seen |= newcomers
+            return f"{move.source} has a new server"
+        if to_used and self._placement.is_unclaimed(target.uuid):
+            return f"{move.target} has become empty"
+        return None
+
+    def _start(self, cloud: Snapshot, move: Move) -> Flight:
+        uuid, host = move.instance, cloud.nodes[move.target].host
+        server = self._compute.server(uuid) or {}
+        cold = self._options.cold_migration and server.get("status") == "SHUTOFF"
+        after = max((m["id"] for m in self._compute.migrations(uuid)), default=0)
+        return self._flight(Intent.of(uuid, after, cold, host)).start(host)
+
+    def _flight(self, intent: Intent) -> Flight:
+        interval = self._options.poll_interval
+        return Flight(self._compute, self._placement, intent, interval)
+
+    def _poll(self, flight: Flight) -> Outcome | None:
+        """An API that does not answer says nothing of the migration: ask again."""
+        try:
+            outcome = flight.poll()
+        except ApiError as error:
+            self._blind[flight.intent] += 1
+            if self._blind[flight.intent] == 1:
+                self._say(f"Lost sight of {flight.intent.server} for now: {error}")
+            if self._blind[flight.intent] >= _BLIND_POLLS:
+                raise
+            return None
+        del self._blind[flight.intent]
+        return outcome
+
+    def _book(self, entry: Entry, outcome: Outcome) -> None:
+        entry, record = dataclasses.replace(entry, note=outcome.note), self._record
+        if outcome.result is Result.MADE:
+            record.made.append(entry)
+            record.copied_gb += entry.gb
+        elif outcome.result is Result.FAILED:
+            record.failed.append(entry)
+            self.pinned[entry.instance] = "its migration failed"
+        else:
+            if any(earlier.instance == entry.instance for earlier in record.skipped):
+                self.pinned[entry.instance] = outcome.note
+            record.skipped.append(entry)
+        self._say(f"{outcome.result.capitalize()}: {entry}")
+
+    @staticmethod
+    def _land(cloud: Snapshot, trip: Itinerary, move: Move, outcome: Outcome) -> bool:
+        """Say whether the rest of the plan holds, wherever the scheduler put disks."""
+        index = {d.uuid: k for k, d in enumerate(cloud.nodes[move.target].drives)}
+        if outcome.legs is None or not outcome.legs.keys() <= index.keys():
+            trip.drop(move)
+            return False
+        return trip.land(move, {index[uuid]: gb for uuid, gb in outcome.legs.items()})

@@ -1,0 +1,134 @@
+"""What a pass keeps in Placement, which is all that a restart has to go by."""
+
+import hashlib
+import uuid
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Self
+
+from keystoneauth1 import exceptions
+from nova import context, exception
+from nova.scheduler.client import report
+
+from nova_diskanti.cloud.api import ApiError, Json
+
+_VERSION = "1.36"
+_INTENT = "CUSTOM_DISKANTI_MOVE_"
+_ATTEMPTS = 10
+
+
+@dataclass(frozen=True)
+class Intent:
+    """A move that we are about to ask for, or have asked for and not seen end.
+
+    Nova gives no handle for a migration. So this is written down first, as the
+    name of a trait that no provider has, and picks out ours among the records.
+    """
+
+    server: str
+    #: The ID of the server's last migration before ours, or 0.
+    after: int
+    cold: bool
+    #: A digest, as a trait's name cannot spell every host's.
+    target: str
+
+    @classmethod
+    def of(cls, server: str, after: int, cold: bool, host: str) -> Self:
+        return cls(server, after, cold, _digest(host))
+
+    @classmethod
+    def parse(cls, trait: str) -> Self:
+        server, after, kind, target = trait.removeprefix(_INTENT).lower().split("_")
+        return cls(str(uuid.UUID(server)), int(after), kind == "cold", target)
+
+    @property
+    def trait(self) -> str:
+        server, kind = uuid.UUID(self.server).hex, "cold" if self.cold else "live"
+        return f"{_INTENT}{server}_{self.after}_{kind}_{self.target}".upper()
+
+    def find(self, migrations: list[Json]) -> Json | None:
+        """Return ours: the server's next migration, if it is the one we asked for."""
+        first = next((m for m in migrations if m["id"] > self.after), None)
+        kind = "migration" if self.cold else "live-migration"
+        if first is None or first["migration_type"] != kind:
+            return None
+        host = first["dest_compute"]
+        return first if not host or _digest(host) == self.target else None
+
+
+def _digest(host: str) -> str:
+    return hashlib.sha256(host.encode()).hexdigest()[:16]
+
+
+class Placement:
+    """Nova's own client, with every failure as an ApiError."""
+
+    def __init__(self) -> None:
+        self._client = report.report_client_singleton()
+
+    def intents(self) -> list[Intent]:
+        found = self._get(f"/traits?name=startswith:{_INTENT}")["traits"]
+        try:
+            return [Intent.parse(trait) for trait in found]
+        except ValueError:
+            raise ApiError(f"delete the stray trait {_INTENT}* among {found}") from None
+
+    def note(self, intent: Intent) -> None:
+        self._call(self._client.put, f"/traits/{intent.trait}", None)
+
+    def forget(self, intent: Intent) -> None:
+        self._call(self._client.delete, f"/traits/{intent.trait}", allow=404)
+
+    def having(self, trait: str) -> list[str]:
+        """Return the providers that have a trait."""
+        if not self._get(f"/traits?name=in:{trait}")["traits"]:
+            return []
+        found = self._get(f"/resource_providers?required={trait}")
+        return [provider["uuid"] for provider in found["resource_providers"]]
+
+    def set_trait(self, provider: str, trait: str, present: bool) -> None:
+        """Add or remove one trait. Every claim on the provider can get in between."""
+        path = f"/resource_providers/{provider}/traits"
+        if present:
+            self._call(self._client.put, f"/traits/{trait}", None)
+        for _ in range(_ATTEMPTS):
+            body = self._get(path)
+            if (trait in body["traits"]) == present:
+                return
+            body["traits"] = sorted(set(body["traits"]) ^ {trait})
+            if self._call(self._client.put, path, body, allow=409).status_code != 409:
+                return
+        raise ApiError(f"placement: provider {provider} keeps changing")
+
+    def claims(self, consumer: str) -> Json:
+        return self._get(f"/allocations/{consumer}")["allocations"]
+
+    def is_unclaimed(self, provider: str) -> bool:
+        usages = self._get(f"/resource_providers/{provider}/usages")["usages"]
+        return not any(usages.values())
+
+    def release(self, consumer: str) -> None:
+        self._call(self._client.delete, f"/allocations/{consumer}", allow=404)
+
+    def give_back(self, migration: str, server: str) -> None:
+        """Replace the server's claim with the one on the source, in one step."""
+        admin = context.get_admin_context()
+        try:
+            moved = self._client.move_allocations(admin, migration, server)
+        except exception.NovaException as error:
+            raise ApiError(f"placement: {error}") from None
+        if not moved:
+            raise ApiError(f"placement: the claim of {server} could not be restored")
+
+    def _get(self, path: str) -> Json:
+        return self._call(self._client.get, path).json()
+
+    @staticmethod
+    def _call(send: Callable[..., Any], path: str, *body: Any, allow: int = 0) -> Any:
+        try:
+            reply = send(path, *body, version=_VERSION)
+        except exceptions.ClientException as error:
+            raise ApiError(f"placement: {path}: {error}") from None
+        if reply.status_code >= 400 and reply.status_code != allow:
+            raise ApiError(f"placement: {path}: {reply.status_code} {reply.text}")
+        return reply

@@ -1,0 +1,117 @@
+"""What a pass did, for people and for programs."""
+
+import dataclasses
+import json
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from pathlib import Path
+
+from nova_diskanti.files.text import columns, counted, figure
+from nova_diskanti.model import Stay
+
+_STEM = "pass-%Y%m%dT%H%M%S.%fZ"
+
+
+def now() -> str:
+    return datetime.now(UTC).isoformat(timespec="microseconds")
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One move, and what there is to say about it."""
+
+    instance: str
+    name: str
+    source: str
+    target: str
+    gb: int
+    note: str = ""
+
+    def __str__(self) -> str:
+        move = f"{_plain(self.name)} ({self.instance}) {self.source} -> {self.target}"
+        return f"{move}: {_plain(self.note)}" if self.note else move
+
+
+@dataclass
+class Record:
+    """``planned`` and ``cost_planned`` are those of the pass's first plan."""
+
+    applied: bool
+    started: str = field(default_factory=now)
+    finished: str | None = None
+    cost_before: float | None = None
+    cost_planned: float | None = None
+    cost_after: float | None = None
+    plans: int = 0
+    planned: list[Entry] = field(default_factory=list)
+    made: list[Entry] = field(default_factory=list)
+    skipped: list[Entry] = field(default_factory=list)
+    failed: list[Entry] = field(default_factory=list)
+    #: Migrations that an interrupted pass left, and that this one saw to their end.
+    recovered: list[Entry] = field(default_factory=list)
+    copied_gb: int = 0
+    emptied: list[str] = field(default_factory=list)
+    disabled: list[str] = field(default_factory=list)
+    enabled: list[str] = field(default_factory=list)
+    stays: list[Stay] = field(default_factory=list)
+    #: Why the pass ended before its plan did.
+    ended: str | None = None
+
+    def summary(self) -> str:
+        if self.cost_before is None or self.cost_planned is None:
+            return f"No plan was made; {len(self.recovered)} moves recovered."
+        before, planned = figure(self.cost_before), figure(self.cost_planned)
+        if not self.applied:
+            return (
+                f"Report only: {counted(len(self.planned), 'move')} would copy "
+                f"{sum(entry.gb for entry in self.planned):,} GB and take the cost "
+                f"from {before} to {planned}."
+            )
+        after = "unknown" if self.cost_after is None else figure(self.cost_after)
+        return (
+            f"Cost {before} before, {after} after ({planned} planned). "
+            f"{counted(len(self.made), 'move')} made, {len(self.skipped)} skipped, "
+            f"{len(self.failed)} failed; {self.copied_gb:,} GB copied."
+        )
+
+    def text(self) -> str:
+        kinds = ("recovered", "made", "skipped", "failed")
+        rows = [
+            (kind, _plain(e.name), e.instance, e.source, e.target, _plain(e.note))
+            for kind in (kinds if self.applied else ("planned",))
+            for e in getattr(self, kind)
+        ]
+        lines = [f"Pass from {self.started[:19]} to {(self.finished or '')[:19]} UTC"]
+        if rows:
+            heads = ("MOVE", "NAME", "SERVER", "FROM", "TO", "NOTE")
+            lines += ["", columns(heads, rows), ""]
+        lines += [f"{s.instance} stays on {s.host}: {s.reason}" for s in self.stays]
+        for label, hosts in (
+            ("Emptied" if self.applied else "Would empty", self.emptied),
+            ("Disabled", self.disabled),
+            ("Enabled again", self.enabled),
+        ):
+            if hosts:
+                lines.append(f"{label}: {', '.join(hosts)}.")
+        if self.ended:
+            lines.append(f"Ended early: {self.ended}.")
+        return "\n".join([*lines, self.summary()])
+
+    def json(self) -> str:
+        return json.dumps(dataclasses.asdict(self), indent=2)
+
+    def save(self, directory: Path, keep: int) -> None:
+        """Write both forms, each whole or not at all, and drop the oldest records."""
+        directory.mkdir(parents=True, exist_ok=True)
+        stem = datetime.fromisoformat(self.started).strftime(_STEM)
+        for suffix, content in (("txt", self.text()), ("json", self.json())):
+            draft = directory / f".{stem}"
+            draft.write_text(content + "\n", encoding="utf-8")
+            draft.replace(directory / f"{stem}.{suffix}")
+            for old in sorted(directory.glob(f"pass-*Z.{suffix}"))[:-keep]:
+                old.unlink(missing_ok=True)
+
+
+def _plain(text: str) -> str:
+    """Keep a tenant's words from steering a terminal or forging a line."""
+    return "".join(c if c.isprintable() else " " for c in text)

@@ -1,0 +1,39 @@
+"""Making Nova's configuration, databases and objects usable in this process."""
+
+import os
+from collections.abc import Sequence
+
+from oslo_config import cfg
+
+from nova_diskanti import conf
+from nova_diskanti.exception import DiskantiError
+
+
+def configure(config_files: Sequence[str], argv: Sequence[str] = ()) -> None:
+    """Read nova.conf, from its usual places if no file is named.
+
+    Call this before importing the rest of the package, which imports Nova.
+    """
+    try:
+        from nova import monkey_patch
+    except ImportError:
+        raise DiskantiError(
+            "working on a live cloud needs Nova: install nova-diskanti[nova]"
+        ) from None
+    # Under eventlet a solve would stop the heartbeats that keep our lock.
+    os.environ["OS_NOVA_DISABLE_EVENTLET_PATCHING"] = "true"
+    monkey_patch.patch(backend="threading")
+
+    from nova import config, objects
+
+    conf.register_opts(config.CONF)
+    try:
+        config.parse_args(["nova-diskanti", *argv], list(config_files) or None)
+    except cfg.Error as error:
+        raise DiskantiError(str(error)) from None
+    if not config.CONF.api_database.connection:
+        raise DiskantiError(
+            "found no [api_database] connection: give a controller's nova.conf "
+            "with --config-file"
+        )
+    objects.register_all()
