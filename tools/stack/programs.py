@@ -59,6 +59,9 @@ PROGRAMS = {
     ),
     "nova-conductor": _nova("nova-conductor"),
     "nova-scheduler": _nova("nova-diskanti-scheduler"),
+    "nova-consolidator": Program(
+        nova_script("nova-diskanti-consolidator"), "Consolidator started", user="nova"
+    ),
     "nova-compute": _nova("nova-compute"),
     "libvirtd": Program(("libvirtd", "--listen"), probe=("virsh", "--quiet", "uri")),
     "virtlogd": Program(("virtlogd",), probe=("ls", "/run/libvirt/virtlogd-sock")),
