@@ -6,6 +6,7 @@ import threading
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+from keystoneauth1 import exceptions as auth_exceptions
 from oslo_config import cfg
 
 from nova_diskanti import files
@@ -41,6 +42,8 @@ def run(
         cloud, plan = passes.preview(goal)
     except cfg.Error as error:
         raise DiskantiError(f"nova.conf: {error}") from None
+    except auth_exceptions.ClientException as error:
+        raise DiskantiError(f"Placement cannot be reached: {error}") from None
     except db_exception.DBError as error:
         raise DiskantiError(f"Nova's database: {error}") from None
     if format == "json":

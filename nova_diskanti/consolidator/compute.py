@@ -21,9 +21,9 @@ class Compute:
         options = CONF.diskanti_consolidator
         section = options.auth_section
         if section not in CONF:
-            loading.register_auth_conf_options(CONF, section)
             loading.register_session_conf_options(CONF, section)
             loading.register_adapter_conf_options(CONF, section)
+        loading.register_auth_conf_options(CONF, section)
         try:
             auth = loading.load_auth_from_conf_options(CONF, section)
         except exceptions.ClientException as error:

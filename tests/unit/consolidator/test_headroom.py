@@ -1,0 +1,25 @@
+import pytest
+
+from nova_diskanti.consolidator.headroom import shortfall
+from nova_diskanti.model import Flavor, Host, Instance, Limits, Problem
+
+
+@pytest.mark.parametrize(
+    ("running", "hosts", "limits", "short"),
+    [
+        (3, "a", Limits(), set()),
+        (4, "a", Limits(), {"room for one more instance"}),
+        (3, "a", Limits(headroom=0.25), set()),
+        (3, "a", Limits(headroom=0.3), {"vcpus"}),
+        (4, "ab", Limits(spare_hosts=1), set()),
+        (4, "ab", Limits(spare_hosts=2), {"vcpus", "ram_mb", "disk"}),
+        (0, "", Limits(), {"room for one more instance"}),
+    ],
+)
+def test_shortfall(running, hosts, limits, short):
+    problem = Problem(
+        {"f": Flavor("f", 1, 1, (1,))},
+        {name: Host(name, 4, 100, (100,)) for name in "ab"},
+        instances=tuple(Instance(str(n), "f", "a", (0,)) for n in range(running)),
+    )
+    assert shortfall(problem, hosts, limits) == short
