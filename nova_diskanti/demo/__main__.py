@@ -1,9 +1,10 @@
-"""Boot one burst with our scheduler and with stock Nova's, and compare the cost."""
+"""Boot one burst with stock Nova's scheduler and with ours, then consolidate."""
 
 import functools
 import sys
 
-from nova_diskanti.demo import report, scenario
+from nova_diskanti.demo import consolidation, report, scenario
+from nova_diskanti.demo.cloud import EmbeddedCloud
 
 _METHOD = """\
 Cost is the sum over the hosts that hold a server; the prices are examples.
@@ -12,23 +13,42 @@ Placement tuned for that. It has no notion of host cost, and its result varies
 with the order in which requests arrive. nova-diskanti was set to wait for the
 whole burst and plan it as one batch."""
 
+_say = functools.partial(print, flush=True)
+
 
 def main(chosen: scenario.Scenario = scenario.MIXED) -> int:
-    """Run the demo. It fails if our scheduler leaves a server unbuilt."""
-    say = functools.partial(print, flush=True)
-    say("Real Nova and Placement in one process, on SQLite, with fake hypervisors.")
-    say(f"\n{report.hardware(chosen)}\n\n{report.burst(chosen)}\n")
+    """Run the demo. It fails if we leave a server unbuilt, or a move fails."""
+    _say("Real Nova and Placement in one process, on SQLite, with fake hypervisors.")
+    _say(f"\n{report.hardware(chosen)}\n\n{report.burst(chosen)}\n")
+
+    runs = {}
+    booting = f"Booting {len(chosen.arrivals())} servers at once on a new cloud with"
+    for peer in (scenario.STOCK_DEFAULT, scenario.STOCK_PACKING):
+        _say(f"{booting} {peer.label} ...")
+        with scenario.booted(chosen, peer) as cloud:
+            runs[peer.label] = scenario.servers(cloud)
 
     ours = scenario.diskanti(chosen)
-    say(f"Booting {len(chosen.arrivals())} servers at once with {ours.label} ...")
-    runs = {ours.label: scenario.run(chosen, ours)}
-    say(f"\nAs read back from Placement:\n{report.placements(runs[ours.label])}\n")
+    _say(f"{booting} {ours.label} ...")
+    with scenario.booted(chosen, ours) as cloud:
+        built = runs[ours.label] = scenario.servers(cloud)
+        _say(f"\nAs read back from Placement:\n{report.placements(built)}")
+        _say(f"\n{report.comparison(chosen, runs)}\n\n{_METHOD}")
+        consolidated = _consolidate(chosen, cloud)
+    return 0 if consolidated and all(server.host for server in built) else 1
 
-    for peer in (scenario.STOCK_DEFAULT, scenario.STOCK_PACKING):
-        say(f"Booting the same burst on a new cloud with {peer.label} ...")
-        runs[peer.label] = scenario.run(chosen, peer)
-    say(f"\n{report.comparison(chosen, runs)}\n\n{_METHOD}")
-    return 0 if all(server.host for server in runs[ours.label]) else 1
+
+def _consolidate(chosen: scenario.Scenario, cloud: EmbeddedCloud) -> bool:
+    _say(f"\nDeleting {', '.join(chosen.departures)}, and consolidating the rest ...")
+    consolidation.delete(cloud, chosen.departures)
+    before = scenario.servers(cloud)
+    went_well = consolidation.run(cloud, _say)
+    after = scenario.servers(cloud)
+    _say(
+        f"\nLive migrated, as read back from Placement:\n{report.moves(before, after)}"
+    )
+    _say(f"\n{report.saving(chosen, before, after)}")
+    return went_well
 
 
 if __name__ == "__main__":

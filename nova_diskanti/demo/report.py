@@ -46,29 +46,55 @@ def burst(scenario: Scenario) -> str:
     )
 
 
-def placements(servers: Iterable[Server]) -> str:
-    def order(server: Server) -> tuple[str, str, int]:
-        flavor, _, number = server.name.rpartition("-")
-        return server.host or "~", flavor, int(number)
+def _order(server: Server) -> tuple[str, str, int]:
+    flavor, _, number = server.name.rpartition("-")
+    return server.host or "~", flavor, int(number)
 
+
+def _claims(server: Server) -> str:
+    return "  ".join(f"#{n}: {gb}" for n, gb in server.gb_by_drive.items())
+
+
+def placements(servers: Iterable[Server]) -> str:
     return _table(
         ["Server", "Host", "Drive: GB claimed"],
         (
-            [
-                server.name,
-                server.host or "not built",
-                "  ".join(f"#{n}: {gb}" for n, gb in server.gb_by_drive.items()),
-            ]
-            for server in sorted(servers, key=order)
+            [server.name, server.host or "not built", _claims(server)]
+            for server in sorted(servers, key=_order)
         ),
     )
 
 
 def comparison(scenario: Scenario, runs: Mapping[str, Sequence[Server]]) -> str:
     """Each run's cost, with what it built: refusing servers is cheap."""
+    return _costs(["Scheduler", "Servers built"], scenario, runs)
+
+
+def saving(
+    scenario: Scenario, before: Sequence[Server], after: Sequence[Server]
+) -> str:
+    layouts = {"before": before, "after": after}
+    return _costs(["Consolidation", "Servers running"], scenario, layouts)
+
+
+def _costs(
+    titles: Sequence[str], scenario: Scenario, layouts: Mapping[str, Sequence[Server]]
+) -> str:
     rows = []
-    for label, servers in runs.items():
+    for label, servers in layouts.items():
         hosts = [server.host for server in servers if server.host]
         cost = sum(scenario.costs[host] for host in set(hosts))
         rows.append([label, f"{len(hosts)} of {len(servers)}", len(set(hosts)), cost])
-    return _table(["Scheduler", "Servers built", "Hosts used", "Cost"], rows)
+    return _table([*titles, "Hosts used", "Cost"], rows)
+
+
+def moves(before: Iterable[Server], after: Iterable[Server]) -> str:
+    was = {server.name: server.host for server in before}
+    return _table(
+        ["Server", "From", "To", "Drive: GB claimed"],
+        (
+            [server.name, was[server.name], server.host, _claims(server)]
+            for server in sorted(after, key=_order)
+            if server.host != was[server.name]
+        ),
+    )

@@ -1,8 +1,9 @@
 """The demo's hardware and burst, and how each scheduler is set up for them."""
 
+import contextlib
 import dataclasses
 import random
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 from nova_diskanti.cloud import drives
 from nova_diskanti.demo import cloud as embedded
@@ -60,6 +61,8 @@ class ServerType:
 class Scenario:
     host_types: tuple[HostType, ...]
     server_types: tuple[ServerType, ...]
+    #: The servers that are deleted before the cloud is consolidated.
+    departures: tuple[str, ...] = ()
 
     @property
     def costs(self) -> dict[str, int]:
@@ -107,6 +110,7 @@ MIXED = Scenario(
         ServerType("db", 4, 8, 32 * GB, root_gb=40, data_disks=2, data_disk_gb=400),
         ServerType("hdfs", 2, 4, 16 * GB, root_gb=40, data_disks=4, data_disk_gb=900),
     ),
+    departures=("hdfs-1", "hdfs-2", "db-1", "db-2", "cache-1", "web-1"),
 )
 
 STOCK_DEFAULT = Contender("stock Nova, default weighers", embedded.STOCK)
@@ -145,7 +149,10 @@ def diskanti(scenario: Scenario) -> Contender:
     return Contender("nova-diskanti", embedded.DISKANTI, {"diskanti": batching})
 
 
-def run(scenario: Scenario, contender: Contender) -> list[Server]:
+@contextlib.contextmanager
+def booted(
+    scenario: Scenario, contender: Contender
+) -> Iterator[embedded.EmbeddedCloud]:
     """Boot the burst on a new, empty cloud."""
     stock = contender.manager == embedded.STOCK
     with embedded.EmbeddedCloud(contender.manager, contender.config) as cloud:
@@ -165,7 +172,16 @@ def run(scenario: Scenario, contender: Contender) -> list[Server]:
                 ephemeral_gb=kind.data_disks * kind.data_disk_gb,
                 specs=kind.stock_specs() if stock else kind.diskanti_specs(),
             )
-        return [_read_back(cloud, s) for s in cloud.burst(scenario.arrivals())]
+        cloud.burst(scenario.arrivals())
+        # A move comes alone, and must not wait for a burst to fill its batch.
+        if batching := contender.config.get("diskanti"):
+            cloud.runtime.reset_flags(*batching, group="diskanti")
+        yield cloud
+
+
+def servers(cloud: embedded.EmbeddedCloud) -> list[Server]:
+    """Read back where every server is."""
+    return [_read_back(cloud, server) for server in cloud.settle()]
 
 
 def _read_back(cloud: embedded.EmbeddedCloud, server: embedded.Json) -> Server:

@@ -11,11 +11,14 @@ from nova_diskanti.demo.scenario import HostType, Scenario, Server, ServerType
 TINY = Scenario(
     host_types=(
         HostType("cheap", 1, Hardware(8, 8192, (20, 100)), cost=7),
+        HostType("mid", 1, Hardware(16, 8192, (20, 120)), cost=20),
         HostType("dear", 1, Hardware(64, 65536, (500, 500)), cost=50),
     ),
     server_types=(
         ServerType("db", 2, 2, 2048, root_gb=10, data_disks=1, data_disk_gb=50),
+        ServerType("big", 1, 12, 2048, root_gb=10),
     ),
+    departures=("big-1",),
 )
 
 
@@ -23,15 +26,19 @@ def rows(text):
     return [re.split(r"\s*\|\s*", line)[1:-1] for line in text.splitlines()]
 
 
-def test_it_prints_the_drives_and_every_cost(capsys):
+def test_it_prints_the_drives_the_moves_and_every_cost(capsys):
     assert demo.main(TINY) == 0
 
     printed = rows(capsys.readouterr().out)
-    assert ["db-1", "cheap-1", "#0: 10  #1: 50"] in printed
-    assert ["db-2", "cheap-1", "#0: 10  #1: 50"] in printed
-    assert ["nova-diskanti", "2 of 2", "1", "7"] in printed
-    assert ["stock Nova, default weighers", "2 of 2", "1", "50"] in printed
-    assert ["stock Nova, weighers set to pack", "2 of 2", "1", "7"] in printed
+    assert ["db-1", "mid-1", "#0: 10  #1: 50"] in printed
+    assert ["nova-diskanti", "3 of 3", "1", "20"] in printed
+    assert ["stock Nova, default weighers", "3 of 3", "1", "50"] in printed
+    (packed,) = (row for row in printed if "stock Nova, weighers set to pack" in row)
+    assert packed[1:] in (["3 of 3", "1", "20"], ["3 of 3", "2", "27"])
+    assert ["db-1", "mid-1", "cheap-1", "#0: 10  #1: 50"] in printed
+    assert ["db-2", "mid-1", "cheap-1", "#0: 10  #1: 50"] in printed
+    assert ["before", "2 of 2", "1", "20"] in printed
+    assert ["after", "2 of 2", "1", "7"] in printed
 
 
 def test_a_server_that_was_not_built_is_shown():

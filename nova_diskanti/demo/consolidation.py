@@ -1,0 +1,35 @@
+"""Servers leave the demo's cloud, and one pass consolidates the rest."""
+
+import tempfile
+from collections.abc import Callable, Collection
+from pathlib import Path
+
+from nova_diskanti.consolidator.compute import Compute
+from nova_diskanti.consolidator.passes import Goal, run_pass
+from nova_diskanti.demo.cloud import EmbeddedCloud, wait_for
+
+
+def configure(cloud: EmbeddedCloud, folder: Path) -> None:
+    """Keep records and locks in ``folder``, and suit moves that take no time."""
+    options = {
+        "record_dir": str(folder / "passes"),
+        "coordination_url": (folder / "locks").as_uri(),
+        "poll_interval": 0.1,
+    }
+    cloud.configure({"diskanti_consolidator": options})
+
+
+def delete(cloud: EmbeddedCloud, names: Collection[str]) -> None:
+    """Delete the servers of these names, and wait until their claims are gone."""
+    leaving = [server["id"] for server in cloud.settle() if server["name"] in names]
+    for server in leaving:
+        cloud.api.delete_server(server)
+    wait_for(lambda: not any(map(cloud.claims, leaving)), "the servers to go")
+
+
+def run(cloud: EmbeddedCloud, say: Callable[[str], None]) -> bool:
+    """Run a pass as ``consolidate --apply`` does, and say whether all went well."""
+    with tempfile.TemporaryDirectory() as folder:
+        configure(cloud, Path(folder))
+        record = run_pass(Compute(cloud.admin), Goal(apply=True), say=say)
+    return not (record.failed or record.ended)
