@@ -89,6 +89,15 @@ class Cloud(embedded.EmbeddedCloud):
 
         return embedded.wait_for(done, f"{action} to end")
 
+    def built(self, server_id):
+        """Wait for one server's build, while others may be migrating."""
+
+        def done():
+            server = self.api.get_server(server_id)
+            return None if server["status"] == "BUILD" else server
+
+        return embedded.wait_for(done, "a build to end")
+
     def delete(self, server):
         self.api.delete_server(server["id"])
         self.settle()
