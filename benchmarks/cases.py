@@ -48,6 +48,10 @@ def hard(scratch: Path) -> Iterator[Case]:
     yield from folder(_LARGE, scratch)
 
 
+def scatter(scratch: Path) -> Iterator[Case]:
+    return folder(_LARGE / "scatter", scratch)
+
+
 def scale(scratch: Path) -> Iterator[Case]:
     for hosts in (1000, 10_000):
         yield _written(f"{hosts}-hosts", generate(hosts, seed=0), {}, scratch)

@@ -86,8 +86,8 @@ class Contenders:
         if done.status > 0:
             raise RuntimeError(f"CP-SAT failed on {self.case.name}: {done.stderr}")
         if done.status < 0 or not (answer := json.loads(done.stdout)):
-            return {"failed": "no plan", **_spent(done)}
-        return self._checked(cpsat.plan(problem, answer)) | _spent(done)
+            return {"failed": "no plan", **done.spent}
+        return self._checked(cpsat.plan(problem, answer)) | done.spent
 
     def _run(self, *command: str | Path) -> process.Finished:
         return process.run(command, timeout=1.5 * self.limit + 2)
@@ -95,9 +95,9 @@ class Contenders:
     def _printed(self, *command: str | Path) -> Document:
         done = self._run(*command)
         if done.status < 0:
-            return {"failed": "no plan", **_spent(done)}
+            return {"failed": "no plan", **done.spent}
         if "would not fit in memory" in done.stderr:
-            return {"failed": "too large", **_spent(done)}
+            return {"failed": "too large", **done.spent}
         if not done.stdout:
             raise RuntimeError(f"no plan for {self.case.name}: {done.stderr}")
         printed = json.loads(done.stdout)
@@ -108,7 +108,7 @@ class Contenders:
             tuple(Placement(**entry) for entry in printed["placements"]),
             tuple(Unplaced(**entry) for entry in printed["unplaced"]),
         )
-        return self._checked(plan) | _spent(done)
+        return self._checked(plan) | done.spent
 
     def _checked(self, plan: Plan) -> Document:
         problem, known = self.case.problem, self.case.known
@@ -122,7 +122,3 @@ class Contenders:
             "proven": plan.status is Status.OPTIMAL,
             "refused": sum(problem.requests[u.request].count for u in plan.unplaced),
         }
-
-
-def _spent(done: process.Finished) -> Document:
-    return {"seconds": round(done.seconds, 2), "megabytes": done.megabytes}

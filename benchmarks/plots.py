@@ -25,8 +25,9 @@ def figures(results: Results) -> Iterator[tuple[str, Figure]]:
     for section in ("paper", "hard", "public"):
         if section in results:
             yield section, _costs(results[section])
-    if "replay" in results:
-        yield "replay", _replay(results["replay"])
+    for section, ours in (("replay", "comb"), ("passes", "consolidate")):
+        if section in results:
+            yield section, _replay(results[section], ours)
 
 
 def _costs(every: dict[str, Document]) -> Figure:
@@ -60,13 +61,14 @@ def _costs(every: dict[str, Document]) -> Figure:
     return figure
 
 
-def _replay(rows: dict[str, Document]) -> Figure:
+def _replay(rows: dict[str, Document], ours: str) -> Figure:
     figure = Figure(figsize=(9, 3.4), layout="constrained")
     (panels,) = figure.subplots(1, len(rows), sharey=True, squeeze=False)
     for axes, (flavors, row) in zip(panels, rows.items(), strict=True):
-        for colour, (name, run) in zip(_LINES, row.items(), strict=True):
-            hourly = [0, *run["hourly"]]
-            axes.plot(hourly, color=colour, label=name, zorder=2 + (name == "comb"))
+        names = sorted(row, key=lambda name: name != ours)
+        for colour, name in zip(_LINES, names, strict=False):
+            hourly = [0, *row[name]["hourly"]]
+            axes.plot(hourly, color=colour, label=name, zorder=2 + (name == ours))
         axes.set(title=f"{flavors} flavors", xlabel="Hour")
         _plain(axes)
     panels[0].set(ylabel="Cost of the hosts in use", ylim=(0, None))

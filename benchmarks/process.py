@@ -21,6 +21,10 @@ class Finished:
     seconds: float
     megabytes: int
 
+    @property
+    def spent(self) -> dict[str, float]:
+        return {"seconds": round(self.seconds, 2), "megabytes": self.megabytes}
+
 
 def run(command: Sequence[str | Path], timeout: float) -> Finished:
     """Run to the end, or kill the whole tree after ``timeout`` seconds.

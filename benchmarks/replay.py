@@ -1,5 +1,6 @@
 """Replay arrivals and departures, one request at a time, against a scheduler."""
 
+import dataclasses
 import heapq
 import statistics
 import time
@@ -9,7 +10,7 @@ from typing import Protocol
 from benchmarks import traces
 from benchmarks.generate import Document
 from benchmarks.traces import Arrival
-from nova_diskanti.model import Instance, Ledger, Problem
+from nova_diskanti.model import Instance, Ledger, Move, Problem
 
 SEEDS = 3
 
@@ -29,6 +30,16 @@ class Cloud:
         self._scheduler = scheduler
         self._hour = 0.0
         self._departures: list[tuple[float, str]] = []
+
+    @property
+    def problem(self) -> Problem:
+        """The cloud as it stands."""
+        running = tuple(self.running.values())
+        return dataclasses.replace(self.ledger.problem, instances=running)
+
+    def move(self, move: Move) -> None:
+        name = move.instance
+        self.running[name] = self.ledger.move(self.running[name], move)
 
     def admit(self, arrival: Arrival) -> bool:
         self.advance(arrival.hour)
@@ -51,10 +62,16 @@ class Cloud:
         self._hour = hour
 
 
-def billed(cloud: Cloud, arrivals: list[Arrival], hours: int) -> Document:
+def billed(
+    cloud: Cloud,
+    arrivals: list[Arrival],
+    hours: int,
+    on_the_hour: Callable[[int], None] = lambda hour: None,
+) -> Document:
     """Return the cost-hours, the refusals, and the cost at the end of each hour."""
     refused, hourly = 0, []
     for hour in range(hours):
+        on_the_hour(hour)
         refused += sum(not cloud.admit(a) for a in arrivals if int(a.hour) == hour)
         cloud.advance(hour + 1)
         hourly.append(round(cloud.ledger.cost))

@@ -24,9 +24,7 @@ class Diskanti:
 
     def place(self, cloud: Cloud, arrival: Arrival) -> Instance | None:
         problem = dataclasses.replace(
-            cloud.ledger.problem,
-            instances=tuple(cloud.running.values()),
-            requests=(Request(arrival.flavor),),
+            cloud.problem, requests=(Request(arrival.flavor),)
         )
         plan = self._lookahead.solve(problem, self._history, engine.Stop(2, patience=1))
         self._history.note(problem.flavors[arrival.flavor])

@@ -5,14 +5,22 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from benchmarks import cases, replay, traces
+from benchmarks import cases, consolidation, replay, traces
 from benchmarks.contenders import Contenders
 from benchmarks.generate import Document
 
 #: Seconds for each contender on each case.
-LIMITS = {"paper": 4.5, "hard": 9, "public": 9, "scale": 10, "singly": 60}
+LIMITS = {
+    "paper": 4.5,
+    "hard": 9,
+    "public": 9,
+    "scale": 10,
+    "singly": 60,
+    "consolidate": 25,
+}
 _LONGER = {"10000-hosts": 45}
-NAMES = (*LIMITS, "replay")
+_REPLAYS = ("replay", "passes")
+NAMES = (*LIMITS, *_REPLAYS)
 
 _CONTENDERS: dict[str, Callable[[Contenders], Document]] = {
     "comb": Contenders.command,
@@ -49,24 +57,26 @@ class Settings:
 
 def run(section: str, settings: Settings) -> Iterator[tuple[str, Document]]:
     """Yield each row of a section as it is measured."""
-    if section == "replay":
-        yield from _replay(settings)
+    if section in _REPLAYS:
+        yield from _replay(section, settings)
         return
     with tempfile.TemporaryDirectory() as scratch:
         for case in _cases(section, settings, Path(scratch)):
             if not settings.wants(case.name):
                 continue
             limit = settings.time_limit or _LONGER.get(case.name, LIMITS[section])
-            contenders = Contenders(case, limit, settings.cpsat_python)
-            yield (
-                case.name,
-                {"limit": limit, "known": case.known}
-                | {
-                    name: _CONTENDERS[name](contenders)
-                    for name in _FIELD[section]
-                    if name not in ("f1", "f2") or case.name in _DIRECT
-                },
-            )
+            runs = _runs(section, Contenders(case, limit, settings.cpsat_python))
+            yield case.name, {"limit": limit, "known": case.known} | runs
+
+
+def _runs(section: str, contenders: Contenders) -> Document:
+    if section == "consolidate":
+        return consolidation.scattered(contenders.case, contenders.limit)
+    return {
+        name: _CONTENDERS[name](contenders)
+        for name in _FIELD[section]
+        if name not in ("f1", "f2") or contenders.case.name in _DIRECT
+    }
 
 
 def _cases(section: str, settings: Settings, scratch: Path) -> Iterator[cases.Case]:
@@ -78,11 +88,12 @@ def _cases(section: str, settings: Settings, scratch: Path) -> Iterator[cases.Ca
         "hard": cases.hard,
         "scale": cases.scale,
         "singly": cases.singly,
+        "consolidate": cases.scatter,
     }
     return sources[section](scratch)
 
 
-def _replay(settings: Settings) -> Iterator[tuple[str, Document]]:
+def _replay(section: str, settings: Settings) -> Iterator[tuple[str, Document]]:
     # Importing Nova takes seconds, and no other section needs it.
     from benchmarks.schedulers import SCHEDULERS
 
@@ -90,7 +101,11 @@ def _replay(settings: Settings) -> Iterator[tuple[str, Document]]:
     if settings.public:
         clouds["EC2"] = traces.cloud(settings.public)
     for flavors, problem in clouds.items():
-        if settings.wants(flavors):
+        if not settings.wants(flavors):
+            continue
+        if section == "passes":
+            yield flavors, consolidation.passes(problem, SCHEDULERS["comb"])
+        else:
             yield (
                 flavors,
                 {n: replay.measure(problem, s) for n, s in SCHEDULERS.items()},

@@ -9,8 +9,9 @@ from benchmarks.results import Results, excess, reference, runs
 
 
 def tables(results: Results) -> Iterator[tuple[str, str]]:
+    special = {"replay": _replay, "consolidate": _consolidate, "passes": _passes}
     for section, rows in results.items():
-        yield section, _replay(rows) if section == "replay" else _costs(rows)
+        yield section, special.get(section, _costs)(rows)
     if verdicts := list(targets.verdicts(results)):
         lines = [[*text, "yes" if met else "**no**"] for *text, met in verdicts]
         yield "targets", _table(["Work", "Target", "Measured", "Met"], lines)
@@ -66,6 +67,51 @@ def _replay(rows: dict[str, Document]) -> str:
             )
     head = ["Flavors", "Scheduler", "Cost-hours", "Against comb", "Refused"]
     return _table([*head, "Accepted until full"], lines)
+
+
+def _consolidate(rows: dict[str, Document]) -> str:
+    lines = []
+    for case, row in rows.items():
+        optimum = row["known"]["optimum"]
+        known = {"cost": optimum, "moves": row["known"][targets.KNOWN_MOVES]}
+        before = {"cost": row["consolidate"]["cost_before"], "moves": 0}
+        for name, run in {
+            "before": before,
+            **runs(row),
+            "known optimum": known,
+        }.items():
+            lines.append(
+                [
+                    case,
+                    name,
+                    f"{run['cost']:,.0f}",
+                    f"{run['cost'] / optimum - 1:.2%}",
+                    *(
+                        f"{run[key]:,}" if key in run else ""
+                        for key in ("moves", "gb", "seconds", "megabytes")
+                    ),
+                ]
+            )
+    head = ["Case", "Plan", "Cost", "Above optimum", "Moves", "GB copied"]
+    return _table([*head, "Seconds", "MB"], lines)
+
+
+def _passes(rows: dict[str, Document]) -> str:
+    lines = [
+        [
+            flavors,
+            name,
+            f"{run['cost_hours']:,}",
+            f"{run['cost_hours'] / row['none']['cost_hours'] - 1:+.1%}",
+            f"{run['refused']} of {run['arrivals']:,}",
+            f"{run['moves']:,}",
+            f"{run['gb']:,}",
+        ]
+        for flavors, row in rows.items()
+        for name, run in row.items()
+    ]
+    head = ["Flavors", "Passes", "Cost-hours", "Against none", "Refused", "Moves"]
+    return _table([*head, "GB copied"], lines)
 
 
 def _table(head: Sequence[str], lines: Sequence[Sequence[object]]) -> str:

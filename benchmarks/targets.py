@@ -10,6 +10,8 @@ from benchmarks.results import Results, excess, whole
 Verdict = tuple[str, str, str, bool]
 Rows = dict[str, Document]
 
+KNOWN_MOVES = "moves_in_a_known_optimal_plan"
+
 
 def verdicts(results: Results) -> Iterator[Verdict]:
     for section, judge in _JUDGES.items():
@@ -104,6 +106,19 @@ def _singly(rows: Rows) -> Iterator[Verdict]:
     )
 
 
+def _consolidate(rows: Rows) -> Iterator[Verdict]:
+    for name, row in rows.items():
+        run, most = row["consolidate"], row["known"][KNOWN_MOVES]
+        over = 100 * (run["cost"] / row["known"]["optimum"] - 1)
+        seconds, megabytes, moves = run["seconds"], run["megabytes"], run["moves"]
+        yield (
+            f"Consolidating {name}",
+            f"within 1.5% in 30 s and 1 GB, with at most {most:,} moves",
+            f"{over:.2f}% in {seconds} s and {megabytes} MB, {moves:,} moves",
+            over <= 1.5 and seconds <= 30 and megabytes <= 1024 and moves <= most,
+        )
+
+
 def _worst(rows: Iterable[Document], name: str) -> float:
     return max(math.inf if (e := excess(row, name)) is None else e for row in rows)
 
@@ -120,4 +135,5 @@ _JUDGES = {
     "public": _public,
     "scale": _scale,
     "singly": _singly,
+    "consolidate": _consolidate,
 }
