@@ -4,24 +4,24 @@ from collections import Counter
 from collections.abc import Collection
 
 from nova_diskanti.model import Flavor, Ledger, Limits, Problem
-from nova_diskanti.model.problem import Shape
 
 
 def shortfall(problem: Problem, hosts: Collection[str], limits: Limits) -> set[str]:
-    """Return what ``hosts`` are short of, by the engine's own measure of headroom.
+    """Return what ``hosts`` are short of, each resource pooled over them all.
 
+    Disk goes by DISK_GB, since a host that reports no drives has a bottomless one.
     With no headroom asked for, they are still short once no flavor in use fits.
     """
     ledger = Ledger(problem)
     flavors = [problem.flavors[name] for name in {i.flavor for i in problem.instances}]
-    volumes = [_volume(problem.hosts[host]) for host in hosts]
+    amounts = [problem.hosts[host].amounts for host in hosts]
     free: Counter[str] = Counter()
     for host in hosts:
-        free.update(ledger.free[host], disk=sum(ledger.drives[host]))
+        free.update(ledger.free[host])
 
     short = set()
-    for resource in {r for flavor in flavors for r in +_volume(flavor)}:
-        sizes = [volume[resource] for volume in volumes] or [0]
+    for resource in {r for flavor in flavors for r in +Counter(flavor.amounts)}:
+        sizes = [each.get(resource, 0) for each in amounts] or [0]
         wanted = max(limits.headroom * sum(sizes), limits.spare_hosts * max(sizes))
         if wanted and free[resource] < wanted - 1e-6:
             short.add(resource)
@@ -30,10 +30,6 @@ def shortfall(problem: Problem, hosts: Collection[str], limits: Limits) -> set[s
     ):
         short.add("room for one more instance")
     return short
-
-
-def _volume(shape: Shape) -> Counter[str]:
-    return Counter({**shape.amounts, "disk": sum(shape.disks_gb)})
 
 
 def _fits(ledger: Ledger, flavor: Flavor, host: str) -> bool:

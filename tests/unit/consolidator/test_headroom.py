@@ -12,7 +12,7 @@ from nova_diskanti.model import Flavor, Host, Instance, Limits, Problem
         (3, "a", Limits(headroom=0.25), set()),
         (3, "a", Limits(headroom=0.3), {"vcpus"}),
         (4, "ab", Limits(spare_hosts=1), set()),
-        (4, "ab", Limits(spare_hosts=2), {"vcpus", "ram_mb", "disk"}),
+        (4, "ab", Limits(spare_hosts=2), {"vcpus", "ram_mb"}),
         (0, "", Limits(), {"room for one more instance"}),
     ],
 )
