@@ -1,8 +1,9 @@
 """One instance at a time, first moving others out of its way where need be."""
 
 import bisect
+import functools
 import itertools
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Iterable
 
 from nova_diskanti.engine.moving.layout import Layout
 from nova_diskanti.engine.stop import Stop
@@ -19,21 +20,38 @@ class Chains:
     def spent(self) -> bool:
         return self._steps <= 0 or self._stop.expired
 
+    def skim(self) -> None:
+        """Empty the least-used hosts onto the most-used, displacing nothing."""
+        untried = self._sources()
+        while untried and not self.spent:
+            untried.remove(source := min(untried, key=self._use))
+            targets = self._in_use(source)
+            self._empty(source, functools.partial(self._direct, targets=targets))
+
     def sweep(self) -> None:
         """Empty each host that is worth it, most saved for each move first."""
         layout, hosts = self._layout, self._layout.problem.hosts
-        sources = [
-            h for h, here in layout.on.items() if here and layout.can_be_emptied(h)
-        ]
-        for source in sorted(sources, key=lambda h: -hosts[h].cost / len(layout.on[h])):
-            if self.spent:
-                return
-            length, rank = len(layout.moves), layout.rank
-            instances = layout.largest_first(layout.on[source].values())
-            dearest = layout.ledger.cost_of(source)
-            emptied = all(self.relocate(i, {source}, dearest) for i in instances)
-            if not (emptied and layout.beats(rank)):
-                layout.undo(length)
+        for source in sorted(
+            self._sources(), key=lambda h: -hosts[h].cost / len(layout.on[h])
+        ):
+            if not self.spent:
+                dearest = layout.ledger.cost_of(source)
+                self._empty(source, functools.partial(self.relocate, dearest=dearest))
+
+    def _sources(self) -> list[str]:
+        layout = self._layout
+        return [h for h, here in layout.on.items() if here and layout.can_be_emptied(h)]
+
+    def _empty(self, source: str, move: Callable[[Instance], bool]) -> None:
+        layout = self._layout
+        length, rank = len(layout.moves), layout.rank
+        instances = layout.largest_first(layout.on[source].values())
+        if not (all(map(move, instances)) and layout.beats(rank)):
+            layout.undo(length)
+
+    def _use(self, host: str) -> float:
+        vcpus = self._layout.problem.hosts[host].vcpus
+        return 1 - self._layout.ledger.free[host]["vcpus"] / max(vcpus, 1)
 
     def follow_rates(self) -> None:
         """Move single instances to hosts in use where their vCPUs cost less."""
@@ -49,27 +67,27 @@ class Chains:
             if not layout.beats(rank):
                 layout.undo(length)
 
-    def relocate(
-        self, instance: Instance, barred: Collection[str], dearest: float
-    ) -> bool:
+    def relocate(self, instance: Instance, dearest: float) -> bool:
         """Move an instance to a host in use, or else open one that costs less."""
         layout, hosts = self._layout, self._layout.problem.hosts
-        self._steps -= len(layout.targets) // 4
-        targets = [host for host in layout.targets if host not in barred]
-        in_use = sorted(
-            filter(layout.ledger.in_use, targets),
-            key=lambda host: layout.ledger.free[host]["vcpus"],
-        )
-        idle = [
+        in_use = self._in_use(instance.host)
+        idle = (
             h
-            for h in targets
+            for h in layout.targets
             if not layout.ledger.in_use(h) and hosts[h].cost < dearest
-        ]
+        )
         return (
             self._direct(instance, in_use)
             or self._displacing(instance, in_use, depth=2)
             or self._direct(instance, sorted(idle, key=lambda host: hosts[host].cost))
         )
+
+    def _in_use(self, source: str) -> list[str]:
+        """Return the other targets that are in use, the fullest first."""
+        ledger = self._layout.ledger
+        self._steps -= len(self._layout.targets) // 4
+        hosts = [h for h in self._layout.targets if h != source and ledger.in_use(h)]
+        return sorted(hosts, key=self._use, reverse=True)
 
     def _direct(self, instance: Instance, targets: Iterable[str]) -> bool:
         for target in targets:

@@ -78,17 +78,16 @@ class Layout:
         )
 
     def fit(self, instance: Instance, host: str) -> tuple[int, ...] | None:
-        """Return drives for an instance on another host, the snuggest, if it fits."""
+        """Return drives for an instance on another host, the emptiest, if it fits."""
         flavor = self.problem.flavors[instance.flavor]
         if flavor.vcpus > self.ledger.free[host]["vcpus"] or host == instance.host:
             return None
-        free, sizes = dict(enumerate(self.ledger.drives[host])), flavor.disks_gb
-        disks = [0] * len(sizes)
-        for disk in sorted(range(len(sizes)), key=sizes.__getitem__, reverse=True):
-            if not (roomy := [d for d, gb in free.items() if gb >= sizes[disk]]):
-                return None
-            disks[disk] = min(roomy, key=free.__getitem__)
-            del free[disks[disk]]
+        free, sizes = self.ledger.drives[host], flavor.disks_gb
+        if len(sizes) > len(free):
+            return None
+        largest = sorted(range(len(sizes)), key=sizes.__getitem__, reverse=True)
+        emptiest = sorted(range(len(free)), key=free.__getitem__, reverse=True)
+        disks = [drive for _, drive in sorted(zip(largest, emptiest, strict=False))]
         return tuple(disks) if self.allows(instance, host, tuple(disks)) else None
 
     def allows(self, instance: Instance, host: str, disks: tuple[int, ...]) -> bool:

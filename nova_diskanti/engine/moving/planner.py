@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 from nova_diskanti.engine import plans
 from nova_diskanti.engine.moving import exhaustive
@@ -70,19 +70,12 @@ def _improve(layout: Layout, bound: float, search: Search) -> bool:
     """Make one pass. Return whether it saw every layout that can be reached."""
     start, rank = len(layout.moves), layout.rank
     best: list[Move] = []
-    choice, tried = Choice(layout, search), set()
-    for slack in _SLACKS:
-        if search.stop.expired or (keep := choice.keep(slack)) is None:
-            break
-        if keep in tried:
-            continue
-        tried.add(keep)
-        complete = evacuate(layout, keep, search)
+    for _ in _openings(layout, search):
+        if not _meets(layout.cost, bound):
+            Chains(layout, search.stop).skim()
         if layout.beats(rank):
             best, rank = layout.moves[start:], layout.rank
         layout.undo(start)
-        if complete:
-            break
 
     layout.redo(best)
     if not _meets(layout.cost, bound):
@@ -94,6 +87,24 @@ def _improve(layout: Layout, bound: float, search: Search) -> bool:
     better, certain = exhaustive.search(layout, rank, bound * (1 + 1e-9), search.stop)
     layout.redo(better or best)
     return certain
+
+
+def _openings(layout: Layout, search: Search) -> Iterator[None]:
+    """Make each way of beginning a pass in turn, for the caller to judge and undo.
+
+    The first is to do nothing: where hosts strand much, pooling them misleads.
+    """
+    yield
+    choice, tried = Choice(layout, search), set()
+    for slack in _SLACKS:
+        if search.stop.expired or (keep := choice.keep(slack)) is None:
+            return
+        if keep not in tried:
+            tried.add(keep)
+            complete = evacuate(layout, keep, search)
+            yield
+            if complete:
+                return
 
 
 def _shorten(layout: Layout) -> None:
@@ -168,7 +179,7 @@ def drain(
         instance, length = leaving[index], len(layout.moves)
         if index in places:
             layout.move(instance, places[index].host, places[index].disks)
-        elif not chains.relocate(instance, {host}, math.inf):
+        elif not chains.relocate(instance, math.inf):
             reasons[instance.name] = short[index].replace("requests", "moves")
         if not layout.affordable:
             layout.undo(length)
