@@ -1,6 +1,7 @@
 """What Placement's providers have free, and compute nodes as the model's hosts."""
 
 import copy
+import operator
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
@@ -85,6 +86,16 @@ class Providers:
     def drives_at(self, node: str, indexes: Iterable[int]) -> list[str]:
         """Return the providers behind indexes into free_gb()."""
         return [self._open[node][index] for index in indexes]
+
+    def planned(
+        self, node: str, starts: Sequence[str], sizes: Sequence[int]
+    ) -> list[str] | None:
+        """Return the open drives whose UUIDs start so, if they hold these disks."""
+        found = [d for s in starts for d in self._open[node] if d.startswith(s)]
+        if not len(found) == len(set(found)) == len(starts) == len(sizes):
+            return None
+        free = (self.free(drive, drives.RESOURCE_CLASS) for drive in found)
+        return found if all(map(operator.le, sizes, free)) else None
 
     def roomiest(self, node: str, sizes: Sequence[int]) -> tuple[int, ...] | None:
         """Put the largest disk on the emptiest drive, and so on; None if one fails.

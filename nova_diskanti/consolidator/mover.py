@@ -9,10 +9,11 @@ import nova.conf
 
 from nova_diskanti.cloud import drives
 from nova_diskanti.cloud.api import ApiError
+from nova_diskanti.cloud.intents import Intent
 from nova_diskanti.consolidator.compute import Compute
 from nova_diskanti.consolidator.flight import Flight, Outcome, Result
 from nova_diskanti.consolidator.itinerary import Itinerary
-from nova_diskanti.consolidator.placement import Intent, Placement
+from nova_diskanti.consolidator.placement import Placement
 from nova_diskanti.consolidator.record import Entry, Record
 from nova_diskanti.consolidator.survey import Snapshot, Surveyor
 from nova_diskanti.model import Consolidation, Move
@@ -151,11 +152,13 @@ class Mover:
         return None
 
     def _start(self, cloud: Snapshot, move: Move) -> Flight:
-        uuid, host = move.instance, cloud.nodes[move.target].host
+        uuid, node = move.instance, cloud.nodes[move.target]
+        planned = [node.drives[k].uuid for k in move.disks] if node.drives else []
         server = self._compute.server(uuid) or {}
         cold = self._options.cold_migration and server.get("status") == "SHUTOFF"
         after = max((m["id"] for m in self._compute.migrations(uuid)), default=0)
-        return self._flight(Intent.of(uuid, after, cold, host)).start(host)
+        intent = Intent.of(uuid, after, cold, node.host, planned)
+        return self._flight(intent).start(node.host)
 
     def _flight(self, intent: Intent) -> Flight:
         interval = self._options.poll_interval

@@ -1,63 +1,17 @@
 """What a pass keeps in Placement, which is all that a restart has to go by."""
 
-import hashlib
-import uuid
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
 
 from keystoneauth1 import exceptions
 from nova import context, exception
 from nova.scheduler.client import report
 
 from nova_diskanti.cloud.api import ApiError, Json
+from nova_diskanti.cloud.intents import PREFIX, Intent
 
 _VERSION = "1.36"
-_INTENT = "CUSTOM_DISKANTI_MOVE_"
 _ATTEMPTS = 10
-
-
-@dataclass(frozen=True)
-class Intent:
-    """A move that we are about to ask for, or have asked for and not seen end.
-
-    Nova gives no handle for a migration. So this is written down first, as the
-    name of a trait that no provider has, and picks out ours among the records.
-    """
-
-    server: str
-    #: The ID of the server's last migration before ours, or 0.
-    after: int
-    cold: bool
-    #: A digest, as a trait's name cannot spell every host's.
-    target: str
-
-    @classmethod
-    def of(cls, server: str, after: int, cold: bool, host: str) -> Self:
-        return cls(server, after, cold, _digest(host))
-
-    @classmethod
-    def parse(cls, trait: str) -> Self:
-        server, after, kind, target = trait.removeprefix(_INTENT).lower().split("_")
-        return cls(str(uuid.UUID(server)), int(after), kind == "cold", target)
-
-    @property
-    def trait(self) -> str:
-        server, kind = uuid.UUID(self.server).hex, "cold" if self.cold else "live"
-        return f"{_INTENT}{server}_{self.after}_{kind}_{self.target}".upper()
-
-    def find(self, migrations: list[Json]) -> Json | None:
-        """Return ours: the server's next migration, if it is the one we asked for."""
-        first = next((m for m in migrations if m["id"] > self.after), None)
-        kind = "migration" if self.cold else "live-migration"
-        if first is None or first["migration_type"] != kind:
-            return None
-        host = first["dest_compute"]
-        return first if not host or _digest(host) == self.target else None
-
-
-def _digest(host: str) -> str:
-    return hashlib.sha256(host.encode()).hexdigest()[:16]
 
 
 class Placement:
@@ -67,11 +21,11 @@ class Placement:
         self._client = report.report_client_singleton()
 
     def intents(self) -> list[Intent]:
-        found = self._get(f"/traits?name=startswith:{_INTENT}")["traits"]
+        found = self._get(f"/traits?name=startswith:{PREFIX}")["traits"]
         try:
             return [Intent.parse(trait) for trait in found]
         except ValueError:
-            raise ApiError(f"delete the stray trait {_INTENT}* among {found}") from None
+            raise ApiError(f"delete the stray trait {PREFIX}* among {found}") from None
 
     def note(self, intent: Intent) -> None:
         self._call(self._client.put, f"/traits/{intent.trait}", None)

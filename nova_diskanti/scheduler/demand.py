@@ -1,5 +1,6 @@
 """One call to the scheduler, with everything that can be learnt of it alone."""
 
+import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -8,9 +9,10 @@ import nova.conf
 from nova import context as nova_context
 from nova import exception, objects
 from nova.scheduler import utils
+from nova.scheduler.client import report
 from oslo_serialization import jsonutils
 
-from nova_diskanti.cloud import disks
+from nova_diskanti.cloud import allocations, disks, intents
 
 CONF = nova.conf.CONF
 
@@ -34,6 +36,8 @@ class Demand:
     alternates: int
     queries: tuple[Any, ...]
     kind: str
+    #: The drives that a consolidation pass wants for this move, as in its Intent.
+    planned_drives: tuple[str, ...] = ()
 
     @property
     def forced(self) -> bool:
@@ -113,7 +117,22 @@ def prepare(
         CONF.scheduler.max_attempts - 1 if with_alternates else 0,
         tuple(queries),
         jsonutils.dumps(kind, sort_keys=True),
+        _planned_drives(spec, instances[0]) if is_move else (),
     )
+
+
+def _planned_drives(spec: Any, instance: str) -> tuple[str, ...]:
+    """Look for a pass's intent, if the move names its host as a pass does."""
+    wanted = spec.requested_destination
+    if not (wanted and "host" in wanted and wanted.host):
+        return ()
+    path = f"/traits?name=startswith:{intents.prefix_of(instance)}"
+    reply = report.report_client_singleton().get(path, version=allocations.VERSION)
+    if reply.status_code == 200:
+        for trait in reply.json()["traits"]:
+            with contextlib.suppress(ValueError):
+                return intents.Intent.parse(trait).drives
+    return ()
 
 
 def _query(context: Any, spec: Any, host_manager: Any, pinning: bool) -> Any:

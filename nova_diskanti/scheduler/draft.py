@@ -132,7 +132,9 @@ class Draft:
             return None
         offer, allocation = found
         if self.providers.drive_count(node):
-            drives = self.providers.drives_at(node, disks)
+            drives = self.providers.planned(
+                node, demand.planned_drives, demand.layout.sizes
+            ) or self.providers.drives_at(node, disks)
             allocation = allocations.with_drives(allocation, demand.layout, drives)
         if not self.providers.fits(allocation):
             return None

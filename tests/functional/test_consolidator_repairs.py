@@ -1,4 +1,4 @@
-"""What a pass puts right after Nova, what it leaves alone, and the command line."""
+"""What a pass puts right or leaves alone, its drives, and the command line."""
 
 import json
 
@@ -7,10 +7,11 @@ from nova.compute import power_state
 
 from nova_diskanti.cloud import drives
 from nova_diskanti.cloud.api import ApiError
+from nova_diskanti.cloud.intents import Intent
 from nova_diskanti.cmd import main
 from nova_diskanti.consolidator import flight, passes, startup
 from nova_diskanti.consolidator.compute import Compute
-from nova_diskanti.consolidator.placement import Intent, Placement
+from nova_diskanti.consolidator.placement import Placement
 from nova_diskanti.demo.cloud import wait_for
 
 from .passes import Site, names
@@ -113,3 +114,15 @@ def test_the_command_line_plans_and_drains_a_drive(site, cloud, monkeypatch, cap
     assert (status, record["emptied"], site.where()) == (0, ["cheap"], {"one": "dear"})
     assert Placement().having(drives.DRAINING_TRAIT) == [drive]
     assert site.disabled() == {}
+
+
+def test_disks_land_on_the_planned_drives_where_no_other_way_fits(site, cloud):
+    cloud.host("dear", drives=(500,), cost=10)
+    cloud.host("cheap", drives=(100, 60), cost=1)
+    for size in (50, 60):
+        cloud.add_flavor(f"gb{size}", root_gb=size)
+    cloud.burst([{"flavor": f"gb{size}", "host": "dear"} for size in (50, 50, 60)])
+
+    record = site.run()
+
+    assert (len(record.made), record.plans, record.cost_after) == (3, 1, 1)
