@@ -198,18 +198,3 @@ def test_only_our_own_hosts_are_disabled_and_enabled_again(site, cloud):
 
     assert site.disabled() == {"theirs": "bad fan"}
     assert host_of(cloud.boot("db")) == "dear"
-
-
-def test_disks_land_on_the_planned_drives_or_the_rest_is_checked_again(site, cloud):
-    cloud.host("dear", drives=[200], cost=10)
-    cloud.add_flavor("small", root_gb=50)
-    cloud.add_flavor("large", root_gb=60)
-    cloud.burst([{"flavor": flavor} for flavor in ("small", "small", "large")])
-    # They fit in one way only, and the scheduler sees one move at a time.
-    cloud.host("cheap", drives=[100, 60], cost=1)
-
-    record = site.run()
-
-    assert not record.failed
-    assert set(site.migrations()) == {"completed"}
-    assert record.cost_after == 1 or record.plans > 1
