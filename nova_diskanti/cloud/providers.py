@@ -9,6 +9,7 @@ from typing import Any
 from nova_diskanti.cloud import allocations, drives
 from nova_diskanti.cloud.allocations import Allocation
 from nova_diskanti.model import Flavor, Host
+from nova_diskanti.model.spread import on_emptiest
 
 #: A host that reports no drives is modelled with one that never fills. Its real
 #: limit is DISK_GB, which is counted like any other resource.
@@ -98,17 +99,8 @@ class Providers:
         return found if all(map(operator.le, sizes, free)) else None
 
     def roomiest(self, node: str, sizes: Sequence[int]) -> tuple[int, ...] | None:
-        """Put the largest disk on the emptiest drive, and so on; None if one fails.
-
-        For a single instance this is exact: if it fails, so does every other way.
-        """
-        free = self.free_gb(node)
-        emptiest = sorted(range(len(free)), key=free.__getitem__, reverse=True)
-        largest = sorted(range(len(sizes)), key=sizes.__getitem__, reverse=True)
-        chosen = dict(zip(largest, emptiest, strict=False))
-        if len(chosen) < len(sizes) or any(sizes[k] > free[chosen[k]] for k in chosen):
-            return None
-        return tuple(chosen[disk] for disk in range(len(sizes)))
+        """Return the emptiest drives for one instance, or None if it does not fit."""
+        return on_emptiest(sizes, self.free_gb(node))
 
     def host(
         self,

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Collection
 
 from nova_diskanti.model import Flavor, Ledger, Limits, Problem
+from nova_diskanti.model.spread import on_emptiest
 
 
 def shortfall(problem: Problem, hosts: Collection[str], limits: Limits) -> set[str]:
@@ -34,10 +35,7 @@ def shortfall(problem: Problem, hosts: Collection[str], limits: Limits) -> set[s
 
 def _fits(ledger: Ledger, flavor: Flavor, host: str) -> bool:
     free = ledger.free[host]
-    drives = sorted(ledger.drives[host], reverse=True)
-    disks = sorted(flavor.disks_gb, reverse=True)
     return (
         all(amount <= free.get(r, 0) for r, amount in flavor.amounts.items())
-        and len(disks) <= len(drives)
-        and all(disk <= drive for disk, drive in zip(disks, drives, strict=False))
+        and on_emptiest(flavor.disks_gb, ledger.drives[host]) is not None
     )

@@ -8,6 +8,7 @@ import numpy as np
 from nova_diskanti.engine.arrays import Floats
 from nova_diskanti.model import Instance, Ledger, Limits, Move, Policy, Problem
 from nova_diskanti.model.problem import Shape
+from nova_diskanti.model.spread import on_emptiest
 
 #: Cost with the least gain of each move added, then moves, then GB. Lower is better.
 Rank = tuple[float, int, int]
@@ -82,13 +83,10 @@ class Layout:
         flavor = self.problem.flavors[instance.flavor]
         if flavor.vcpus > self.ledger.free[host]["vcpus"] or host == instance.host:
             return None
-        free, sizes = self.ledger.drives[host], flavor.disks_gb
-        if len(sizes) > len(free):
-            return None
-        largest = sorted(range(len(sizes)), key=sizes.__getitem__, reverse=True)
-        emptiest = sorted(range(len(free)), key=free.__getitem__, reverse=True)
-        disks = [drive for _, drive in sorted(zip(largest, emptiest, strict=False))]
-        return tuple(disks) if self.allows(instance, host, tuple(disks)) else None
+        disks = on_emptiest(flavor.disks_gb, self.ledger.drives[host])
+        return (
+            disks if disks is not None and self.allows(instance, host, disks) else None
+        )
 
     def allows(self, instance: Instance, host: str, disks: tuple[int, ...]) -> bool:
         if instance.hosts is not None and host not in instance.hosts:
