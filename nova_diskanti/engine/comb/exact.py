@@ -4,6 +4,7 @@ import enum
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -97,8 +98,9 @@ class Program:
         """Pack what the relaxed part covered onto the hosts that it chose."""
         task = self.best.task
         loads, hosts = program.read(values)
-        rest = Packing(task, loads).rest
-        if Packing(task, loads).cost + hosts @ task.classes.cost > self.best.target:
+        exact = Packing(task, loads)
+        rest = exact.rest
+        if exact.cost + hosts @ task.classes.cost > self.best.target:
             return
         chosen = rest.part(rest.demand, hosts).free_of_cost()
         columns = (load.within(rest.demand) for load in self.columns if hosts[load.cls])
@@ -116,23 +118,22 @@ class Program:
             hosts = min(hosts, (self.best.target + 1) // cost)
         return int(hosts)
 
+    @cached_property
+    def _useful(self) -> dict[int, Ints]:
+        """Where load costs nothing, a fuller configuration is never worse."""
+        rate = self.best.task.classes.rate
+        return {
+            cls: counts[configurations.maximal(counts)] if rate[cls] == 0 else counts
+            for cls, counts in self.lists.items()
+        }
+
     def _shortlist(self) -> tuple[dict[int, Ints], float]:
         """Return the configurations of least regret.
 
         Also return the least that a packing costs if it needs one left out.
         """
-        size, pricing, target = (
-            _CONFIGURATIONS * self.effort**2,
-            self.pricing,
-            self.best.target,
-        )
-        useful = {
-            # Where load costs nothing, a fuller configuration is never worse.
-            cls: counts[configurations.maximal(counts)]
-            if self.best.task.classes.rate[cls] == 0
-            else counts
-            for cls, counts in self.lists.items()
-        }
+        size, target = _CONFIGURATIONS * self.effort**2, self.best.target
+        pricing, useful = self.pricing, self._useful
         regrets = {cls: pricing.regret(cls, counts) for cls, counts in useful.items()}
         ordered = np.sort(np.concatenate([[math.inf], *regrets.values()]))
         affordable = target - pricing.bound + 1e-5 * max(1.0, target)
