@@ -22,9 +22,8 @@ CLOUD = "embedded"
 _COMPUTE = "http://compute.invalid"
 
 
-@contextlib.contextmanager
-def administrator(project_id: str, placement_url: str) -> Iterator[None]:
-    """Make :data:`CLOUD` the only cloud that openstacksdk knows."""
+def compute_app(project_id: str) -> Callable[..., Any]:
+    """Return the compute API, taking every caller for an administrator."""
     nova = wsgi.Loader().load_app("osapi_compute")
 
     def app(environ: dict[str, Any], start_response: Callable[..., Any]) -> Any:
@@ -34,6 +33,13 @@ def administrator(project_id: str, placement_url: str) -> Iterator[None]:
         environ["HTTP_X_ROLES"] = "admin,member,reader"
         return nova(environ, start_response)
 
+    return app
+
+
+@contextlib.contextmanager
+def administrator(project_id: str, placement_url: str) -> Iterator[None]:
+    """Make :data:`CLOUD` the only cloud that openstacksdk knows."""
+    app = compute_app(project_id)
     entry = {
         "auth_type": "admin_token",
         "auth": {"token": "admin", "endpoint": _COMPUTE},

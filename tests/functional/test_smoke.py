@@ -10,14 +10,13 @@ from urllib import parse
 import pytest
 import webob
 import yaml
-from nova.api import wsgi
 from wsgi_intercept import interceptor
 
 from nova_diskanti.cloud import drives
 from nova_diskanti.cloud.api import Api, ApiError
 from nova_diskanti.cmd import main
 from nova_diskanti.demo import cloud as embedded
-from nova_diskanti.demo import hypervisor
+from nova_diskanti.demo import credentials, hypervisor
 
 from . import base
 
@@ -61,7 +60,7 @@ def smoke(monkeypatch, capsys):
 
 def front(cloud):
     """Nova as an administrator, and listings of its stand-ins' images and networks."""
-    nova = wsgi.Loader().load_app("osapi_compute")
+    nova = credentials.compute_app(cloud.api.project_id)
     listings = {
         "/v2/images": list(cloud.runtime.glance.images.values()),
         "/v2.0/networks": [cloud.runtime.neutron.network_1],
@@ -70,9 +69,6 @@ def front(cloud):
     def app(environ, start_response):
         path = environ["PATH_INFO"]
         if path not in listings:
-            environ["HTTP_X_AUTH_USER"] = environ["HTTP_X_USER_ID"] = "admin"
-            environ["HTTP_X_AUTH_PROJECT_ID"] = cloud.api.project_id
-            environ["HTTP_X_ROLES"] = "admin,member,reader"
             return nova(environ, start_response)
         query = parse.parse_qsl(environ.get("QUERY_STRING", ""))
         found = [
