@@ -65,7 +65,6 @@ class Reading:
             nodes[name] = node = Node(
                 uuid,
                 state.host,
-                state.service["uuid"],
                 state.service["disabled"],
                 state.service["disabled_reason"],
                 services.service_is_up(state.service),

@@ -18,7 +18,6 @@ class Node:
 
     uuid: str
     host: str
-    service_uuid: str
     disabled: bool
     disabled_reason: str | None
     up: bool
