@@ -15,6 +15,7 @@ from oslo_log import log as logging
 from oslo_utils import units, uuidutils
 
 from nova_diskanti import conf
+from nova_diskanti.cloud import release
 from nova_diskanti.compute import cold, images, inventory, transport
 from nova_diskanti.compute.drives import Drive, DriveError, Drives
 from nova_diskanti.compute.folder import REGISTRY, Folder
@@ -32,6 +33,7 @@ _SUPPORTED = {
 
 class HostDriver(libvirt_driver.LibvirtDriver):
     def __init__(self, virtapi: Any, read_only: bool = False) -> None:
+        release.require_tested()
         for option, values in _SUPPORTED.items():
             if CONF.libvirt[option] not in values:
                 raise exception.InvalidConfiguration(

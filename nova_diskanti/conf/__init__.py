@@ -9,7 +9,14 @@ GROUP = cfg.OptGroup(
     title="Diskanti options",
     help="Options of nova-diskanti-scheduler and of the compute driver.",
 )
-_OPTS = (*scheduler.OPTS, *compute.OPTS)
+_ALLOW_UNTESTED = cfg.BoolOpt(
+    "allow_untested_nova",
+    default=False,
+    help="Run beside a release of Nova that nova-diskanti has not been tested with. "
+    "It overrides private methods of Nova, so a change there can misplace or lose "
+    "disks. Try such a release on a test cloud first.",
+)
+_OPTS = (*scheduler.OPTS, *compute.OPTS, _ALLOW_UNTESTED)
 
 
 def register_opts(conf: cfg.ConfigOpts) -> None:

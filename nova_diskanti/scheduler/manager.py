@@ -12,6 +12,7 @@ from oslo_serialization import jsonutils
 from oslo_service import periodic_task
 
 from nova_diskanti import conf
+from nova_diskanti.cloud import release
 from nova_diskanti.engine import plugins
 from nova_diskanti.scheduler import demand
 from nova_diskanti.scheduler.batch import Batch, Grant, Standing
@@ -32,6 +33,7 @@ class DiskantiManager(manager.SchedulerManager):
     """Places concurrent requests together, on hosts and drives, at least cost."""
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
+        release.require_tested()
         # A misspelt name must stop the service, not turn every batch greedy.
         plugins.find("driver", CONF.diskanti.driver)
         if CONF.diskanti.solver != "auto":
