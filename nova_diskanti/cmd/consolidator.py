@@ -4,7 +4,7 @@ import sys
 
 from oslo_config import cfg
 
-from nova_diskanti.consolidator import startup
+from nova_diskanti.cloud import startup
 from nova_diskanti.exception import DiskantiError
 
 

@@ -10,7 +10,7 @@ from keystoneauth1 import exceptions as auth_exceptions
 from oslo_config import cfg
 
 from nova_diskanti import files
-from nova_diskanti.consolidator import startup
+from nova_diskanti.cloud import startup
 from nova_diskanti.exception import DiskantiError
 from nova_diskanti.model import Consolidation
 

@@ -10,8 +10,8 @@ from oslo_log import log as logging
 from nova_diskanti.cloud import drives
 from nova_diskanti.cloud.api import ApiError, Json
 from nova_diskanti.cloud.intents import Intent
+from nova_diskanti.cloud.placement import Placement
 from nova_diskanti.consolidator.compute import Compute
-from nova_diskanti.consolidator.placement import Placement
 
 LOG = logging.getLogger(__name__)
 

@@ -3,9 +3,9 @@
 from collections.abc import Iterable, Iterator
 
 from nova_diskanti.cloud.api import Json
+from nova_diskanti.cloud.placement import Placement
 from nova_diskanti.consolidator.compute import Compute
 from nova_diskanti.consolidator.headroom import shortfall
-from nova_diskanti.consolidator.placement import Placement
 from nova_diskanti.consolidator.survey import Snapshot
 from nova_diskanti.model import Limits
 

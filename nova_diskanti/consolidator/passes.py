@@ -12,10 +12,10 @@ from oslo_log import log as logging
 
 from nova_diskanti import conf, engine
 from nova_diskanti.cloud import drives
+from nova_diskanti.cloud.placement import Placement
 from nova_diskanti.consolidator import hosts, lock
 from nova_diskanti.consolidator.compute import Compute
 from nova_diskanti.consolidator.mover import Mover, entries
-from nova_diskanti.consolidator.placement import Placement
 from nova_diskanti.consolidator.record import Record, now
 from nova_diskanti.consolidator.survey import Snapshot, Surveyor
 from nova_diskanti.exception import DiskantiError, suggestion

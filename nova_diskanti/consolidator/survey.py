@@ -6,15 +6,15 @@ from typing import Any
 
 from nova import context as nova_context
 from nova import exception, objects, servicegroup
-from nova.scheduler.client import report
 from oslo_log import log as logging
 
 from nova_diskanti.cloud import drives
 from nova_diskanti.cloud.api import ApiError, Json
+from nova_diskanti.cloud.placement import Placement
 from nova_diskanti.cloud.providers import Providers
+from nova_diskanti.cloud.trees import Drive
 from nova_diskanti.consolidator import survey_servers
 from nova_diskanti.consolidator.survey_destinations import Destinations, Hosts
-from nova_diskanti.consolidator.survey_placement import Drive
 from nova_diskanti.consolidator.survey_reading import Reading
 from nova_diskanti.consolidator.survey_servers import Resident
 from nova_diskanti.consolidator.survey_snapshot import Node, Server, Snapshot
@@ -30,7 +30,7 @@ class Surveyor:
 
     def __init__(self) -> None:
         self._hosts = Hosts()
-        self._client = report.report_client_singleton()
+        self._placement = Placement()
         self._services = servicegroup.API()
         self._nodes: Mapping[str, Node] = {}
         self._lock = threading.RLock()
@@ -45,7 +45,7 @@ class Surveyor:
         """
         with self._lock:
             self._hosts.refresh()
-            reading = Reading(self._hosts, self._client, cold, cooldown)
+            reading = Reading(self._hosts, self._placement, cold, cooldown)
             snapshot = reading.snapshot(scope)
             self._nodes = snapshot.nodes
             return snapshot
@@ -105,7 +105,7 @@ class Surveyor:
 
         node = self._nodes[move.target]
         with_drives = [node.uuid] if node.drives else []
-        destinations = Destinations(self._hosts, self._client, states, with_drives)
+        destinations = Destinations(self._hosts, self._placement, states, with_drives)
         if not destinations.takes_now(server, source, target):
             return f"{move.target} has no room for it, or Nova's filters refuse it"
         return _drive_objection(server, move, node, destinations.summaries)

@@ -14,7 +14,7 @@ from oslo_serialization import jsonutils
 from nova_diskanti.cloud import aggregates
 from nova_diskanti.cloud.allocations import Allocation
 from nova_diskanti.cloud.api import Json
-from nova_diskanti.consolidator import survey_placement
+from nova_diskanti.cloud.placement import Placement
 from nova_diskanti.consolidator.survey_servers import Resident
 from nova_diskanti.scheduler import demand
 from nova_diskanti.scheduler.survey import as_offer
@@ -58,12 +58,12 @@ class Destinations:
     def __init__(
         self,
         hosts: Hosts,
-        client: Any,
+        placement: Placement,
         states: Mapping[str, Any],
         with_drives: Iterable[str],
     ) -> None:
         self._hosts = hosts
-        self._client = client
+        self._placement = placement
         self._states = states
         self._with_drives = set(with_drives)
         self._answers: dict[str, dict[str, list[Allocation]]] = {}
@@ -134,7 +134,7 @@ class Destinations:
     def _candidates(self, query: str) -> dict[str, list[Allocation]]:
         if query not in self._answers:
             path = f"/allocation_candidates?{query}"
-            answer = survey_placement.get(self._client, path)
+            answer = self._placement.get(path)
             summaries = answer["provider_summaries"]
             self.summaries |= summaries
             found = collections.defaultdict(list)

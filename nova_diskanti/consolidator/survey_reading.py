@@ -9,9 +9,10 @@ from nova import objects, servicegroup
 from oslo_log import log as logging
 
 from nova_diskanti.cloud.api import ApiError
-from nova_diskanti.consolidator import survey_placement, survey_servers, survey_snapshot
+from nova_diskanti.cloud.placement import Placement
+from nova_diskanti.cloud.trees import Tree, read_trees
+from nova_diskanti.consolidator import survey_servers, survey_snapshot
 from nova_diskanti.consolidator.survey_destinations import Destinations, Hosts
-from nova_diskanti.consolidator.survey_placement import Tree
 from nova_diskanti.consolidator.survey_servers import Resident
 from nova_diskanti.consolidator.survey_snapshot import Node, Server, Snapshot
 from nova_diskanti.exception import DiskantiError, suggestion
@@ -28,7 +29,9 @@ class Reading:
     with no instance, which keeps its host occupied.
     """
 
-    def __init__(self, hosts: Hosts, client: Any, cold: bool, cooldown: float) -> None:
+    def __init__(
+        self, hosts: Hosts, placement: Placement, cold: bool, cooldown: float
+    ) -> None:
         self._context = nova_context.get_admin_context()
         self._hosts = hosts
         self._cold = cold
@@ -46,13 +49,13 @@ class Reading:
 
         self._groups = objects.InstanceGroupList.get_all(self._context)
         self._group_of = {one: g for g in self._groups for one in g.members}
-        trees = survey_placement.read_trees(client, self._states)
+        trees = read_trees(placement.get, self._states)
         self._unread |= self._states.keys() - trees.keys()
         self._trees = {node: trees.get(node, Tree()) for node in self._states}
         self._claimants = {one for tree in trees.values() for one in tree.claims}
         self._names = survey_snapshot.names(self._states.values())
         with_drives = [node for node, tree in trees.items() if tree.drives]
-        self._destinations = Destinations(hosts, client, self._states, with_drives)
+        self._destinations = Destinations(hosts, placement, self._states, with_drives)
         self._sets: dict[frozenset[str], frozenset[str]] = {}
         self._flavors: dict[str, Flavor] = {}
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from nova_diskanti.cloud import aggregates, disks, providers
+from nova_diskanti.cloud.trees import Claim, Drive, Tree
 from nova_diskanti.consolidator import survey_servers
-from nova_diskanti.consolidator.survey_placement import Claim, Drive, Tree
 from nova_diskanti.consolidator.survey_servers import Resident
 from nova_diskanti.model import Flavor, Group, Host, Instance, Policy, Problem
 

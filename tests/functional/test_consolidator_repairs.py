@@ -5,13 +5,13 @@ import json
 import pytest
 from nova.compute import power_state
 
-from nova_diskanti.cloud import drives
+from nova_diskanti.cloud import drives, startup
 from nova_diskanti.cloud.api import ApiError
 from nova_diskanti.cloud.intents import Intent
+from nova_diskanti.cloud.placement import Placement
 from nova_diskanti.cmd import main
-from nova_diskanti.consolidator import flight, passes, startup
+from nova_diskanti.consolidator import flight, passes
 from nova_diskanti.consolidator.compute import Compute
-from nova_diskanti.consolidator.placement import Placement
 from nova_diskanti.demo.cloud import wait_for
 
 from .passes import Site, names

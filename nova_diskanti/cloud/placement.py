@@ -1,4 +1,4 @@
-"""What a pass keeps in Placement, which is all that a restart has to go by."""
+"""Placement, reached as Nova's services reach it."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,21 +7,24 @@ from keystoneauth1 import exceptions
 from nova import context, exception
 from nova.scheduler.client import report
 
-from nova_diskanti.cloud.api import ApiError, Json
+from nova_diskanti.cloud import allocations
+from nova_diskanti.cloud.api import ApiError, Json, NotFound
 from nova_diskanti.cloud.intents import PREFIX, Intent
 
-_VERSION = "1.36"
 _ATTEMPTS = 10
 
 
 class Placement:
-    """Nova's own client, with every failure as an ApiError."""
+    """Nova's own client, whose helpers pass a failure off as no answer.
+
+    Here, every failure is an ApiError.
+    """
 
     def __init__(self) -> None:
         self._client = report.report_client_singleton()
 
     def intents(self) -> list[Intent]:
-        found = self._get(f"/traits?name=startswith:{PREFIX}")["traits"]
+        found = self.get(f"/traits?name=startswith:{PREFIX}")["traits"]
         try:
             return [Intent.parse(trait) for trait in found]
         except ValueError:
@@ -35,9 +38,9 @@ class Placement:
 
     def having(self, trait: str) -> list[str]:
         """Return the providers that have a trait."""
-        if not self._get(f"/traits?name=in:{trait}")["traits"]:
+        if not self.get(f"/traits?name=in:{trait}")["traits"]:
             return []
-        found = self._get(f"/resource_providers?required={trait}")
+        found = self.get(f"/resource_providers?required={trait}")
         return [provider["uuid"] for provider in found["resource_providers"]]
 
     def set_trait(self, provider: str, trait: str, present: bool) -> None:
@@ -46,7 +49,7 @@ class Placement:
         if present:
             self._call(self._client.put, f"/traits/{trait}", None)
         for _ in range(_ATTEMPTS):
-            body = self._get(path)
+            body = self.get(path)
             if (trait in body["traits"]) == present:
                 return
             body["traits"] = sorted(set(body["traits"]) ^ {trait})
@@ -55,10 +58,10 @@ class Placement:
         raise ApiError(f"placement: provider {provider} keeps changing")
 
     def claims(self, consumer: str) -> Json:
-        return self._get(f"/allocations/{consumer}")["allocations"]
+        return self.get(f"/allocations/{consumer}")["allocations"]
 
     def is_unclaimed(self, provider: str) -> bool:
-        usages = self._get(f"/resource_providers/{provider}/usages")["usages"]
+        usages = self.get(f"/resource_providers/{provider}/usages")["usages"]
         return not any(usages.values())
 
     def release(self, consumer: str) -> None:
@@ -74,15 +77,16 @@ class Placement:
         if not moved:
             raise ApiError(f"placement: the claim of {server} could not be restored")
 
-    def _get(self, path: str) -> Json:
+    def get(self, path: str) -> Json:
         return self._call(self._client.get, path).json()
 
     @staticmethod
     def _call(send: Callable[..., Any], path: str, *body: Any, allow: int = 0) -> Any:
         try:
-            reply = send(path, *body, version=_VERSION)
+            reply = send(path, *body, version=allocations.VERSION)
         except exceptions.ClientException as error:
             raise ApiError(f"placement: {path}: {error}") from None
         if reply.status_code >= 400 and reply.status_code != allow:
-            raise ApiError(f"placement: {path}: {reply.status_code} {reply.text}")
+            kind = NotFound if reply.status_code == 404 else ApiError
+            raise kind(f"placement: {path}: {reply.status_code} {reply.text}")
         return reply

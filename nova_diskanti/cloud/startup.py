@@ -6,13 +6,14 @@ from collections.abc import Sequence
 from oslo_config import cfg
 
 from nova_diskanti import conf
+from nova_diskanti.cloud import release
 from nova_diskanti.exception import DiskantiError
 
 
 def configure(config_files: Sequence[str], argv: Sequence[str] = ()) -> None:
     """Read nova.conf, from its usual places if no file is named.
 
-    Call this before importing the rest of the package, which imports Nova.
+    Call this before importing any module that imports Nova.
     """
     try:
         from nova import monkey_patch
@@ -36,4 +37,5 @@ def configure(config_files: Sequence[str], argv: Sequence[str] = ()) -> None:
             "found no [api_database] connection: give a controller's nova.conf "
             "with --config-file"
         )
+    release.require_tested()
     objects.register_all()

@@ -1,18 +1,19 @@
 """What Placement says each compute node can hold, and who holds it."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from concurrent import futures
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from keystoneauth1 import exceptions as auth_exceptions
-
-from nova_diskanti.cloud import allocations, drives
-from nova_diskanti.cloud.api import ApiError, Json, NotFound
+from nova_diskanti.cloud import drives
+from nova_diskanti.cloud.api import Json, NotFound
 
 #: Each call keeps a worker of Placement busy, and the scheduler needs those too.
 _CALLS_AT_ONCE = 4
+
+#: Returns what Placement has at a path, or raises ApiError.
+Get = Callable[[str], Json]
 
 
 class Drive(NamedTuple):
@@ -45,31 +46,18 @@ class Tree:
     claims: dict[str, Claim] = field(default_factory=dict)
 
 
-def get(client: Any, path: str) -> Json:
-    """Read from Placement. Nova's own helpers pass a failure off as no answer."""
-    try:
-        reply = client.get(path, version=allocations.VERSION)
-    except auth_exceptions.ClientException as error:
-        raise ApiError(f"placement: GET {path}: {error}") from error
-    if reply.status_code != 200:
-        kind = NotFound if reply.status_code == 404 else ApiError
-        raise kind(f"placement: GET {path}: {reply.status_code} {reply.text}")
-    body: Json = reply.json()
-    return body
-
-
-def read_trees(client: Any, nodes: Iterable[str]) -> dict[str, Tree]:
+def read_trees(get: Get, nodes: Iterable[str]) -> dict[str, Tree]:
     """Return the trees of those of the nodes that Placement knows, by UUID."""
     members: dict[str, dict[str, str]] = defaultdict(dict)
-    for one in get(client, "/resource_providers")["resource_providers"]:
+    for one in get("/resource_providers")["resource_providers"]:
         members[one["root_provider_uuid"]][one["uuid"]] = one["name"]
     # One call describes every tree but those that are out of memory.
-    answer = get(client, "/allocation_candidates?resources=MEMORY_MB:1")
+    answer = get("/allocation_candidates?resources=MEMORY_MB:1")
     summaries = answer["provider_summaries"]
 
     def read(node: str) -> Tree | None:
         try:
-            return _tree(client, node, members[node], summaries)
+            return _tree(get, node, members[node], summaries)
         except NotFound:
             return None
 
@@ -79,10 +67,10 @@ def read_trees(client: Any, nodes: Iterable[str]) -> dict[str, Tree]:
         return {node: tree for node, tree in trees if tree}
 
 
-def _tree(client: Any, node: str, names: dict[str, str], summaries: Json) -> Tree:
+def _tree(get: Get, node: str, names: dict[str, str], summaries: Json) -> Tree:
     tree = Tree()
     for uuid, name in sorted(names.items(), key=lambda item: item[1]):
-        summary = summaries.get(uuid) or _summary(client, uuid)
+        summary = summaries.get(uuid) or _summary(get, uuid)
         resources = summary["resources"]
         for resource, usage in resources.items():
             tree.capacity.add(uuid, resource, usage["capacity"])
@@ -92,7 +80,7 @@ def _tree(client: Any, node: str, names: dict[str, str], summaries: Json) -> Tre
                 tree.capacity.legs[uuid] = 0
         if uuid in summaries and not any(use["used"] for use in resources.values()):
             continue
-        held = get(client, f"/resource_providers/{uuid}/allocations")["allocations"]
+        held = get(f"/resource_providers/{uuid}/allocations")["allocations"]
         for consumer, allocation in held.items():
             claim = tree.claims.setdefault(consumer, Claim())
             for resource, amount in allocation["resources"].items():
@@ -100,15 +88,15 @@ def _tree(client: Any, node: str, names: dict[str, str], summaries: Json) -> Tre
     return tree
 
 
-def _summary(client: Any, provider: str) -> Json:
+def _summary(get: Get, provider: str) -> Json:
     """Work out capacities as Placement does for the providers of a candidate."""
     path = f"/resource_providers/{provider}"
     return {
-        "traits": get(client, f"{path}/traits")["traits"],
+        "traits": get(f"{path}/traits")["traits"],
         "resources": {
             name: {
                 "capacity": int((i["total"] - i["reserved"]) * i["allocation_ratio"])
             }
-            for name, i in get(client, f"{path}/inventories")["inventories"].items()
+            for name, i in get(f"{path}/inventories")["inventories"].items()
         },
     }
