@@ -3,6 +3,8 @@
 import difflib
 from collections.abc import Iterable
 
+_LISTED = 12
+
 
 class DiskantiError(Exception):
     """Base class. The message is written for the person who must act on it."""
@@ -33,7 +35,12 @@ class SolverUnavailable(SolverError):
 
 
 def suggestion(wrong: str, known: Iterable[str]) -> str:
-    """Return a clause that names the nearest of ``known``, if one is near."""
+    """Return a clause that names the nearest of ``known``, or else some of them."""
     folded = {name.casefold(): name for name in known}
-    near = difflib.get_close_matches(wrong.casefold(), folded, n=1)
-    return f"; did you mean {folded[near[0]]!r}?" if near else ""
+    if near := difflib.get_close_matches(wrong[:200].casefold(), folded, n=1):
+        return f"; did you mean {folded[near[0]]!r}?"
+    if not folded:
+        return "; there is none to choose from"
+    names = [*folded.values()]
+    more = f" and {len(names) - _LISTED:,} more" if len(names) > _LISTED else ""
+    return f"; choose from {', '.join(names[:_LISTED])}{more}"

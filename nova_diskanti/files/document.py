@@ -100,4 +100,7 @@ def _decode(data: bytes) -> str:
         # Every byte keeps a character of its own, and no two names merge.
         LOG.warning("the file is not UTF-8; reading it as Windows-1252")
         text = data.decode("cp1252", "backslashreplace").removeprefix("ï»¿")
-    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+    # Some Windows tools still end a file with Ctrl-Z.
+    return (
+        text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    )

@@ -4,6 +4,7 @@ Each reader takes a value and raises ``Wrong``. The error gathers its place on
 the way out, so the values that are right cost nothing to locate.
 """
 
+import logging
 import math
 import reprlib
 from collections.abc import Callable, Mapping
@@ -11,6 +12,8 @@ from typing import Any, TypeVar
 
 from nova_diskanti.exception import suggestion
 from nova_diskanti.files.document import REPEATED
+
+LOG = logging.getLogger(__name__)
 
 T = TypeVar("T")
 Reader = Callable[[Any], T]
@@ -98,6 +101,8 @@ def switch(value: Any) -> bool:
 
 def list_of(read: Reader[T], limit: float = math.inf) -> Reader[tuple[T, ...]]:
     def read_list(value: Any) -> tuple[T, ...]:
+        if value == {}:
+            return ()
         if not isinstance(value, list):
             raise unexpected(value, "a list: [a, b], or lines that start with '- '")
         if len(value) > limit:
@@ -108,7 +113,7 @@ def list_of(read: Reader[T], limit: float = math.inf) -> Reader[tuple[T, ...]]:
                 result.append(read(item))
         except Wrong as wrong:
             label = item.get("name") if isinstance(item, dict) else None
-            label = f" ({label})" if isinstance(label, str) else ""
+            label = f" ({label})" if label and isinstance(label, str) else ""
             raise wrong.inside(f"[{len(result)}]{label}") from None
         return tuple(result)
 
@@ -147,11 +152,16 @@ def record(
         result = {}
         for key, item in value.items():
             if key not in readers:
-                hint = suggestion(key[:60].lower(), readers) or f"; choose from {keys}"
+                hint = suggestion(key, readers)
                 raise Wrong(f"unknown key {_SHORT.repr(key)}{hint}")
             try:
-                if item is not None or key in required:
+                if key in required or item not in (None, ""):
                     result[key] = readers[key](item)
+                elif readers[key] in (number, whole, positive):
+                    # Unlike an empty list, this may well be a value that was lost.
+                    owner = value.get("name") or value.get("flavor")
+                    of = f" of {_SHORT.repr(owner)}" if owner else ""
+                    LOG.warning("%s%s is empty; using the default", key, of)
             except Wrong as wrong:
                 raise wrong.inside(f".{key}") from None
         for key in required:

@@ -12,6 +12,8 @@ import yaml
 from nova_diskanti.exception import InvalidProblem
 from nova_diskanti.files import document
 
+MAX_ALIASED = 10_000_000
+
 _LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 _NULLS = frozenset({"", "~", "null", "Null", "NULL"})
 
@@ -39,20 +41,21 @@ def parse(text: str) -> Any:
 
 
 class _Tree:
-    """An alias shares its anchor's value, so no file grows as it is read."""
+    """An alias shares its anchor's value, but counts as all the values in that."""
 
     def __init__(self, events: Iterator[Any]) -> None:
         self._events = events
-        self._anchors: dict[str, Any] = {}
+        self._anchors: dict[str, tuple[Any, int]] = {}
+        self._written = self._aliased = 0
 
     def value(self, event: Any, depth: int) -> Any:
         result: Any
+        before = self._written + self._aliased
+        self._written += 1
         if isinstance(event, yaml.ScalarEvent):
             result = None if event.value in _NULLS and not event.style else event.value
         elif isinstance(event, yaml.AliasEvent):
-            if event.anchor not in self._anchors:
-                raise _error(event, f"*{event.anchor} has no &{event.anchor} before it")
-            return self._anchors[event.anchor]
+            return self._alias(event)
         elif depth >= document.MAX_DEPTH:
             raise _error(event, document.TOO_DEEP)
         elif isinstance(event, yaml.SequenceStartEvent):
@@ -60,8 +63,17 @@ class _Tree:
         else:
             result = self._mapping(depth + 1)
         if event.anchor is not None:
-            self._anchors[event.anchor] = result
+            self._anchors[event.anchor] = result, self._written + self._aliased - before
         return result
+
+    def _alias(self, event: Any) -> Any:
+        if event.anchor not in self._anchors:
+            raise _error(event, f"*{event.anchor} has no &{event.anchor} before it")
+        value, size = self._anchors[event.anchor]
+        self._aliased += size
+        if self._aliased > MAX_ALIASED:
+            raise _error(event, f"aliases repeat over {MAX_ALIASED:,} values")
+        return value
 
     def _members(self) -> Iterator[Any]:
         while not isinstance(event := next(self._events), yaml.CollectionEndEvent):

@@ -108,6 +108,17 @@ def test_defaults_empty_sections_and_anchors(read):
     assert problem == Problem({}, hosts)
 
 
+@pytest.mark.parametrize("empty", ["", "[]", "{}", "''", "null"])
+@pytest.mark.parametrize("section", ["flavors", "hosts", "groups", "requests"])
+def test_however_a_section_was_left_empty(read, section, empty):
+    assert read(f"{section}: {empty}\r\n\x1a") == Problem({}, {})
+
+
+def test_an_empty_number_is_announced(read, caplog):
+    assert read(CLEAN.replace("2.5", "")).hosts["zürich-1"].cost == 1
+    assert "cost of 'zürich' is empty" in caplog.text
+
+
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
@@ -124,6 +135,7 @@ def test_defaults_empty_sections_and_anchors(read):
         ("2.5", "1e999", "cost: found inf"),
         ("[db]", "db", "flavors: found 'db'; give a list"),
         ("[db]", "[dbb]", "unknown flavor 'dbb'; did you mean 'db'"),
+        ("{flavor: db", "{flavor: web", "unknown flavor 'web'; choose from db"),
         ("VGPU", "vcpus", "resources: 'vcpus' is a key of its own"),
         ("enabled: false", "enabled: maybe", "found 'maybe'; give true or false"),
         ("anti-affinity", "soft", "found 'soft'; give affinity or anti-affinity"),
@@ -156,6 +168,7 @@ def test_mistakes_are_named(read, old, new, message):
         ("[" * 100_000, "levels deep"),
         ("hosts: " + "[" * 100_000, "nest"),
         ("hosts: " + "[" * 30 + "]" * 30, "levels deep"),
+        (f"a: &a [{'1,' * 5000}]\nb: [{'*a,' * 5000}]", "aliases repeat over"),
         ("{[a]: 1}", "a key must be a name"),
         ("hosts: \x01", "plain text"),
         (b"\x89PNG\r\n\x1a\n\0\0", "not text"),
