@@ -42,7 +42,7 @@ def run(args: argparse.Namespace) -> int:
             problem,
             stop,
             limits,
-            solver=args.solver,
+            solver=args.solver or "auto",
             seed=args.seed,
             on_progress=watch.report,
         )

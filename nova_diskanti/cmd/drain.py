@@ -27,11 +27,12 @@ def run(args: argparse.Namespace) -> int:
 
     from nova_diskanti import engine
 
+    solver = args.solver or "auto"
     stop = engine.Stop(options.time_left(args))
     plan = Watch("searching", stop.cancel).run(
         lambda: engine.drain(
-            problem, args.host, stop, drive, limits, solver=args.solver, seed=args.seed
+            problem, args.host, stop, drive, limits, solver=solver, seed=args.seed
         )
     )
-    moves.show(args, problem, plan)
+    moves.show(args, problem, plan, (args.host, args.drive))
     return INCOMPLETE if plan.stays else 0

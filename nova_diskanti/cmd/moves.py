@@ -19,9 +19,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="a YAML or JSON problem file, or - for standard input "
         "(default: the cloud that nova.conf describes)",
     )
-    options.add_format(parser)
+    options.add_format(parser, html=True)
     options.add_time_limit(parser, 30)
-    options.add_search(parser)
+    options.add_search(parser, live=True)
     parser.add_argument(
         "--max-moves", type=options.whole, metavar="N", help="the most moves"
     )
@@ -42,11 +42,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="nova.conf, for the live cloud; may be repeated",
     )
     parser.add_argument(
-        "--apply", action="store_true", help="make the moves on the live cloud, now"
+        "--apply",
+        action="store_true",
+        help="make the moves on the live cloud, now; not with --format html",
     )
 
 
 def on_cloud(args: argparse.Namespace, drain: tuple[str, str | None] | None) -> int:
+    if args.apply and args.format == "html":
+        raise InvalidProblem(
+            "--format html shows a plan, and --apply may plan again as it goes: "
+            "write the page first, then run --apply with a table or JSON"
+        )
     try:
         from nova_diskanti.consolidator import command
     except ImportError as error:
@@ -60,7 +67,10 @@ def on_cloud(args: argparse.Namespace, drain: tuple[str, str | None] | None) -> 
         drain=drain,
         apply=args.apply,
         seconds=args.time_limit,
+        solver=args.solver,
+        seed=args.seed,
         format=args.format,
+        full=args.full,
     )
 
 
@@ -77,9 +87,16 @@ def from_file(args: argparse.Namespace) -> tuple[Problem, Limits]:
     return problem, Limits(**_given(args), scope=scope)
 
 
-def show(args: argparse.Namespace, problem: Problem, plan: Consolidation) -> None:
+def show(
+    args: argparse.Namespace,
+    problem: Problem,
+    plan: Consolidation,
+    drain: tuple[str, str | None] | None = None,
+) -> None:
     if args.format == "json":
         print(files.moves_json(plan))
+    elif args.format == "html":
+        print(files.moves_html(problem, plan, drain=drain))
     else:
         print(files.moves_table(problem, plan, full=args.full))
 

@@ -15,12 +15,14 @@ def add_problem(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def add_format(parser: argparse.ArgumentParser) -> None:
+def add_format(parser: argparse.ArgumentParser, *, html: bool = False) -> None:
+    page = ", or one self-contained HTML page to redirect to a file"
     parser.add_argument(
         "--format",
-        choices=("table", "json"),
+        choices=("table", "json", "html") if html else ("table", "json"),
         default="table",
-        help="a table for people (the default), or JSON",
+        help="a table for people (the default), "
+        + (f"JSON{page}" if html else "or JSON"),
     )
     parser.add_argument(
         "--full",
@@ -29,11 +31,14 @@ def add_format(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def add_search(parser: argparse.ArgumentParser) -> None:
+def add_search(parser: argparse.ArgumentParser, *, live: bool = False) -> None:
+    """With ``live``, the solver is None unless given, so that nova.conf can choose."""
+    default = "auto, or on a live cloud that of nova.conf" if live else "auto"
     parser.add_argument(
         "--solver",
-        default="auto",
-        help="highs, gurobi, or auto (the default): Gurobi where it has a full licence",
+        default=None if live else "auto",
+        help="highs, gurobi, or auto: Gurobi where it has a full licence "
+        f"(default: {default})",
     )
     parser.add_argument(
         "--seed",
@@ -69,7 +74,8 @@ def add_time_limit(parser: argparse.ArgumentParser, default: float) -> None:
 
 def time_left(args: argparse.Namespace) -> float:
     """Return the limit less what imports and reading took, and time to finish in."""
-    finishing = min(0.4, args.time_limit / 10)
+    page = getattr(args, "format", None) == "html"
+    finishing = min(2 if page else 0.4, args.time_limit / 10)
     return args.time_limit - (time.monotonic() - args.started) - finishing
 
 

@@ -27,18 +27,25 @@ def run(
     drain: tuple[str, str | None] | None,
     apply: bool,
     seconds: float,
+    solver: str | None,
+    seed: int,
     format: str,
+    full: bool,
 ) -> int:
     """Print a plan or carry it out. Return 1 if something could not be moved."""
     startup.configure(config_files)
     from oslo_db import exception as db_exception
 
     from nova_diskanti.consolidator import passes
+    from nova_diskanti.engine import solvers
 
-    goal = passes.Goal(apply, limits, scope, drain, seconds)
+    # A wrong solver is refused before a pass takes its lock or touches anything.
+    if solver is not None:
+        solvers.load(solver)
+    goal = passes.Goal(apply, limits, scope, drain, seconds, solver, seed)
     try:
         if apply:
-            return _apply(goal, format)
+            return _apply(goal, format, full)
         cloud, plan = passes.preview(goal)
     except cfg.Error as error:
         raise DiskantiError(f"nova.conf: {error}") from None
@@ -48,12 +55,15 @@ def run(
         raise DiskantiError(f"Nova's database: {error}") from None
     if format == "json":
         print(files.moves_json(plan))
+    elif format == "html":
+        names = {id: f"{s.name} ({id})" for id, s in cloud.servers.items() if s.name}
+        print(files.moves_html(cloud.problem, plan, drain=drain, names=names))
     else:
-        print(files.moves_table(cloud.problem, plan))
+        print(files.moves_table(cloud.problem, plan, full=full))
     return int(bool(drain and plan.stays))
 
 
-def _apply(goal: "Goal", format: str) -> int:
+def _apply(goal: "Goal", format: str, full: bool) -> int:
     from nova_diskanti.consolidator import compute, passes
 
     interrupted = threading.Event()
@@ -63,7 +73,8 @@ def _apply(goal: "Goal", format: str) -> int:
 
     def show(cloud: "Snapshot", plan: Consolidation) -> None:
         if format != "json":
-            print(files.moves_table(cloud.problem, plan), end="\n\n", flush=True)
+            table = files.moves_table(cloud.problem, plan, full=full)
+            print(table, end="\n\n", flush=True)
 
     def interrupt(*_: object) -> None:
         interrupted.set()

@@ -32,7 +32,7 @@ _FRUITLESS_PLANS = 10
 
 @dataclass(frozen=True)
 class Goal:
-    """What a pass is for. ``limits``, ``scope`` and ``seconds`` override options.
+    """What a pass is for. Its limits, scope, seconds and solver override options.
 
     ``drain`` is a host, and a drive's ID or provider if only that is to be emptied.
     A drain takes no limit from the options, which are there to curb routine passes.
@@ -43,6 +43,8 @@ class Goal:
     scope: str | None = None
     drain: tuple[str, str | None] | None = None
     seconds: float | None = None
+    solver: str | None = None
+    seed: int = 0
 
 
 def run_pass(
@@ -193,11 +195,13 @@ def _plan(cloud: Snapshot, goal: Goal, limits: Limits) -> Consolidation:
     stop = engine.Stop(
         CONF.diskanti_consolidator.plan_seconds if seconds is None else seconds
     )
-    problem, solver = cloud.problem, CONF.diskanti.solver
+    problem, solver = cloud.problem, goal.solver or CONF.diskanti.solver
     if goal.drain is None:
-        return engine.consolidate(problem, stop, limits, solver=solver)
+        return engine.consolidate(problem, stop, limits, solver=solver, seed=goal.seed)
     host, drive = goal.drain[0], _drive(cloud, *goal.drain)
-    return engine.drain(problem, host, stop, drive, limits, solver=solver)
+    return engine.drain(
+        problem, host, stop, drive, limits, solver=solver, seed=goal.seed
+    )
 
 
 def _drive(cloud: Snapshot, host: str, wanted: str | None) -> int | None:

@@ -3,6 +3,16 @@
 from nova_diskanti.files.moves import moves_json, moves_table
 from nova_diskanti.files.plan import plan_json
 from nova_diskanti.files.problem import read_problem
+from nova_diskanti.files.report import cloud_html, moves_html, plan_html
 from nova_diskanti.files.table import plan_table
 
-__all__ = ["moves_json", "moves_table", "plan_json", "plan_table", "read_problem"]
+__all__ = [
+    "cloud_html",
+    "moves_html",
+    "moves_json",
+    "moves_table",
+    "plan_html",
+    "plan_json",
+    "plan_table",
+    "read_problem",
+]

@@ -1,11 +1,12 @@
 """A consolidation or a drain, as JSON and as a table for people."""
 
 from collections import defaultdict
+from collections.abc import Iterable
 
 from nova_diskanti.files.plan import document
 from nova_diskanti.files.table import MOST_LISTED
-from nova_diskanti.files.text import columns, counted, figure, some
-from nova_diskanti.model import Consolidation, Problem, Status
+from nova_diskanti.files.text import columns, counted, figure, on_drives, some
+from nova_diskanti.model import Consolidation, Problem, Status, Stay
 
 
 def moves_json(plan: Consolidation) -> str:
@@ -32,21 +33,14 @@ def moves_table(problem: Problem, plan: Consolidation, *, full: bool = False) ->
         flavors = {i.name: problem.flavors[i.flavor] for i in problem.instances}
         rows = []
         for step, move in enumerate(plan.moves[: None if full else MOST_LISTED], 1):
-            disks = zip(flavors[move.instance].disks_gb, move.disks, strict=True)
-            drives = ", ".join(f"{size} GB on {drive}" for size, drive in disks)
-            rows.append(
-                (str(step), move.instance, move.source, move.target, drives or "-")
-            )
+            drives = on_drives(flavors[move.instance].disks_gb, move.disks)
+            rows.append((str(step), move.instance, move.source, move.target, drives))
         table = columns(("STEP", "INSTANCE", "FROM", "TO", "DISKS ON DRIVES"), rows)
         if more := len(plan.moves) - len(rows):
             table += f"\n(and {more:,} more; --full lists every move)"
         parts.append(table)
     if plan.stays:
-        alike = defaultdict(list)
-        for stay in plan.stays:
-            alike[stay.host, stay.reason].append(stay.instance)
-        held = [(host, some(names), why) for (host, why), names in alike.items()]
-        parts.append(columns(("HOST KEPT ON", "BY", "BECAUSE"), held))
+        parts.append(columns(("HOST KEPT ON", "BY", "BECAUSE"), kept_on(plan.stays)))
 
     done = "No moves."
     if plan.moves:
@@ -61,3 +55,11 @@ def moves_table(problem: Problem, plan: Consolidation, *, full: bool = False) ->
     elif plan.bound:
         cost += f": feasible, bound {figure(plan.bound)}"
     return "\n\n".join([*parts, f"{done}\n{cost}."])
+
+
+def kept_on(stays: Iterable[Stay]) -> list[tuple[str, str, str]]:
+    """Return each host that is kept on, by which instances, and why."""
+    alike = defaultdict(list)
+    for stay in stays:
+        alike[stay.host, stay.reason].append(stay.instance)
+    return [(host, some(names), why) for (host, why), names in alike.items()]

@@ -2,7 +2,7 @@
 
 from collections import Counter, defaultdict
 
-from nova_diskanti.files.text import columns, counted, figure, some
+from nova_diskanti.files.text import columns, counted, figure, on_drives, some
 from nova_diskanti.model import Plan, Problem, Status
 
 #: A plan with more placements than this is summed up by host.
@@ -16,7 +16,8 @@ def plan_table(problem: Problem, plan: Plan, *, full: bool = False) -> str:
         listed = full or len(plan.placements) <= MOST_LISTED
         parts.append((_by_instance if listed else _by_host)(problem, plan))
     if plan.unplaced:
-        parts.append(_unplaced(problem, plan))
+        heading = ("UNPLACED REQUEST", "ASKS FOR", "REASON")
+        parts.append(columns(heading, refusals(problem, plan)))
     parts.append(_verdict(problem, plan))
     return "\n\n".join(parts)
 
@@ -25,9 +26,8 @@ def _by_instance(problem: Problem, plan: Plan) -> str:
     rows = []
     for placement in plan.placements:
         flavor = problem.flavors[problem.requests[placement.request].flavor]
-        disks = zip(flavor.disks_gb, placement.disks, strict=True)
-        drives = ", ".join(f"{size} GB on {drive}" for size, drive in disks)
-        rows.append((placement.instance, flavor.name, placement.host, drives or "-"))
+        drives = on_drives(flavor.disks_gb, placement.disks)
+        rows.append((placement.instance, flavor.name, placement.host, drives))
     return columns(("INSTANCE", "FLAVOR", "HOST", "DISKS ON DRIVES"), rows)
 
 
@@ -45,14 +45,14 @@ def _by_host(problem: Problem, plan: Plan) -> str:
     return f"{table}\n(--full lists every instance with its drives)"
 
 
-def _unplaced(problem: Problem, plan: Plan) -> str:
+def refusals(problem: Problem, plan: Plan) -> list[tuple[str, ...]]:
+    """Return the unplaced requests, what they ask for and why not, like with like."""
     alike = defaultdict(list)
     for entry in plan.unplaced:
         request = problem.requests[entry.request]
         asked = f"{request.count:,} x {request.flavor}"
         alike[asked, entry.reason].append(str(entry.request))
-    rows = [(some(indices), *what) for what, indices in alike.items()]
-    return columns(("UNPLACED REQUEST", "ASKS FOR", "REASON"), rows)
+    return [(some(indices), *what) for what, indices in alike.items()]
 
 
 def _verdict(problem: Problem, plan: Plan) -> str:

@@ -20,6 +20,11 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
+def on_drives(sizes: Sequence[int], drives: Sequence[int]) -> str:
+    disks = zip(sizes, drives, strict=True)
+    return ", ".join(f"{size} GB on {drive}" for size, drive in disks) or "-"
+
+
 def some(names: Iterable[str], most: int = 3) -> str:
     """List names, with numbered runs as ``a-1..9``, and count what is left out."""
     runs: list[list[str]] = []

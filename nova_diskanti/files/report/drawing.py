@@ -1,0 +1,133 @@
+"""The geometry of the pictures, in the units of their SVG view boxes."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from nova_diskanti.files.report.hosts import Guest, Load, Use
+from nova_diskanti.files.text import counted, figure
+
+#: With more hosts than this, a chart's bars touch, and equal ones are merged.
+_MOST_APART = 32
+#: The bars of a host's picture: where they start, and their length and pitch.
+_LEFT, _LENGTH, _PITCH = 44, 172, 15
+
+
+def percent(share: float) -> str:
+    """Round to a whole percentage, but never to none or all from near it."""
+    if 0 < share < 0.01:
+        return "<1%"
+    return "99%" if 0.99 < share < 1 else f"{share:,.0%}"
+
+
+class Bar(NamedTuple):
+    x: float
+    width: float
+    height: int
+    over: bool
+    title: str
+
+
+def chart(loads: Sequence[Load], view: int) -> list[Bar]:
+    """Return the hosts that have the resource, fullest first, in 100 by 100."""
+    uses = [(load.views[view], load.host.name) for load in loads]
+    uses = sorted((u for u in uses if u[0].size), key=lambda u: -u[0].share)
+    apart = len(uses) <= _MOST_APART
+    slot, x, bars = 100 / max(len(uses), 4), 0.0, []
+    for (text, over, name), run in itertools.groupby(
+        uses, lambda u: (percent(min(u[0].share, 9)), u[0].over, apart and u[1])
+    ):
+        shares = [use.share for use, _ in run]
+        width = slot * len(shares)
+        bars.append(
+            Bar(
+                round(x, 2),
+                round(width - min(1.5, slot / 4) if apart else width, 2),
+                min(100, math.ceil(100 * shares[0])),
+                over,
+                f"{name or counted(len(shares), 'host')}: {text}",
+            )
+        )
+        x += width
+    return bars
+
+
+class Row(NamedTuple):
+    y: int
+    label: str
+    text: str
+    over: bool
+
+
+class Picture:
+    """A host: a bar for vCPUs, one for RAM, and one for each drive, to one scale.
+
+    An instance is one path through all its disks, so that they light up together.
+    An emptied host is drawn with the disks that left it.
+    """
+
+    def __init__(self, load: Load) -> None:
+        self.rows: list[Row] = []
+        self.tracks = self.meters = self.limits = ""
+        self.paths: list[tuple[Guest, str]] = []
+        self.height = 0
+        self._meter("vCPU", load.amounts["vcpus"], 1, "")
+        self._meter("RAM", load.amounts["ram_mb"], 1024, " GB")
+        self.height += 4
+        self._drives(load)
+
+    def _meter(self, label: str, use: Use, unit: int, suffix: str) -> None:
+        used, size = (figure(round(n / unit, 1)) for n in use)
+        scale = _LENGTH / max(*use, 1)
+        self.tracks += _box(0, self.height + 4, use.size * scale, 4)
+        self.meters += _box(0, self.height + 4, use.used * scale, 4)
+        self._row(label, f"{used} / {size}{suffix}", use.over, use.size * scale)
+
+    def _drives(self, load: Load) -> None:
+        guests = load.guests if load.in_use else load.gone
+        drives = load.drives
+        if load.pooled:
+            used = sum(sum(guest.flavor.disks_gb) for guest in load.guests)
+            drives = [Use(used, load.host.resources.get("DISK_GB", 0))]
+        ends, disks = [0] * len(drives), []
+        for guest in guests:
+            own = []
+            for drive, size in zip(guest.disks, guest.flavor.disks_gb, strict=True):
+                drive = 0 if load.pooled else drive
+                own.append((drive, ends[drive], size))
+                ends[drive] += size
+            disks.append(own)
+
+        scale = _LENGTH / max([1, *ends, *(use.size for use in drives)])
+        top = self.height
+        for index, use in enumerate(drives):
+            self.tracks += _box(0, self.height, use.size * scale, 12)
+            text = f"{use.used:,} / {use.size:,} GB"
+            if not use.size:
+                text = f"{use.used:,} GB{'' if load.pooled else ', closed'}"
+            label = "Disk" if load.pooled else f"Drive {index}"
+            self._row(label, text, bool(use.size) and use.over, use.size * scale)
+        for guest, own in zip(guests, disks, strict=True):
+            boxes = (
+                _box(start * scale, top + drive * _PITCH, _inset(size * scale), 12)
+                for drive, start, size in own
+            )
+            if path := "".join(boxes):
+                self.paths.append((guest, path))
+
+    def _row(self, label: str, text: str, over: bool, limit: float) -> None:
+        self.rows.append(Row(self.height + 9, label, text, over))
+        if over:
+            self.limits += _box(limit, self.height - 1, 2, 14)
+        self.height += _PITCH
+
+
+def _inset(length: float) -> float:
+    """Leave a gap between neighbours, and keep the smallest disk in sight."""
+    return max(length - 0.8, length * 0.7, 0.4)
+
+
+def _box(x: float, y: int, length: float, height: int) -> str:
+    left = f"{_LEFT + x:.4g}"
+    return f"M{left} {y}h{length:.3g}v{height}H{left}z"
