@@ -1,6 +1,6 @@
 """Placement, reached as Nova's services reach it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from keystoneauth1 import exceptions
@@ -12,6 +12,16 @@ from nova_diskanti.cloud.api import ApiError, Json, NotFound
 from nova_diskanti.cloud.intents import PREFIX, Intent
 
 _ATTEMPTS = 10
+#: The first microversion that tells a consumer's type.
+_TYPED = "1.38"
+
+
+class Stale(ApiError):
+    """A consumer or a provider has changed since it was read."""
+
+
+class Full(ApiError):
+    """A provider cannot hold what was claimed of it."""
 
 
 class Placement:
@@ -60,6 +70,23 @@ class Placement:
     def claims(self, consumer: str) -> Json:
         return self.get(f"/allocations/{consumer}")["allocations"]
 
+    def consumer(self, uuid: str) -> Json:
+        """Return a consumer's allocations and, if it has any, its generation."""
+        path = f"/allocations/{uuid}"
+        return self._call(self._client.get, path, version=_TYPED).json()
+
+    def rewrite(self, consumers: Mapping[str, Json]) -> None:
+        """Write back what consumer() gave, with other allocations: all, or none."""
+        body = {
+            uuid: {key: value for key, value in one.items() if key != "consumer_type"}
+            for uuid, one in consumers.items()
+        }
+        reply = self._call(self._client.post, "/allocations", body, allow=409)
+        if reply.status_code == 409:
+            error = reply.json()["errors"][0]
+            kind = Stale if error["code"] == "placement.concurrent_update" else Full
+            raise kind(error["detail"].strip().rpartition("\n")[2].strip())
+
     def is_unclaimed(self, provider: str) -> bool:
         usages = self.get(f"/resource_providers/{provider}/usages")["usages"]
         return not any(usages.values())
@@ -81,9 +108,15 @@ class Placement:
         return self._call(self._client.get, path).json()
 
     @staticmethod
-    def _call(send: Callable[..., Any], path: str, *body: Any, allow: int = 0) -> Any:
+    def _call(
+        send: Callable[..., Any],
+        path: str,
+        *body: Any,
+        allow: int = 0,
+        version: str = allocations.VERSION,
+    ) -> Any:
         try:
-            reply = send(path, *body, version=allocations.VERSION)
+            reply = send(path, *body, version=version)
         except exceptions.ClientException as error:
             raise ApiError(f"placement: {path}: {error}") from None
         if reply.status_code >= 400 and reply.status_code != allow:

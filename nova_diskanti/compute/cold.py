@@ -64,8 +64,7 @@ class Departure:
     def check(self) -> None:
         """Try each drive, so that a bad one is found before the guest is stopped."""
         for drive_id in sorted(set(self._drives.values())):
-            # One name for all moves, so that crashes cannot pile them up.
-            probe = self._home.instances / folder.REGISTRY / drive_id / "probe"
+            probe = self._home.instances / folder.REGISTRY / drive_id / folder.PROBE
             try:
                 self._destination.write("", probe)
             except processutils.ProcessExecutionError as error:

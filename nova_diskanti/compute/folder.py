@@ -16,6 +16,7 @@ from pathlib import Path
 
 from oslo_concurrency import processutils
 from oslo_log import log as logging
+from oslo_utils import uuidutils
 
 from nova_diskanti.exception import DiskantiError
 
@@ -23,8 +24,15 @@ LOG = logging.getLogger(__name__)
 
 #: Under ``instances_path``; it has a link to each drive, by id.
 REGISTRY = "_diskanti"
+#: Has a link to each file that is to be deleted if no folder names it.
+MARKS = f"{REGISTRY}/trash"
 #: The names of manifests, which list what a cold migration sends until it has links.
 MANIFESTS = "diskanti.incoming.*"
+#: On a drive; a cold migration writes it to try the drive. There is one name for all
+#: moves, so that crashes cannot pile them up.
+PROBE = "probe"
+#: Nova renames an instance's folder to the last two during a resize and a delete.
+SUFFIXES = ("", "_resize", "_del")
 
 _DISK = r"disk(?:\.local|\.swap|\.eph\d+)?"
 _FILE = re.compile(rf"([0-9a-f-]{{36}})\.{_DISK}\.[0-9a-f]{{12}}")
@@ -74,6 +82,15 @@ def sync(path: Path) -> None:
 
 def copy_command(source: Path, target: Path) -> tuple[str, ...]:
     return ("cp", "--sparse=always", "--reflink=auto", "-T", str(source), str(target))
+
+
+def folders(instances: Path) -> list["Folder"]:
+    """Return the folders of all instances, those that Nova has renamed too."""
+    return [
+        Folder(instances, name[:36], name[36:])
+        for name in sorted(os.listdir(instances))
+        if uuidutils.is_uuid_like(name[:36]) and name[36:] in SUFFIXES
+    ]
 
 
 class Folder:

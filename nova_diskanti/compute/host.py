@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import nova.conf
+import oslo_messaging as messaging
 from nova import context as nova_context
 from nova import exception, objects
 from nova.virt.libvirt import driver as libvirt_driver
@@ -16,7 +17,7 @@ from oslo_utils import units, uuidutils
 
 from nova_diskanti import conf
 from nova_diskanti.cloud import release
-from nova_diskanti.compute import cold, images, inventory, transport
+from nova_diskanti.compute import cold, images, inventory, layout, transport
 from nova_diskanti.compute.drives import Drive, DriveError, Drives
 from nova_diskanti.compute.folder import REGISTRY, Folder
 from nova_diskanti.compute.trash import Trash
@@ -47,6 +48,7 @@ class HostDriver(libvirt_driver.LibvirtDriver):
         self._instances = Path(CONF.instances_path)
         self._drives = Drives(CONF.diskanti.drives, self._instances / REGISTRY)
         self._trash = Trash(self._instances)
+        self._layout_server: Any = None
 
     def init_host(self, host: str) -> None:
         try:
@@ -55,6 +57,19 @@ class HostDriver(libvirt_driver.LibvirtDriver):
         except DriveError as error:
             raise exception.InvalidConfiguration(str(error)) from error
         super().init_host(host)
+        server = layout.server(host, self._instances)
+        try:
+            server.start()
+        except messaging.MessagingException as error:
+            LOG.error("Audits cannot check this host's files: %s", error)
+        else:
+            self._layout_server = server
+
+    def cleanup_host(self, host: str) -> None:
+        # Not waited for: an answer can hang on a failed drive.
+        if self._layout_server:
+            self._layout_server.stop()
+        super().cleanup_host(host)
 
     def update_provider_tree(
         self, provider_tree: Any, nodename: str, allocations: Any = None

@@ -20,15 +20,12 @@ from nova_diskanti.compute import folder
 
 LOG = logging.getLogger(__name__)
 
-# Nova renames an instance's folder to these during a resize and a delete.
-_SUFFIXES = ("", "_resize", "_del")
-
 
 class Trash:
     def __init__(self, instances: Path) -> None:
         self._instances = instances
         self._registry = instances / folder.REGISTRY
-        self._marks = self._registry / "trash"
+        self._marks = instances / folder.MARKS
         self._lock = threading.Lock()
         # While Nova renames folders, a look at them can miss a link.
         self._busy: collections.Counter[str] = collections.Counter()
@@ -72,7 +69,7 @@ class Trash:
                 LOG.warning("Cannot delete %s yet: %s", mark.name, error)
 
     def _used(self, uuid: str) -> set[Path]:
-        folders = (folder.Folder(self._instances, uuid, end) for end in _SUFFIXES)
+        folders = (folder.Folder(self._instances, uuid, end) for end in folder.SUFFIXES)
         return {file for each in folders for file in each.files()}
 
     def _settle(self, mark: Path) -> None:

@@ -30,6 +30,7 @@ PINNED = {
         "check_source_migrate_data_at_dest": (
             "ctxt instance migrate_data migration limits allocs"
         ),
+        "cleanup_host": "host",
         "default_device_names_for_instance": (
             "instance root_device_name block_device_lists"
         ),

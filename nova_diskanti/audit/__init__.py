@@ -1,0 +1,1 @@
+"""Comparing Placement with Nova and the hosts' disk files, and mending claims."""

@@ -1,0 +1,153 @@
+"""Which drives a server has claimed, against where its host has the files."""
+
+import functools
+from collections import Counter
+from collections.abc import Iterator, Mapping
+
+from nova_diskanti.audit.findings import HEAL, Finding, Kind, SetLegs
+from nova_diskanti.audit.view import Server, View
+from nova_diskanti.cloud.disks import Layout
+from nova_diskanti.cloud.layouts import Disk, Leftover
+
+_ASK_HOST = "Only its host knows the drives: run the audit with --heal when it answers."
+_SPREAD = "Migrate the server, which gives its disks a drive each."
+
+
+def judge(view: View) -> Iterator[Finding]:
+    for server in view.records.servers.values():
+        on_drives = server.node and view.nodes[server.node].drives
+        if on_drives and server.launched and not server.busy:
+            yield from _Check(view, server).findings()
+    yield from _orphans(view)
+
+
+class _Check:
+    """One server at rest, on a node that has drives."""
+
+    def __init__(self, view: View, server: Server) -> None:
+        self._server = server
+        self._node = server.node or ""
+        self._ids = view.nodes[self._node].drives
+        self._host = view.layouts.get(server.host or "")
+        claim = view.claims.get(server.uuid, {}).get(self._node)
+        #: None while the rest of the claim is missing, which is mended first.
+        self._legs = dict(claim.legs) if claim and claim.amounts else None
+        self._found = functools.partial(
+            Finding, host=server.host, server=server.uuid, consumer=server.uuid
+        )
+
+    def findings(self) -> Iterator[Finding]:
+        if (layout := self._server.layout) is None:
+            detail = "its flavor's diskanti: extra specs are invalid"
+            yield self._found(Kind.NOT_CHECKED, detail, "Resize the server.")
+        elif self._host:
+            disks = self._host.disks.get(self._server.uuid, {})
+            yield from self._against_files(layout, disks)
+        elif self._legs is not None:
+            yield from self._against_flavor(layout, self._legs)
+
+    def _against_flavor(
+        self, layout: Layout, legs: dict[str, int]
+    ) -> Iterator[Finding]:
+        held, sizes = sorted(legs.values()), sorted(layout.sizes)
+        detail = f"its disks need drives for {sizes} GB, and it has claimed {held}"
+        if held == sizes:
+            return
+        if not held and not layout.needs_drives:
+            advice = (
+                "These servers have claimed no drive. Only their hosts can tell "
+                "whether they are from before the driver, or have lost their claims."
+            )
+            yield self._found(Kind.OFF_DRIVES, detail, advice)
+        elif len(held) < len(sizes) and sum(held) == sum(sizes):
+            yield self._found(Kind.SHARED_DRIVE, detail, _SPREAD)
+        else:
+            kind = Kind.WRONG_CLAIM if held else Kind.MISSING_CLAIM
+            yield self._found(kind, detail, _ASK_HOST)
+
+    def _against_files(
+        self, layout: Layout, disks: dict[str, Disk]
+    ) -> Iterator[Finding]:
+        absent = self._server.required - disks.keys()
+        if lost := absent | {name for name, d in disks.items() if not d.present}:
+            yield self._found(
+                Kind.MISSING_DISK,
+                f"no file for {_whereabouts({n: disks.get(n) for n in lost})}",
+                "Mount the drive again, or restore the file. Failing that, rebuild or "
+                "delete the server.",
+            )
+            return
+        places = [
+            {disks[name].drive for name in bundle.disks if name in disks}
+            for bundle in layout.bundles
+        ]
+        used = {disk.drive for disk in disks.values()}
+        if used <= {None}:
+            if disks:
+                advice = (
+                    "These servers have their disks in the instance folder, as from "
+                    "before the driver. A migration puts them on drives."
+                )
+                yield self._found(Kind.OFF_DRIVES, "no disk is on a drive", advice)
+            yield from self._compare({})
+        elif None in used or any(len(place) != 1 for place in places):
+            advice = "No claim can describe this. Migrate the server."
+            yield self._found(Kind.SCATTERED_DISKS, _whereabouts(disks), advice)
+        else:
+            taken: Counter[str] = Counter()
+            for bundle, (drive,) in zip(layout.bundles, places, strict=True):
+                taken[str(drive)] += bundle.gb
+            if len(taken) < len(places):
+                yield self._found(Kind.SHARED_DRIVE, _whereabouts(disks), _SPREAD)
+            yield from self._compare(taken)
+
+    def _compare(self, taken: Mapping[str, int]) -> Iterator[Finding]:
+        """Hold the claim to the GB that the files take, by drive id."""
+        if self._legs is None:
+            return
+        claimed = {self._ids.get(drive, drive): gb for drive, gb in self._legs.items()}
+        if claimed == taken:
+            return
+        kind = Kind.WRONG_CLAIM if claimed else Kind.MISSING_CLAIM
+        detail = f"its disks take {_sizes(taken)}; it has claimed {_sizes(claimed)}"
+        providers = {drive: provider for provider, drive in self._ids.items()}
+        if taken.keys() <= providers.keys():
+            legs = tuple(sorted((providers[drive], gb) for drive, gb in taken.items()))
+            yield self._found(kind, detail, HEAL, remedy=SetLegs(self._node, legs))
+        else:
+            advice = "Placement lacks one of its drives: list it in [diskanti] drives."
+            yield self._found(kind, detail, advice)
+
+
+def _orphans(view: View) -> Iterator[Finding]:
+    servers = view.records.servers
+    for host, layout in view.layouts.items():
+        strangers = [
+            Leftover(path, uuid)
+            for uuid, path in layout.folders.items()
+            if uuid not in servers or servers[uuid].host != host
+        ]
+        for one in (*layout.leftovers, *strangers):
+            if not view.is_settled(one.server):
+                continue
+            advice = "No server uses this. Remove it, unless someone wants the data."
+            if one.server in servers:
+                advice = (
+                    "Its server does not use this, but it may be the only good copy. "
+                    "Remove it once you have seen that the server has its data."
+                )
+            yield Finding(Kind.ORPHANED_FILE, one.path, advice, host, one.server)
+
+
+def _whereabouts(disks: Mapping[str, Disk | None]) -> str:
+    return ", ".join(
+        f"{name} on drive {disk.drive}"
+        if disk and disk.drive
+        else f"{name} in the instance folder"
+        for name, disk in sorted(disks.items())
+    )
+
+
+def _sizes(by_drive: Mapping[str, int]) -> str:
+    sizes = (f"{gb} GB of drive {drive}" for drive, gb in sorted(by_drive.items()))
+    return ", ".join(sizes) or "no drive"

@@ -1,0 +1,23 @@
+"""Errors of Nova's libraries, as a command tells them to an operator."""
+
+import contextlib
+from collections.abc import Iterator
+
+from keystoneauth1 import exceptions as auth_exceptions
+from oslo_config import cfg
+from oslo_db import exception as db_exception
+
+from nova_diskanti.exception import DiskantiError
+
+
+@contextlib.contextmanager
+def named() -> Iterator[None]:
+    """Raise DiskantiError, saying which service is at fault."""
+    try:
+        yield
+    except cfg.Error as error:
+        raise DiskantiError(f"nova.conf: {error}") from None
+    except auth_exceptions.ClientException as error:
+        raise DiskantiError(f"Placement cannot be reached: {error}") from None
+    except db_exception.DBError as error:
+        raise DiskantiError(f"Nova's database: {error}") from None

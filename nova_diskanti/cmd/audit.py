@@ -1,0 +1,69 @@
+"""Compare Placement with Nova and the hosts' disk files, and mend the claims."""
+
+import argparse
+
+from nova_diskanti.cmd import options
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--config-file",
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="a controller's nova.conf; may be repeated (default: where Nova looks)",
+    )
+    parser.add_argument(
+        "--heal",
+        action="store_true",
+        help="remove leaked claims, and claim the drives where disks really are; "
+        "no file is touched, nor any server that is busy",
+    )
+    parser.add_argument(
+        "--skip-hosts",
+        action="store_true",
+        help="ask no host for its files: check the claims against Nova alone",
+    )
+    parser.add_argument(
+        "--host-timeout",
+        type=options.count,
+        default=20,
+        metavar="SECONDS",
+        help="how long a host has to answer (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--recheck-after",
+        type=options.count,
+        default=5,
+        metavar="SECONDS",
+        help="report only what is still wrong this much later (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--stuck-after",
+        type=options.seconds,
+        default=1800,
+        metavar="SECONDS",
+        help="report a build that holds a claim and has reached no host in this "
+        "time (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--format",
+        choices=("table", "json"),
+        default="table",
+        help="text for people (the default), or JSON",
+    )
+
+
+def run(args: argparse.Namespace) -> int:
+    from nova_diskanti.cloud import startup
+
+    startup.configure(args.config_file)
+    from nova_diskanti.audit.run import Audit, Settings
+    from nova_diskanti.cloud import failures
+
+    timeout = None if args.skip_hosts else args.host_timeout
+    with failures.named():
+        settings = Settings(args.heal, timeout, args.recheck_after, args.stuck_after)
+        report = Audit(settings).run()
+    print(report.json() if args.format == "json" else report.text())
+    return int(bool(report.findings))
