@@ -4,9 +4,10 @@ openstacksdk reads clouds.yaml and ``OS_*``. Requests then go through keystoneau
 at fixed microversions, so a reply has the same shape on every cloud.
 """
 
+import copy
 import re
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Self
 from urllib import parse
 
 from keystoneauth1 import exceptions as auth_exceptions
@@ -22,6 +23,8 @@ _REQUEST_TIMEOUT = 120
 _MICROVERSIONS = {"compute": "2.88", "placement": "1.39"}
 #: Catalogs list these services with or without their version.
 _PREFIXES = {"image": "/v2", "network": "/v2.0"}
+#: A search for hypervisors has no pages.
+_SEARCH = "hypervisor_hostname_pattern"
 
 
 class ApiError(DiskantiError):
@@ -35,6 +38,7 @@ class NotFound(ApiError):
 class Api:
     def __init__(self, cloud: str | CloudRegion | None = None) -> None:
         """Use a region, a cloud of clouds.yaml, or what the environment names."""
+        self._microversions = _MICROVERSIONS
         try:
             if not isinstance(cloud, CloudRegion):
                 cloud = config.OpenStackConfig().get_one(cloud)
@@ -46,6 +50,12 @@ class Api:
                 "or the other OS_* variables"
             ) from None
 
+    def at(self, **microversions: str) -> Self:
+        """Return the same cloud, to be asked at these microversions by service."""
+        other = copy.copy(self)
+        other._microversions = self._microversions | microversions
+        return other
+
     def get(self, service: str, path: str, **query: str) -> Json:
         return self.request(service, "GET", path, **query)
 
@@ -54,7 +64,7 @@ class Api:
     ) -> Json:
         """Send a request and return the reply's JSON, or ``{}`` if it has none."""
         headers = {"Accept": "application/json"}
-        if version := _MICROVERSIONS.get(service):
+        if version := self._microversions.get(service):
             headers["OpenStack-API-Version"] = f"{service} {version}"
         try:
             reply = self._session.request(
@@ -68,7 +78,19 @@ class Api:
             )
             return reply.json() if reply.content else {}
         except auth_exceptions.NotFound as error:
-            raise NotFound(f"{service}: {method} {path}: {error}") from None
+            raise NotFound(f"{service}: {method} {path}: {_cause(error)}") from None
+        except auth_exceptions.NotAcceptable as error:
+            raise ApiError(
+                f"{service}: the API is too old for microversion {version}: "
+                f"{_cause(error)}"
+            ) from None
+        except auth_exceptions.Forbidden as error:
+            raise ApiError(
+                f"{service}: {method} {path}: {_cause(error)}; "
+                "use the credentials of an administrator"
+            ) from None
+        except auth_exceptions.HttpError as error:
+            raise ApiError(f"{service}: {method} {path}: {_cause(error)}") from None
         except (auth_exceptions.ClientException, ValueError) as error:
             raise ApiError(f"{service}: {method} {path}: {error}") from None
 
@@ -78,9 +100,16 @@ class Api:
             page = self.get("compute", path, **query)
             yield from page[key]
             links = {link["rel"]: link["href"] for link in page.get(f"{key}_links", ())}
-            if "next" not in links:
+            if "next" in links:
+                query = dict(parse.parse_qsl(parse.urlsplit(links["next"]).query))
+            elif page[key] and key == "server_groups":
+                # These pages have no links.
+                query["offset"] = str(int(query.get("offset", 0)) + len(page[key]))
+            elif page[key] and key == "hypervisors" and _SEARCH not in query:
+                # A page loses its link if it drops a node whose service is deleted.
+                query["marker"] = page[key][-1]["id"]
+            else:
                 return
-            query = dict(parse.parse_qsl(parse.urlsplit(links["next"]).query))
 
     def _endpoint(self, service: str) -> str:
         url = self._region.get_endpoint(service) or self._session.get_endpoint(
@@ -94,3 +123,12 @@ class Api:
         if prefix := _PREFIXES.get(service):
             return re.sub(r"/v2(\.\d+)?$", "", url) + prefix
         return url
+
+
+def _cause(error: auth_exceptions.HttpError) -> str:
+    """Return the service's own words. keystoneauth does not know Nova's form."""
+    try:
+        (fault,) = error.response.json().values()  # type: ignore[union-attr]
+        return f"{fault['message']} (HTTP {error.http_status})"
+    except (AttributeError, KeyError, TypeError, ValueError):
+        return " ".join(str(error).split())

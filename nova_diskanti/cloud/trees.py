@@ -44,6 +44,9 @@ class Tree:
     capacity: Claim = field(default_factory=Claim)
     drives: list[Drive] = field(default_factory=list)
     claims: dict[str, Claim] = field(default_factory=dict)
+    #: The traits of each provider, and the GB of each drive, closed or not.
+    traits: dict[str, frozenset[str]] = field(default_factory=dict)
+    sizes: dict[str, int] = field(default_factory=dict)
 
 
 def read_trees(get: Get, nodes: Iterable[str]) -> dict[str, Tree]:
@@ -67,15 +70,23 @@ def read_trees(get: Get, nodes: Iterable[str]) -> dict[str, Tree]:
         return {node: tree for node, tree in trees if tree}
 
 
+def read_tree(get: Get, node: str) -> Tree:
+    """Return one node's tree, which is empty if Placement does not know the node."""
+    found = get(f"/resource_providers?in_tree={node}")["resource_providers"]
+    return _tree(get, node, {one["uuid"]: one["name"] for one in found}, {})
+
+
 def _tree(get: Get, node: str, names: dict[str, str], summaries: Json) -> Tree:
     tree = Tree()
     for uuid, name in sorted(names.items(), key=lambda item: item[1]):
         summary = summaries.get(uuid) or _summary(get, uuid)
         resources = summary["resources"]
+        tree.traits[uuid] = frozenset(summary["traits"])
         for resource, usage in resources.items():
             tree.capacity.add(uuid, resource, usage["capacity"])
         if drives.RESOURCE_CLASS in resources:
             tree.drives.append(Drive(uuid, drives.drive_id(names[node], name) or name))
+            tree.sizes[uuid] = tree.capacity.legs[uuid]
             if not drives.is_open(summary["traits"]):
                 tree.capacity.legs[uuid] = 0
         if uuid in summaries and not any(use["used"] for use in resources.values()):

@@ -3,7 +3,7 @@
 import argparse
 import signal
 
-from nova_diskanti.cmd import options
+from nova_diskanti.cmd import credentials, options
 
 CHECK_FAILED = 1
 
@@ -12,12 +12,7 @@ _MOVES = {"both": ("live", "cold"), "live": ("live",), "cold": ("cold",), "none"
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--image", required=True, help="name or ID of the image")
-    parser.add_argument(
-        "--os-cloud",
-        metavar="NAME",
-        help="an administrator's cloud in clouds.yaml "
-        "(default: OS_CLOUD, or the other OS_* variables)",
-    )
+    credentials.add_os_cloud(parser)
     parser.add_argument(
         "--flavor", help="name or ID of a spread flavor (default: a temporary one)"
     )

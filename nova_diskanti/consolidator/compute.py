@@ -3,12 +3,9 @@
 from typing import Self
 
 import nova.conf
-from keystoneauth1 import exceptions, loading
-from openstack.config import cloud_region
 
+from nova_diskanti.cloud import credentials
 from nova_diskanti.cloud.api import Api, ApiError, Json, NotFound
-
-CONF = nova.conf.CONF
 
 
 class Compute:
@@ -17,26 +14,7 @@ class Compute:
 
     @classmethod
     def connect(cls) -> Self:
-        """Use the credentials in the section that ``auth_section`` names."""
-        options = CONF.diskanti_consolidator
-        section = options.auth_section
-        if section not in CONF:
-            loading.register_session_conf_options(CONF, section)
-            loading.register_adapter_conf_options(CONF, section)
-        loading.register_auth_conf_options(CONF, section)
-        try:
-            auth = loading.load_auth_from_conf_options(CONF, section)
-        except exceptions.ClientException as error:
-            raise ApiError(f"auth_section: [{section}]: {error}") from None
-        if auth is None:
-            raise ApiError(f"auth_section: [{section}] has no auth_type")
-        region = cloud_region.from_session(
-            loading.load_session_from_conf_options(CONF, section, auth=auth),
-            region_name=CONF[section].get("region_name"),
-            interface=CONF[section].get("valid_interfaces") or ["internal", "public"],
-            compute_endpoint_override=options.compute_endpoint,
-        )
-        return cls(Api(region))
+        return cls(credentials.from_conf(nova.conf.CONF))
 
     def server(self, uuid: str) -> Json | None:
         """Return a server, or None if it has been deleted."""

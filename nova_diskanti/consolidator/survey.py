@@ -8,7 +8,7 @@ from nova import context as nova_context
 from nova import exception, objects, servicegroup
 from oslo_log import log as logging
 
-from nova_diskanti.cloud import drives
+from nova_diskanti.cloud import drives, holds
 from nova_diskanti.cloud.api import ApiError, Json
 from nova_diskanti.cloud.placement import Placement
 from nova_diskanti.cloud.providers import Providers
@@ -123,13 +123,13 @@ def _group_objection(server: Resident, target: Any) -> str | None:
     hosts = {one.uuid: one.host for one in members if one.host}
     hosts[uuid] = server.instance.host
     if group.policy != "anti-affinity":
-        return survey_servers.group_hindrance(group, uuid, hosts)
+        return holds.by_group(group, uuid, hosts)
     moving = objects.MigrationList.get_in_progress_by_host_and_node(
         context, target.host, target.nodename
     )
     there = {one for one, host in hosts.items() if host == target.host}
     there |= {migration.instance_uuid for migration in moving} & hosts.keys()
-    if len(there - {uuid}) >= survey_servers.max_per_host(group):
+    if len(there - {uuid}) >= holds.max_per_host(group):
         return f"it would break anti-affinity group {group.name} on {target.host}"
     return None
 

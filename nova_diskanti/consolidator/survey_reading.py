@@ -8,10 +8,11 @@ from nova import context as nova_context
 from nova import objects, servicegroup
 from oslo_log import log as logging
 
+from nova_diskanti.cloud import holds, nodes
 from nova_diskanti.cloud.api import ApiError
 from nova_diskanti.cloud.placement import Placement
 from nova_diskanti.cloud.trees import Tree, read_trees
-from nova_diskanti.consolidator import survey_servers, survey_snapshot
+from nova_diskanti.consolidator import survey_servers
 from nova_diskanti.consolidator.survey_destinations import Destinations, Hosts
 from nova_diskanti.consolidator.survey_servers import Resident
 from nova_diskanti.consolidator.survey_snapshot import Node, Server, Snapshot
@@ -53,7 +54,7 @@ class Reading:
         self._unread |= self._states.keys() - trees.keys()
         self._trees = {node: trees.get(node, Tree()) for node in self._states}
         self._claimants = {one for tree in trees.values() for one in tree.claims}
-        self._names = survey_snapshot.names(self._states.values())
+        self._names = nodes.names(self._states.values())
         with_drives = [node for node, tree in trees.items() if tree.drives]
         self._destinations = Destinations(hosts, placement, self._states, with_drives)
         self._sets: dict[frozenset[str], frozenset[str]] = {}
@@ -62,10 +63,10 @@ class Reading:
     def snapshot(self, scope: str | None) -> Snapshot:
         within = None if scope is None else self._scope(scope)
         services = servicegroup.API()
-        nodes, hosts, servers, instances = {}, {}, {}, []
+        found, hosts, servers, instances = {}, {}, {}, []
         for uuid, name in sorted(self._names.items(), key=lambda item: item[1]):
             state, tree = self._states[uuid], self._trees[uuid]
-            nodes[name] = node = Node(
+            found[name] = node = Node(
                 uuid,
                 state.host,
                 state.service["disabled"],
@@ -75,7 +76,7 @@ class Reading:
             )
             listed = [self._instance(one, node) for one in self._residents[uuid]]
             instances += listed
-            hosts[name] = survey_snapshot.host(
+            hosts[name] = nodes.host(
                 name,
                 state,
                 tree,
@@ -88,9 +89,9 @@ class Reading:
                     one.instance.display_name or "", one.stopped, one.volume_backed
                 )
         trees = {self._names[uuid]: tree for uuid, tree in self._trees.items()}
-        groups = survey_snapshot.groups(self._groups, instances, trees)
+        groups = holds.groups(self._groups, instances, trees)
         problem = Problem(self._flavors, hosts, groups, tuple(instances))
-        return Snapshot(problem, within, nodes, servers)
+        return Snapshot(problem, within, found, servers)
 
     def _read_cell(self, cell: Any, cooldown: float) -> None:
         with nova_context.target_cell(self._context, cell) as there:
@@ -129,12 +130,15 @@ class Reading:
 
     def _instance(self, server: Resident, node: Node) -> Instance:
         uuid = server.instance.uuid
-        flavor, drives, fault = survey_snapshot.footprint(
-            server, self._trees[node.uuid], uuid in self._claimants
+        flavor, drives, fault = nodes.footprint(
+            server.instance,
+            server.layout,
+            self._trees[node.uuid],
+            uuid in self._claimants,
         )
         self._flavors[flavor.name] = flavor
         group = self._group_of.get(uuid)
-        hard = group.uuid if group and survey_snapshot.is_hard(group) else None
+        hard = group.uuid if group and holds.is_hard(group) else None
         listed = Instance(uuid, flavor.name, self._names[node.uuid], drives, hard)
         try:
             if not (why := self._hindrance(server, node) or fault):
@@ -153,13 +157,13 @@ class Reading:
         if uuid in self._moved:
             return "it was moved recently"
         group = self._group_of.get(uuid)
-        return group and survey_servers.group_hindrance(group, uuid, self._host_of)
+        return group and holds.by_group(group, uuid, self._host_of)
 
     def _allowed(self, server: Resident, node: Node) -> frozenset[str]:
-        nodes = self._destinations.allowed(server, self._states[node.uuid])
-        if nodes not in self._sets:
-            self._sets[nodes] = frozenset(self._names[uuid] for uuid in nodes)
-        return self._sets[nodes]
+        uuids = self._destinations.allowed(server, self._states[node.uuid])
+        if uuids not in self._sets:
+            self._sets[uuids] = frozenset(self._names[uuid] for uuid in uuids)
+        return self._sets[uuids]
 
     def _scope(self, scope: str) -> frozenset[str]:
         """Return the hosts of the aggregate of that name, or else of the zone."""

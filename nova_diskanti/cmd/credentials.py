@@ -1,0 +1,36 @@
+"""The flags that say which cloud a command reaches through its public APIs."""
+
+import argparse
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from nova_diskanti.cloud.api import Api
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    either = parser.add_mutually_exclusive_group()
+    add_os_cloud(either)
+    either.add_argument(
+        "--config-file",
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="take the credentials from this nova.conf instead; may be repeated",
+    )
+
+
+def add_os_cloud(parser: argparse._ActionsContainer) -> None:
+    parser.add_argument(
+        "--os-cloud",
+        metavar="NAME",
+        help="an administrator's cloud in clouds.yaml "
+        "(default: OS_CLOUD, or the other OS_* variables)",
+    )
+
+
+def connect(args: argparse.Namespace) -> "Api":
+    from nova_diskanti.cloud import api, credentials
+
+    if args.config_file:
+        return credentials.from_files(args.config_file)
+    return api.Api(args.os_cloud)
