@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +14,11 @@ LOG = logging.getLogger(__name__)
 
 #: Far above any price, and low enough for a solver's arithmetic.
 MAX_COST = 1e9
+
+USAGE = (
+    "Use diskanti:cost or diskanti:cost_per_vcpu with a number from 0 to "
+    f"{MAX_COST:.0f}, or diskanti:flavors with a comma-separated list."
+)
 
 
 @dataclass(frozen=True)
@@ -29,6 +34,11 @@ class Terms:
             str(flavor.get(field, "")).strip().casefold() in self.flavors
             for field in ("name", "flavorid")
         )
+
+    def costs(self, state: Any, drives: int) -> tuple[float, float]:
+        """Return the cost of Nova's HostState, and its cost for each vCPU in use."""
+        default = default_cost(state.vcpus_total, state.total_usable_ram_mb, drives)
+        return default if self.cost is None else self.cost, self.cost_per_vcpu
 
 
 def terms(aggregates: Iterable[Any]) -> Terms:
@@ -51,30 +61,30 @@ def default_cost(cpus: int, ram_mb: int, drives: int) -> int:
     return 100 + 3 * cpus + ram_mb // 4096 + 8 * drives
 
 
-@functools.lru_cache(maxsize=4096)
-def _read(name: str, items: tuple[tuple[str, str], ...]) -> Terms:
-    """Parse one aggregate. The cache also keeps a warning from repeating."""
+def parse(entries: Mapping[str, str]) -> tuple[Terms, list[str]]:
+    """Return what one aggregate's metadata says, and the entries that are unusable."""
     costs: dict[str, float] = {}
     flavors: set[str] = set()
-    for key, value in metadata.settings(dict(items)).items():
+    ignored = []
+    for key, value in metadata.settings(entries).items():
         listed = {flavor.strip() for flavor in value.split(",")} - {""}
         if key.startswith("flavors") and listed:
             flavors |= listed
         elif key in ("cost", "cost_per_vcpu") and 0 <= _number(value) <= MAX_COST:
             costs[key] = float(value)
         else:
-            LOG.warning(
-                "Ignoring diskanti:%s=%r on aggregate %s. Use diskanti:cost or "
-                "diskanti:cost_per_vcpu with a number from 0 to %d, or "
-                "diskanti:flavors with a comma-separated list.",
-                key,
-                value,
-                name,
-                MAX_COST,
-            )
-    return Terms(
-        costs.get("cost"), costs.get("cost_per_vcpu", 0), frozenset(flavors) or None
-    )
+            ignored.append(f"diskanti:{key}={value!r}")
+    listing = frozenset(flavors) or None
+    return Terms(costs.get("cost"), costs.get("cost_per_vcpu", 0), listing), ignored
+
+
+@functools.lru_cache(maxsize=4096)
+def _read(name: str, items: tuple[tuple[str, str], ...]) -> Terms:
+    """Parse one aggregate. The cache also keeps a warning from repeating."""
+    found, ignored = parse(dict(items))
+    for entry in ignored:
+        LOG.warning("Ignoring %s on aggregate %s. %s", entry, name, USAGE)
+    return found
 
 
 def _number(text: str) -> float:

@@ -1,7 +1,7 @@
 """Placement's allocation requests, and adding an instance's drives to one."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from nova_diskanti.cloud import drives
@@ -42,3 +42,15 @@ def with_drives(
         "allocations": candidate["allocations"] | held,
         "mappings": candidate["mappings"] | mappings,
     }
+
+
+def only(allocation: Allocation, wanted: Callable[[str], bool]) -> Allocation:
+    """Return an allocation with what it holds of the wanted providers, and no more."""
+    held = allocation["allocations"]
+    return allocation | {"allocations": {p: held[p] for p in held if wanted(p)}}
+
+
+def without_drives(allocation: Allocation) -> Allocation:
+    """Make an allocation fit for with_drives() again, which rewrites its mappings."""
+    legs = drives.legs(allocation["allocations"])
+    return only(allocation, lambda provider: provider not in legs)

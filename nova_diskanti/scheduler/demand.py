@@ -3,18 +3,20 @@
 import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import nova.conf
 from nova import context as nova_context
 from nova import exception, objects
 from nova.scheduler import utils
 from nova.scheduler.client import report
+from oslo_log import log as logging
 from oslo_serialization import jsonutils
 
 from nova_diskanti.cloud import allocations, disks, intents
 
 CONF = nova.conf.CONF
+LOG = logging.getLogger(__name__)
 
 #: Fields of a request spec that differ between requests and that no filter reads.
 _INCIDENTAL = frozenset({"id", "instance_uuid", "num_instances"})
@@ -74,15 +76,16 @@ class Demand:
         return None
 
 
-def prepare(
-    context: Any,
-    spec: Any,
-    instances: Sequence[str],
-    host_manager: Any,
-    with_alternates: bool,
-) -> Demand:
-    """Read a request. It has joined no batch yet, so it can only fail itself."""
-    context = context.elevated()
+class Needs(NamedTuple):
+    """What a request needs of drives. Its request spec alone does not say."""
+
+    layout: disks.Layout
+    is_move: bool
+    planned_drives: tuple[str, ...]
+
+
+def needs(context: Any, spec: Any, instances: Sequence[str]) -> Needs:
+    """Read the instances' disks, or raise NoValidHost with what is wrong with them."""
     mappings, current_flavor = _existing(context, instances)
     try:
         layout = disks.layout(
@@ -92,7 +95,23 @@ def prepare(
             current_flavor=current_flavor,
         )
     except disks.InvalidLayout as error:
+        LOG.warning("Invalid disk layout: %s.", error, instance_uuid=instances[0])
         raise exception.NoValidHost(reason=f"Invalid disk layout: {error}.") from error
+    is_move = current_flavor is not None
+    planned = _planned_drives(spec, instances[0]) if is_move else ()
+    return Needs(layout, is_move, planned)
+
+
+def prepare(
+    context: Any,
+    spec: Any,
+    instances: Sequence[str],
+    host_manager: Any,
+    with_alternates: bool,
+) -> Demand:
+    """Read a request. It has joined no batch yet, so it can only fail itself."""
+    context = context.elevated()
+    layout, is_move, planned_drives = needs(context, spec, instances)
 
     queries = [_query(context, spec, host_manager, pinning=True)]
     if (
@@ -101,7 +120,6 @@ def prepare(
     ):
         queries.append(_query(context, spec, host_manager, pinning=False))
 
-    is_move = current_flavor is not None
     fields = spec.obj_to_primitive()["nova_object.data"]
     kind = [
         {name: value for name, value in fields.items() if name not in _INCIDENTAL},
@@ -117,7 +135,7 @@ def prepare(
         CONF.scheduler.max_attempts - 1 if with_alternates else 0,
         tuple(queries),
         jsonutils.dumps(kind, sort_keys=True),
-        _planned_drives(spec, instances[0]) if is_move else (),
+        planned_drives,
     )
 
 

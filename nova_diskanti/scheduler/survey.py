@@ -71,15 +71,8 @@ class Survey:
 
     def costs(self, node: str) -> tuple[float, float]:
         """Return a node's cost, and its cost for each vCPU in use."""
-        state, terms = self.states[node], self._terms[node]
-        if terms.cost is not None:
-            return terms.cost, terms.cost_per_vcpu
-        cost = aggregates.default_cost(
-            state.vcpus_total,
-            state.total_usable_ram_mb,
-            self.providers.drive_count(node),
-        )
-        return cost, terms.cost_per_vcpu
+        drives = self.providers.drive_count(node)
+        return self._terms[node].costs(self.states[node], drives)
 
     def _candidates(self, demand: Demand) -> dict[str, list[Allocation]]:
         """Return Placement's candidates by the root of each provider in them."""
@@ -157,7 +150,13 @@ def as_offer(state: Any, candidates: Iterable[Allocation]) -> Offer:
     offer = copy.copy(state)
     offer.limits = {}
     offer.allocation_candidates = list(candidates)
+    offer.diskanti_offer = True
     return offer
+
+
+def is_offer(state: Any) -> bool:
+    """Say whether the filters are being run by us, who choose the drives later."""
+    return hasattr(state, "diskanti_offer")
 
 
 def _name(state: Any) -> tuple[str, str]:
