@@ -38,6 +38,15 @@ OPTS = [
         help="A batch closes at once when it holds this many instances. A request "
         "is never split: a larger one is a batch of its own.",
     ),
+    cfg.IntOpt(
+        "max_queue_size",
+        default=1000,
+        min=1,
+        help="How many requests one process holds at a time, whether they are "
+        "waiting or being placed. One more is refused at once, and its user is "
+        "told that the queue is full. Each holds a thread, so the service adds "
+        "this many to ``[DEFAULT] executor_thread_pool_size``.",
+    ),
     cfg.BoolOpt(
         "lookahead",
         default=True,
@@ -51,8 +60,7 @@ OPTS = [
         default=5.0,
         min=0,
         help="Seconds of solving for one batch, after which the best plan so far "
-        "is used. A request may wait for the batches ahead of it too, so keep "
-        "this well below ``[DEFAULT] rpc_response_timeout``.",
+        "is used. A request waits for the batches ahead of it too.",
     ),
     cfg.FloatOpt(
         "solve_grace",
@@ -65,9 +73,17 @@ OPTS = [
         "claim_attempts",
         default=5,
         min=1,
-        help="How often a request is planned, each time with fresh state, when "
-        "another scheduler keeps taking its resources first. Raise it if many "
-        "schedulers serve a nearly full cloud.",
+        help="How often a request's claim may fail, with a fresh plan each time, "
+        "before the request is refused. A claim does not count if it failed "
+        "because another scheduler had just taken the room.",
+    ),
+    cfg.FloatOpt(
+        "placement_wait",
+        default=30.0,
+        min=0,
+        help="For how many seconds a batch waits for a Placement that does not "
+        "answer, before its requests are refused. Make it longer than a restart "
+        "of Placement takes.",
     ),
     cfg.FloatOpt(
         "build_failure_memory",
@@ -82,5 +98,17 @@ OPTS = [
         "cache_dir",
         help="A directory in which host configurations are kept across restarts. "
         "If unset, they are kept in memory only.",
+    ),
+    cfg.PortOpt(
+        "metrics_port",
+        help="Serve Prometheus metrics on this port. If unset or 0, nothing "
+        "listens. With ``[scheduler] workers`` above 1, each further worker takes "
+        "the next port. The service does not start if one of them is in use.",
+    ),
+    cfg.HostAddressOpt(
+        "metrics_host",
+        default="127.0.0.1",
+        help="The address on which metrics are served. They name no tenant or "
+        "host, but are served without authentication or TLS.",
     ),
 ]

@@ -1,24 +1,26 @@
 """The life of one batch: survey, plan, claim, and again for what lost a race."""
 
+import random
 import time
-from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import nova.conf
-from nova import exception
-from nova.scheduler.client import report
 from oslo_log import log as logging
 
 from nova_diskanti.cloud import allocations
 from nova_diskanti.engine import History
-from nova_diskanti.scheduler import planner
+from nova_diskanti.scheduler import callers, outage, planner
 from nova_diskanti.scheduler.arrivals import Arrivals
-from nova_diskanti.scheduler.claims import Claims, Orphans
+from nova_diskanti.scheduler.claims import Claims, Picks, Verdict
 from nova_diskanti.scheduler.demand import Demand
 from nova_diskanti.scheduler.draft import Draft, Ground, Pick
+from nova_diskanti.scheduler.fates import Fate, Refusal
+from nova_diskanti.scheduler.losses import Losses
 from nova_diskanti.scheduler.memory import BuildFailures, GroupMembers
+from nova_diskanti.scheduler.metrics import Metrics
+from nova_diskanti.scheduler.rivals import Rivals
 from nova_diskanti.scheduler.selections import Selections
 from nova_diskanti.scheduler.solving import Solving
 from nova_diskanti.scheduler.survey import Survey
@@ -27,6 +29,8 @@ from nova_diskanti.scheduler.worker import Worker
 CONF = nova.conf.CONF
 LOG = logging.getLogger(__name__)
 
+_PAUSE_SECONDS = 0.5
+
 
 @dataclass
 class Standing:
@@ -34,9 +38,9 @@ class Standing:
 
     host_manager: Any
     worker: Worker
+    metrics: Metrics
     members: GroupMembers = field(default_factory=GroupMembers)
     failures: BuildFailures = field(default_factory=BuildFailures)
-    orphans: Orphans = field(default_factory=Orphans)
     arrivals: Arrivals = field(default_factory=Arrivals)
 
 
@@ -50,16 +54,22 @@ class Grant(NamedTuple):
 class Batch:
     """Every demand ends with a grant, or with an error and nothing claimed."""
 
-    def __init__(self, standing: Standing, demands: Sequence[Demand]) -> None:
+    def __init__(self, standing: Standing, expiry: Mapping[Demand, float]) -> None:
+        """``expiry`` has the demands in order, and when each one's caller gives up."""
         self._standing = standing
-        self._demands = demands
+        self._expiry = expiry
+        # A message can be delivered twice. Both copies get the first one's answer.
+        self._demands: dict[tuple[str, ...], Demand] = {}
+        for demand in expiry:
+            self._demands.setdefault(demand.instances, demand)
         self._results: dict[Demand, Grant | Exception] = {}
-        self._claims = Claims(standing.orphans)
+        self._claims = Claims()
         lookahead = CONF.diskanti.lookahead
         self._history = standing.arrivals.history if lookahead else History()
         self._solving = Solving(standing.worker, self._history)
         self._claimed: list[Pick] = []
-        self._losses: dict[Demand, Counter[str]] = defaultdict(Counter)
+        self._losses = Losses()
+        self._down_since: float | None = None
         self._conflicts = 0
         self._cost = 0.0
         self._opened: set[str] = set()
@@ -67,71 +77,119 @@ class Batch:
     def run(self) -> list[Grant | Exception]:
         started = time.monotonic()
         try:
-            for attempt in range(CONF.diskanti.claim_attempts):
-                if waiting := self._waiting():
-                    self._attempt(waiting, singly=attempt > 0)
-            for demand in self._waiting():
-                self._refuse(demand, "every attempt to claim its resources failed")
+            while self._still_wanted():
+                try:
+                    with outage.placement() as placement:
+                        self._attempt(placement)
+                except outage.Outage as error:
+                    self._wait_out(error)
         except Exception as error:
             LOG.exception("Scheduling a batch failed.")
             self._results.update(dict.fromkeys(self._waiting(), error))
         for demand, result in self._results.items():
             if isinstance(result, Exception):
                 self._claims.release(demand)
-        self._log(time.monotonic() - started)
-        return [self._results[demand] for demand in self._demands]
+        self._report(time.monotonic() - started)
+        return [self._results[self._demands[d.instances]] for d in self._expiry]
 
     def _waiting(self) -> list[Demand]:
-        return [demand for demand in self._demands if demand not in self._results]
+        return [d for d in self._demands.values() if d not in self._results]
 
-    def _attempt(self, demands: list[Demand], singly: bool) -> None:
-        self._claims.undo_doubtful(demands)
-        ground = self._ground(demands)
-        errors = ground.survey.errors
-        self._results.update({d: errors[d.kind] for d in demands if d.kind in errors})
+    def _still_wanted(self) -> bool:
+        """Drop the demands whose callers have gone, and say whether any is left."""
+        if waiting := self._waiting():
+            late = [d for d in waiting if time.monotonic() > self._expiry[d]]
+            for demand in {*late, *callers.abandoned(waiting)}:
+                self._refuse(demand, Fate.ABANDONED, "its caller no longer waits")
+                if demand.is_move:
+                    # The conductor has put back the claim that the instance had.
+                    self._claims.disown(demand)
+        return bool(self._waiting())
+
+    def _wait_out(self, error: outage.Outage) -> None:
+        if self._down_since is None:
+            LOG.warning("Placement is not answering, so the batch waits: %s", error)
+            self._down_since = time.monotonic()
+        if time.monotonic() - self._down_since < CONF.diskanti.placement_wait:
+            time.sleep(_PAUSE_SECONDS)
+            return
+        for demand in self._waiting():
+            self._refuse(demand, Fate.PLACEMENT_DOWN, f"Placement is down ({error})")
+
+    def _attempt(self, placement: Any) -> None:
+        self._claims.undo(placement, self._waiting())
+        ground = self._ground(placement, self._waiting())
+        for demand in self._waiting():
+            if error := ground.survey.errors.get(demand.kind):
+                self._results[demand] = error
+            elif self._losses.is_hopeless(demand):
+                self._refuse(demand, Fate.CLAIM_FAILED, "every attempt to claim failed")
         demands = self._waiting()
 
         outcome = planner.plan(ground, demands, self._solving.solve)
         draft = outcome.draft
         picks = {d: draft.picks[d] for d in demands if d not in outcome.refused}
+        self._claim(placement, draft, picks)
+        if not picks.keys() <= self._results.keys():
+            # Refusals are not final either: they made room for those that lost.
+            self._conflicts += 1
+            return
+        for demand, why in outcome.refused.items():
+            self._refuse(demand, Fate.NO_HOST, why)
+
+    def _claim(self, placement: Any, draft: Draft, picks: Picks) -> None:
         # Built before claiming, so that nothing is left to fail afterwards.
         selections = Selections(draft)
         answers = {demand: selections.of(demand) for demand in picks}
 
-        for demand in self._claims.claim(picks, singly):
-            self._results[demand] = Grant(answers[demand], self._claims)
-            for pick in picks.pop(demand):
-                self._record(draft, pick)
-        if picks:
-            # Refusals are not final either: they made room for these.
-            self._conflicts += 1
-            if singly:
-                for demand, lost in picks.items():
-                    self._losses[demand].update({pick.node for pick in lost})
-        else:
-            for demand, reason in outcome.refused.items():
-                self._refuse(demand, reason)
+        won = {}
+        for demand, verdict in self._claims.claim(placement, picks).items():
+            if verdict is Verdict.WON:
+                won[demand] = picks[demand]
+            elif verdict is Verdict.REFUSED:
+                self._losses.refused(demand, picks[demand])
+            elif verdict is Verdict.FAILED:
+                self._losses.failed(demand)
+            else:
+                self._refuse(demand, Fate.DUPLICATE, "it already has a claim")
 
-    def _ground(self, demands: Sequence[Demand]) -> Ground:
-        standing, placement = self._standing, report.report_client_singleton()
-        survey = Survey(demands, standing.host_manager, placement)
-        # A claim can fail for what summaries do not show, such as max_unit.
-        barred = {
-            demand: {node for node, losses in nodes.items() if losses > 1}
-            for demand, nodes in self._losses.items()
-        }
+        rivals = Rivals(placement, draft.survey.states, won)
+        for demand in won:
+            if found := rivals.of(demand):
+                LOG.info(
+                    "Giving way to %s of the same server group.",
+                    ", ".join(rival.instance for rival in found),
+                    instance_uuid=demand.instances[0],
+                )
+                news = [self._standing.members.note(demand, *rival) for rival in found]
+                if not any(news):
+                    self._losses.failed(demand)
+            else:
+                self._results[demand] = Grant(answers[demand], self._claims)
+                for pick in won[demand]:
+                    self._record(draft, pick)
+        if yielding := won.keys() - self._results.keys():
+            self._claims.undo(placement, yielding)
+            # The rival may have given way too. One of us must come back first.
+            time.sleep(random.uniform(0, _PAUSE_SECONDS))
+
+    def _ground(self, placement: Any, demands: Sequence[Demand]) -> Ground:
+        standing = self._standing
+        survey = Survey(demands, standing.host_manager, outage.Candidates(placement))
+        self._losses.judge(survey)
         return Ground(
             survey,
             standing.members.locate(demands, survey.states, placement),
             standing.failures.recent(survey.states.values()),
             tuple(self._claimed),
-            barred,
+            self._losses.barred(),
             {r for flavor in self._history.flavors.values() for r in flavor.resources},
         )
 
     def _record(self, draft: Draft, pick: Pick) -> None:
         self._claimed.append(pick)
-        self._standing.members.note(pick.demand, pick.instance, pick.offer)
+        if pick.demand.group is not None:
+            self._standing.members.note(pick.demand, pick.instance, pick.node)
         if CONF.diskanti.lookahead and not pick.demand.is_move:
             self._history.note(draft.survey.flavors[pick.demand.kind])
         cost, per_vcpu = draft.survey.costs(pick.node)
@@ -140,16 +198,25 @@ class Batch:
             self._opened.add(pick.node)
             self._cost += cost
 
-    def _refuse(self, demand: Demand, why: str) -> None:
-        """Log the cause. As in Nova, the user learns nothing about the cloud."""
-        LOG.info("No valid host: %s.", why, instance_uuid=demand.instances[0])
-        reason = "There are not enough hosts available."
-        if demand.layout.needs_drives:
+    def _refuse(self, demand: Demand, fate: Fate, why: str) -> None:
+        level = logging.INFO if fate is Fate.NO_HOST else logging.WARNING
+        LOG.log(level, "No valid host: %s.", why, instance_uuid=demand.instances[0])
+        advice = ""
+        if fate is Fate.NO_HOST and demand.layout.needs_drives:
             sizes = ", ".join(map(str, demand.layout.sizes))
-            reason += f" Each instance needs separate drives for {sizes} GB."
-        self._results[demand] = exception.NoValidHost(reason=reason)
+            advice = f"Each instance needs separate drives for {sizes} GB."
+        self._results[demand] = Refusal(fate, advice)
 
-    def _log(self, seconds: float) -> None:
+    def _report(self, seconds: float) -> None:
+        metrics, solving = self._standing.metrics, self._solving
+        size = sum(map(len, self._demands))
+        metrics.batch_size.observe(size)
+        metrics.batch_seconds.observe(seconds)
+        metrics.conflicts.inc(self._conflicts)
+        metrics.fallbacks.inc(solving.fell_back)
+        if solving.count:
+            metrics.solve_seconds.observe(solving.seconds)
+            metrics.gap.observe(solving.gap)
         LOG.info(
             "Batch: requests=%(requests)d size=%(size)d placed=%(placed)d "
             "new_hosts=%(new_hosts)d cost=%(cost).10g gap=%(gap).2f%% "
@@ -157,15 +224,15 @@ class Batch:
             "conflicts=%(conflicts)d driver=%(driver)s",
             {
                 "requests": len(self._demands),
-                "size": sum(len(demand.instances) for demand in self._demands),
+                "size": size,
                 "placed": len(self._claimed),
                 "new_hosts": len(self._opened),
                 "cost": self._cost,
-                "gap": 100 * self._solving.gap,
+                "gap": 100 * solving.gap,
                 "time": seconds,
-                "solve_time": self._solving.seconds,
-                "solves": self._solving.count,
+                "solve_time": solving.seconds,
+                "solves": solving.count,
                 "conflicts": self._conflicts,
-                "driver": self._solving.driver,
+                "driver": solving.driver,
             },
         )

@@ -1,12 +1,15 @@
 """Gathering concurrent calls into batches."""
 
 import contextlib
+import math
 import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Generic, NamedTuple, TypeVar
+
+from nova_diskanti.exception import DiskantiError
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -18,6 +21,10 @@ class Limits(NamedTuple):
     window: float
     quiet: float
     size: int
+
+
+class QueueFull(DiskantiError):
+    """As many callers are present as are allowed."""
 
 
 @dataclass(eq=False)
@@ -51,15 +58,23 @@ class Batcher(Generic[Item, Result]):
         self._arrival = threading.Condition(self._lock)
         self._finish = threading.Condition(self._lock)
 
+    @property
+    def present(self) -> int:
+        """How many callers are within a visit."""
+        return self._present
+
     @contextlib.contextmanager
-    def visit(self) -> Iterator[None]:
+    def visit(self, limit: float = math.inf) -> Iterator[None]:
         """Count a caller in, from before it prepares its item until it has answered.
 
         It is not quiet while a visitor is outside submit(): one is about to join,
-        or about to free its thread for a request that is queued behind it. Otherwise
-        a burst would go as batches of one and batches of all the rest, in turn.
+        or about to free its caller, who may have more to ask. Otherwise a burst
+        would go as batches of one and batches of all the rest, in turn.
         """
-        self._pass(+1)
+        with self._lock:
+            if self._present >= limit:
+                raise QueueFull(f"{self._present} requests are waiting")
+            self._pass(+1)
         try:
             yield
         finally:

@@ -1,32 +1,50 @@
 """The RPC endpoint: Nova's scheduler manager, with the choice of hosts replaced."""
 
 import gc
+import threading
+import time
 from collections.abc import Sequence
 from typing import Any
 
 import nova.conf
 import oslo_messaging as messaging
+from keystoneauth1 import exceptions as keystone
 from nova import exception
 from nova.scheduler import manager, request_filter, utils
+from openstack import exceptions as sdk
+from oslo_log import log as logging
 from oslo_serialization import jsonutils
 from oslo_service import periodic_task
 
 from nova_diskanti import conf
 from nova_diskanti.cloud import release
 from nova_diskanti.engine import plugins
-from nova_diskanti.scheduler import demand
+from nova_diskanti.scheduler import callers, demand
 from nova_diskanti.scheduler.batch import Batch, Grant, Standing
-from nova_diskanti.scheduler.batcher import Batcher, Limits
+from nova_diskanti.scheduler.batcher import Batcher, Limits, QueueFull
+from nova_diskanti.scheduler.fates import Fate, Refusal
+from nova_diskanti.scheduler.identity import Identity
+from nova_diskanti.scheduler.metrics import Metrics
 from nova_diskanti.scheduler.worker import Worker
 
 CONF = nova.conf.CONF
+LOG = logging.getLogger(__name__)
 conf.register_opts(CONF)
+
+#: A whole queue reading the databases at once would exhaust their connection pools.
+_READERS = 32
+
+#: A demand, and the time at which its caller gives up.
+_Entry = tuple[demand.Demand, float]
 
 
 class _Call(list[str]):
     """A call's instance UUIDs, which carry its grant back out of ``_schedule``."""
 
-    granted: tuple[demand.Demand, Grant] | None = None
+    def __init__(self, instances: Sequence[str]) -> None:
+        super().__init__(instances)
+        self.expiry = time.monotonic() + CONF.long_rpc_timeout
+        self.granted: tuple[demand.Demand, Grant] | None = None
 
 
 class DiskantiManager(manager.SchedulerManager):
@@ -39,9 +57,21 @@ class DiskantiManager(manager.SchedulerManager):
         if CONF.diskanti.solver != "auto":
             plugins.find("solver", CONF.diskanti.solver)
         super().__init__(*args, **kwargs)
+        self.additional_endpoints.append(Identity())
         self.worker = Worker(CONF.diskanti.cache_dir)
-        self._standing = Standing(self.host_manager, self.worker)
-        self._batcher = Batcher[demand.Demand, Grant](self._run_batch, _limits)
+        self._batcher = Batcher[_Entry, Grant](self._run_batch, _limits)
+        self.metrics = Metrics(lambda: self._batcher.present)
+        self._standing = Standing(self.host_manager, self.worker, self.metrics)
+        self._sweeper = callers.Sweeper()
+        self._reading = threading.Semaphore(_READERS)
+
+    @property
+    def placement_client(self) -> Any:
+        """Nova means to start while Placement is down, but misses the SDK's errors."""
+        try:
+            return super().placement_client
+        except (sdk.SDKException, exception.ServiceUnavailable) as error:
+            raise keystone.DiscoveryFailure(str(error)) from error
 
     def post_start_hook(self) -> None:
         """Start the solver. This runs after any fork, so each process has its own."""
@@ -49,6 +79,7 @@ class DiskantiManager(manager.SchedulerManager):
         # the default threshold the collector walks them, and all of Nova, in vain.
         gc.set_threshold(50_000)
         self.worker.start()
+        self.metrics.serve()
         if CONF.diskanti.lookahead:
             self._standing.arrivals.start_recall()
 
@@ -60,10 +91,11 @@ class DiskantiManager(manager.SchedulerManager):
 
     def cleanup_host(self) -> None:
         self.worker.stop()
+        self.metrics.stop()
 
-    @periodic_task.periodic_task(spacing=60)
+    @periodic_task.periodic_task(spacing=30)
     def _sweep_orphans(self, context: Any) -> None:
-        self._standing.orphans.sweep()
+        self.metrics.swept.inc(self._sweeper.sweep(context))
 
     @messaging.expected_exceptions(exception.NoValidHost)
     def select_destinations(
@@ -88,10 +120,31 @@ class DiskantiManager(manager.SchedulerManager):
                 return_objects,
                 return_alternates,
             )
-        with self._batcher.visit():
-            return self._claim_destinations(
-                context, spec_obj, instance_uuids, return_objects, return_alternates
+        fate = Fate.ERROR
+        try:
+            with self._batcher.visit(CONF.diskanti.max_queue_size):
+                answer = self._claim_destinations(
+                    context, spec_obj, instance_uuids, return_objects, return_alternates
+                )
+            fate = Fate.PLACED
+            return answer
+        except QueueFull as error:
+            LOG.warning(
+                "The queue is full, so a request is refused: %s, which is all that "
+                "[diskanti] max_queue_size allows.",
+                error,
+                instance_uuid=instance_uuids[0],
             )
+            fate = Fate.QUEUE_FULL
+            raise Refusal(fate).for_nova() from None
+        except Refusal as refusal:
+            fate = refusal.fate
+            raise refusal.for_nova() from None
+        except exception.NoValidHost:
+            fate = Fate.NO_HOST
+            raise
+        finally:
+            self.metrics.requests.labels(fate).inc()
 
     def _claim_destinations(
         self,
@@ -101,12 +154,13 @@ class DiskantiManager(manager.SchedulerManager):
         return_objects: bool,
         return_alternates: bool,
     ) -> Any:
+        call = _Call(instance_uuids)
         try:
-            request_filter.process_reqspec(context, spec_obj)
+            with self._reading:
+                request_filter.process_reqspec(context, spec_obj)
         except exception.RequestFilterFailed as error:
             raise exception.NoValidHost(reason=error.message) from error
 
-        call = _Call(instance_uuids)
         alternates = return_alternates and return_objects
         try:
             selections = self._select_destinations(
@@ -142,15 +196,17 @@ class DiskantiManager(manager.SchedulerManager):
                 allocation_request_version,
                 return_alternates,
             )
-        wanted = demand.prepare(
-            context, spec_obj, instance_uuids, self.host_manager, return_alternates
-        )
-        grant = self._batcher.submit(wanted, len(instance_uuids))
+        with self._reading:
+            wanted = demand.prepare(
+                context, spec_obj, instance_uuids, self.host_manager, return_alternates
+            )
+        entry = wanted, instance_uuids.expiry
+        grant = self._batcher.submit(entry, len(instance_uuids))
         instance_uuids.granted = wanted, grant
         return grant.selections
 
-    def _run_batch(self, demands: list[demand.Demand]) -> list[Grant | Exception]:
-        return Batch(self._standing, demands).run()
+    def _run_batch(self, entries: list[_Entry]) -> list[Grant | Exception]:
+        return Batch(self._standing, dict(entries)).run()
 
 
 def _limits() -> Limits:

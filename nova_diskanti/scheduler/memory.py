@@ -21,7 +21,6 @@ _IN_FLIGHT_SECONDS = 3600
 
 class _Sent(NamedTuple):
     group: str
-    host: str
     node: str
     when: float
 
@@ -36,11 +35,11 @@ class GroupMembers:
     def __init__(self) -> None:
         self._sent: dict[str, _Sent] = {}
 
-    def note(self, demand: Demand, instance: str, state: Any) -> None:
-        if demand.group is not None:
-            self._sent[instance] = _Sent(
-                demand.group_key, state.host, state.uuid, time.monotonic()
-            )
+    def note(self, demand: Demand, instance: str, node: str) -> bool:
+        """Remember a member's claim, ours or a rival's. Say whether that is news."""
+        known = self._sent.get(instance)
+        self._sent[instance] = _Sent(demand.group_key, node, time.monotonic())
+        return known is None or known.node != node
 
     def locate(
         self, demands: Sequence[Demand], states: Mapping[str, Any], placement: Any
@@ -63,7 +62,7 @@ class GroupMembers:
             if (state and instance in state.instances) or sent.node in (
                 placement.get_allocs_for_consumer(demands[0].context, instance)
             )["allocations"]:
-                members[sent.group][sent.host].add(instance)
+                members[sent.group][state.host if state else sent.node].add(instance)
             else:
                 del self._sent[instance]
 

@@ -3,6 +3,7 @@
 import re
 
 from nova.scheduler.client import report
+from oslo_utils import uuidutils
 
 CLIENT = "nova.scheduler.client.report.SchedulerReportClient"
 
@@ -11,6 +12,27 @@ def batches(cloud):
     """The fields of each batch's log line."""
     lines = re.findall(r"\] Batch: (.*)", cloud.log)
     return [dict(field.split("=") for field in line.split()) for line in lines]
+
+
+def count(cloud, name, **labels):
+    """The value of one of the scheduler's metrics."""
+    registry = cloud.scheduler.manager.metrics.registry
+    return registry.get_sample_value(f"diskanti_{name}", labels)
+
+
+def rival_claims(cloud, provider, resources, consumer=None):
+    """Claim as another scheduler would, and return a function that undoes it."""
+    path = f"/allocations/{consumer or uuidutils.generate_uuid()}"
+    uuid = cloud.provider(provider)["uuid"]
+    body = {
+        "allocations": {uuid: {"resources": resources}} if resources else {},
+        "project_id": "rival",
+        "user_id": "rival",
+        "consumer_generation": None,
+        "consumer_type": "INSTANCE",
+    }
+    cloud.placement_put(path, body)
+    return lambda: cloud.placement.delete(path)
 
 
 def intercept(cloud, method, path, hook):

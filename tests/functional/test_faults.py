@@ -9,13 +9,13 @@ import signal
 import pytest
 from keystoneauth1 import exceptions as keystone
 from nova import context
-from oslo_utils import uuidutils
+from nova.tests.unit import fake_requests
 
 from nova_diskanti.exception import UnknownPlugin
 from nova_diskanti.scheduler import manager
 
 from . import base
-from .probes import batches, intercept
+from .probes import batches, count, intercept, rival_claims
 
 
 @pytest.fixture
@@ -24,20 +24,6 @@ def cloud(cloud):
     cloud.host("dear", vcpus=2, cost=2)
     cloud.add_flavor("f", ephemeral_gb=20, specs=base.SPREAD)
     return cloud
-
-
-def rival_claims(cloud, provider, resources):
-    """Claim as another scheduler would, and return a function that undoes it."""
-    path = f"/allocations/{uuidutils.generate_uuid()}"
-    body = {
-        "allocations": {cloud.provider(provider)["uuid"]: {"resources": resources}},
-        "project_id": "rival",
-        "user_id": "rival",
-        "consumer_generation": None,
-        "consumer_type": "INSTANCE",
-    }
-    cloud.placement_put(path, body)
-    return lambda: cloud.placement.delete(path)
 
 
 def answer_is_lost(send, *body):
@@ -89,7 +75,7 @@ def test_claims_that_are_never_answered_are_taken_back(cloud):
 
     server = cloud.boot("f")
 
-    assert base.refused(server)
+    assert "could not be claimed" in server["fault"]["message"]
     assert cloud.claims(server["id"]) == {}
 
 
@@ -103,14 +89,51 @@ def test_a_claim_is_taken_back_once_placement_returns(cloud):
 
     intercept(cloud, "post", "/allocations", answer_is_lost)
     intercept(cloud, "delete", "/allocations", delete)
+    cloud.configure({"diskanti": {"placement_wait": 0}})
     server = cloud.boot("f")
     assert base.refused(server)
+    assert "Placement service is not answering" in server["fault"]["message"]
+    cloud.scheduler.manager._sweep_orphans(context.get_admin_context())
     assert cloud.claims(server["id"])
 
     down = False
     cloud.scheduler.manager._sweep_orphans(context.get_admin_context())
 
     assert cloud.claims(server["id"]) == {}
+    assert count(cloud, "swept_claims_total") == 1
+
+
+def test_a_batch_waits_for_placement_and_claims_through_what_its_death_left(cloud):
+    def down(send, *body):
+        raise keystone.ConnectFailure()
+
+    def no_backend(send):
+        return fake_requests.FakeResponse(503)
+
+    def dies_halfway(send, body):
+        """Placement writes the consumers first, in a transaction of their own."""
+        for instance in body:
+            rival_claims(cloud, "cheap", {}, instance)
+        raise keystone.ConnectFailure()
+
+    def is_sent_twice(send, body):
+        assert send().status_code == 204
+        return send()
+
+    def in_turn(*hooks):
+        left = list(hooks)
+        return lambda send, *body: left.pop(0)(send, *body) if left else send()
+
+    intercept(cloud, "get", "/allocation_candidates", in_turn(down, no_backend))
+    intercept(cloud, "post", "/allocations", in_turn(dies_halfway))
+    servers = cloud.boot("f", min_count=2, max_count=2), *cloud.settle()
+    assert {base.host_of(server) for server in servers} == {"cheap"}
+    assert "Placement is not answering, so the batch waits" in cloud.log
+    assert "consumer generation conflict - expected 0" in cloud.log
+
+    intercept(cloud, "post", "/allocations", in_turn(is_sent_twice))
+    assert base.host_of(cloud.boot("f")) == "dear"
+    assert batches(cloud)[-1]["conflicts"] == "0"
 
 
 def test_a_failed_evacuation_keeps_the_source_claim_and_no_other(cloud):
@@ -164,6 +187,7 @@ def assert_falls_back(cloud, why):
     cloud.configure({"diskanti": {"driver": "comb"}})
     assert cloud.sizes(cloud.boot("f")) == [10, 20]
     assert [line["driver"] for line in batches(cloud)] == ["greedy", "comb"]
+    assert count(cloud, "fallbacks_total") == 1
 
 
 def test_a_solver_error_falls_back_to_greedy(cloud):

@@ -2,7 +2,7 @@ from concurrent import futures
 
 import pytest
 
-from nova_diskanti.scheduler.batcher import Batcher, Limits
+from nova_diskanti.scheduler.batcher import Batcher, Limits, QueueFull
 
 NEVER = 3600
 
@@ -44,6 +44,16 @@ def test_it_is_not_quiet_while_a_visitor_prepares():
         early = pool.submit(call, batcher, "early")
         futures.wait([early], timeout=0.1)
         assert sorted(batcher.submit("late", 1)) == ["early", "late"]
+
+
+def test_a_full_queue_refuses_until_someone_leaves():
+    batcher = Batcher(list, lambda: Limits(0, 0, 9))
+    with batcher.visit(2):
+        with batcher.visit(2), pytest.raises(QueueFull), batcher.visit(2):
+            pass
+        with batcher.visit(2):
+            assert batcher.present == 2
+    assert batcher.present == 0
 
 
 def test_an_error_reaches_only_its_caller():

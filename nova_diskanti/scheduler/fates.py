@@ -1,0 +1,42 @@
+"""The ways in which a request can end."""
+
+import enum
+
+from nova import exception
+
+from nova_diskanti.exception import DiskantiError
+
+
+class Fate(enum.StrEnum):
+    """The values are the ``outcome`` labels of the metrics."""
+
+    PLACED = "placed"
+    NO_HOST = "no_host"
+    QUEUE_FULL = "queue_full"
+    PLACEMENT_DOWN = "placement_down"
+    CLAIM_FAILED = "claim_failed"
+    ABANDONED = "abandoned"
+    DUPLICATE = "duplicate"
+    ERROR = "error"
+
+
+_REASONS = {
+    Fate.NO_HOST: "There are not enough hosts available.",
+    Fate.QUEUE_FULL: "The scheduler's queue is full. Try again later.",
+    Fate.PLACEMENT_DOWN: "The Placement service is not answering. Try again later.",
+    Fate.CLAIM_FAILED: "A host was chosen, but its resources could not be claimed.",
+    Fate.ABANDONED: "The request had timed out before it could be scheduled.",
+    Fate.DUPLICATE: "The request reached the scheduler twice.",
+}
+
+
+class Refusal(DiskantiError):
+    """A request gets no host. As in Nova, its user learns nothing about the cloud."""
+
+    def __init__(self, fate: Fate, advice: str = "") -> None:
+        super().__init__(f"{_REASONS[fate]} {advice}".strip())
+        self.fate = fate
+
+    def for_nova(self) -> Exception:
+        """Return the one error that every caller handles and shows to the user."""
+        return exception.NoValidHost(reason=str(self))

@@ -1,0 +1,116 @@
+"""Prometheus metrics. They are always counted, and served only if asked for."""
+
+import socket
+from collections.abc import Callable
+from typing import Any
+
+import nova.conf
+import prometheus_client as prometheus
+from oslo_log import log as logging
+
+from nova_diskanti.exception import DiskantiError
+from nova_diskanti.scheduler.fates import Fate
+
+CONF = nova.conf.CONF
+LOG = logging.getLogger(__name__)
+
+_SIZES = (1, 2, 5, 10, 20, 50, 100, 200, 500, 1000)
+_SECONDS = (0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 300)
+_SHARES = (0, 0.001, 0.01, 0.02, 0.05, 0.1, 0.25, 0.5, 0.99)
+
+
+class MetricsUnavailable(DiskantiError):
+    """The metrics cannot be served where nova.conf says."""
+
+
+class Metrics:
+    """The metrics of one process."""
+
+    def __init__(self, queue_depth: Callable[[], int]) -> None:
+        self.registry = prometheus.CollectorRegistry()
+        self._server: Any = None
+        ours: dict[str, Any] = {"namespace": "diskanti", "registry": self.registry}
+
+        def histogram(name: str, text: str, buckets: Any) -> prometheus.Histogram:
+            return prometheus.Histogram(name, text, buckets=buckets, **ours)
+
+        self.batch_size = histogram("batch_size", "Instances in a batch.", _SIZES)
+        self.batch_seconds = histogram(
+            "batch_duration_seconds", "From a batch's close to its answers.", _SECONDS
+        )
+        self.solve_seconds = histogram(
+            "solve_duration_seconds", "Time that a batch spent solving.", _SECONDS
+        )
+        self.gap = histogram(
+            "gap_ratio", "Share of a batch's cost that might have been saved.", _SHARES
+        )
+        self.fallbacks = prometheus.Counter(
+            "fallbacks",
+            "Batches that got the greedy plan as the solver failed.",
+            **ours,
+        )
+        self.conflicts = prometheus.Counter(
+            "claim_conflicts", "Rounds of a batch in which a claim was lost.", **ours
+        )
+        self.swept = prometheus.Counter(
+            "swept_claims", "Claims deleted as their build had failed.", **ours
+        )
+        self.requests = prometheus.Counter(
+            "requests", "Requests answered, by outcome.", ["outcome"], **ours
+        )
+        for fate in Fate:
+            self.requests.labels(fate)
+        prometheus.Gauge(
+            "queue_depth", "Requests taken in and not yet answered.", **ours
+        ).set_function(queue_depth)
+        prometheus.Gauge(
+            "queue_limit", "The depth at which requests are refused.", **ours
+        ).set_function(lambda: CONF.diskanti.max_queue_size)
+
+    def serve(self) -> None:
+        """Listen on the first port that no sibling worker has taken."""
+        host, failure = CONF.diskanti.metrics_host, None
+        for port in _ports():
+            try:
+                self._server, _ = prometheus.start_http_server(
+                    port, host, self.registry
+                )
+            except OSError as error:
+                failure = _complaint(port, error)
+            else:
+                LOG.info("Serving metrics on %s port %d.", host, port)
+                return
+        if failure:
+            # The ports were free when the service started. Scheduling matters more.
+            LOG.error("This worker %s", failure)
+
+    def stop(self) -> None:
+        server, self._server = self._server, None
+        if server:
+            server.shutdown()
+            server.server_close()
+
+
+def require_ports() -> None:
+    """Raise unless every worker can listen. A worker that raised would be respawned."""
+    for port in _ports():
+        try:
+            family, *_, address = socket.getaddrinfo(
+                CONF.diskanti.metrics_host, None, type=socket.SOCK_STREAM
+            )[0]
+            socket.create_server((str(address[0]), port), family=family).close()
+        except (OSError, OverflowError) as error:
+            raise MetricsUnavailable(_complaint(port, error)) from None
+
+
+def _ports() -> range:
+    first = CONF.diskanti.metrics_port
+    return range(first, first + (CONF.scheduler.workers or 1)) if first else range(0)
+
+
+def _complaint(port: int, error: Exception) -> str:
+    return (
+        f"cannot serve metrics on {CONF.diskanti.metrics_host} port {port}: {error}. "
+        "Check metrics_host, and give each scheduler on this host a metrics_port of "
+        "its own, with one free port from there for each of its workers."
+    )

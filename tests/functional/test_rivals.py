@@ -1,0 +1,62 @@
+"""Another scheduler claims while this one plans."""
+
+from nova import context, objects
+from oslo_utils import uuidutils
+
+from .base import host_of
+from .probes import batches, count, intercept, rival_claims
+
+
+def test_races_refuse_no_one_and_break_no_group(start_cloud):
+    cloud = start_cloud(
+        config={
+            "diskanti": {"claim_attempts": 1},
+            "workarounds": {"disable_group_policy_check_upcall": True},
+        }
+    )
+    for cost, name in enumerate("abcd", 1):
+        cloud.host(name, vcpus=2, cost=cost)
+    cloud.add_flavor("f")
+    rivals, undo = [], []
+
+    def race(send, body):
+        if rivals:
+            undo.append(rivals.pop(0)())
+        return send()
+
+    def clear(*servers):
+        while undo:
+            undo.pop()()
+        for server in servers:
+            cloud.delete(server)
+
+    intercept(cloud, "post", "/allocations", race)
+
+    # More lost races than claim_attempts.
+    rivals += [lambda h=host: rival_claims(cloud, h, {"VCPU": 2}) for host in "abc"]
+    server = cloud.boot("f")
+    assert host_of(server) == "d"
+    assert count(cloud, "claim_conflicts_total") == 3
+    clear(server)
+
+    # What still fits is kept, and only the rest is planned again.
+    rivals.append(lambda: rival_claims(cloud, "a", {"VCPU": 1}))
+    servers = cloud.batch({"flavor": "f"}, {"flavor": "f"})
+    assert sorted(map(host_of, servers)) == ["a", "b"]
+    clear(*servers)
+
+    # The rival's member joins the group after our request has left the conductor.
+    for policy, theirs, ours in ("anti-affinity", "a", "b"), ("affinity", "c", "c"):
+        group = cloud.api.post_server_groups({"name": "g", "policy": policy})["id"]
+
+        def join(group=group, host=theirs):
+            member = uuidutils.generate_uuid()
+            admin = context.get_admin_context()
+            objects.InstanceGroup.add_members(admin, group, [member])
+            return rival_claims(cloud, host, {"VCPU": 1, "MEMORY_MB": 1}, member)
+
+        rivals.append(join)
+        server = cloud.boot("f", hints={"group": group})
+        assert host_of(server) == ours
+        assert batches(cloud)[-1]["conflicts"] == "1"
+        clear(server)
