@@ -9,11 +9,8 @@ from typing import Any
 from nova_diskanti.cloud import allocations, drives
 from nova_diskanti.cloud.allocations import Allocation
 from nova_diskanti.model import Flavor, Host
+from nova_diskanti.model.bottomless import BOTTOMLESS_GB
 from nova_diskanti.model.spread import on_emptiest
-
-#: A host that reports no drives is modelled with one that never fills. Its real
-#: limit is DISK_GB, which is counted like any other resource.
-BOTTOMLESS_GB = 2**20
 
 
 class Providers:

@@ -3,9 +3,10 @@
 import logging
 import os
 import re
+from collections import defaultdict
 from typing import Any
 
-from nova_diskanti.exception import InvalidProblem
+from nova_diskanti.exception import InvalidProblem, suggestion
 from nova_diskanti.files import document, fields
 from nova_diskanti.files.fields import Wrong, list_of, named, record
 from nova_diskanti.model import Flavor, Group, Host, Instance, Policy, Problem, Request
@@ -15,6 +16,7 @@ LOG = logging.getLogger(__name__)
 MAX_HOSTS = 200_000
 MAX_INSTANCES = 2_000_000
 MAX_DRIVES = 1_000
+MAX_ALL_DRIVES = 5_000_000
 
 
 def read_problem(path: str | os.PathLike[str]) -> Problem:
@@ -68,6 +70,7 @@ _HOST = record(
         "cost_per_vcpu": fields.number,
         "flavors": list_of(fields.name),
         "enabled": fields.switch,
+        "zone": fields.name,
     },
 )
 _GROUP = record({"policy": _policy}, {"max_per_host": fields.positive})
@@ -77,10 +80,12 @@ _INSTANCE = record(
         "disks": list_of(fields.whole, MAX_DRIVES),
         "group": fields.name,
         "movable": fields.switch,
+        "why": fields.name,
     },
 )
 _REQUEST = record(
-    {"flavor": fields.name}, {"count": fields.positive, "group": fields.name}
+    {"flavor": fields.name},
+    {"count": fields.positive, "group": fields.name, "zone": fields.name},
 )
 _SECTIONS = record(
     {},
@@ -90,13 +95,23 @@ _SECTIONS = record(
         "groups": named(_GROUP),
         "instances": list_of(_INSTANCE, MAX_INSTANCES),
         "requests": list_of(_REQUEST, MAX_INSTANCES),
+        "notes": list_of(fields.name),
     },
 )
 
 
 def _problem(sections: dict[str, Any]) -> Problem:
-    instances = tuple(Instance(**entry) for entry in sections.get("instances", ()))
-    requests = tuple(Request(**entry) for entry in sections.get("requests", ()))
+    hosts, zone_of = _hosts(sections.get("hosts", ()))
+    zones = _zones(zone_of)
+    within = {host: zones[zone] for host, zone in zone_of.items() if len(zones) > 1}
+    instances = tuple(
+        Instance(**entry, hosts=within.get(entry["host"]))
+        for entry in sections.get("instances", ())
+    )
+    requests = tuple(
+        _request(index, entry, zones)
+        for index, entry in enumerate(sections.get("requests", ()))
+    )
     total = len(instances) + sum(request.count for request in requests)
     if total > MAX_INSTANCES:
         what = f"{total:,} instances in all are over the limit of {MAX_INSTANCES:,}"
@@ -104,11 +119,28 @@ def _problem(sections: dict[str, Any]) -> Problem:
     flavors, groups = sections.get("flavors", {}), sections.get("groups", {})
     return Problem(
         flavors={name: Flavor(name, **entry) for name, entry in flavors.items()},
-        hosts=_hosts(sections.get("hosts", ())),
+        hosts=hosts,
         groups={name: _group(name, entry) for name, entry in groups.items()},
         instances=instances,
         requests=requests,
     )
+
+
+def _zones(zone_of: dict[str, str]) -> dict[str, frozenset[str]]:
+    members = defaultdict(list)
+    for host, zone in zone_of.items():
+        members[zone].append(host)
+    return {zone: frozenset(hosts) for zone, hosts in members.items()}
+
+
+def _request(
+    index: int, entry: dict[str, Any], zones: dict[str, frozenset[str]]
+) -> Request:
+    zone = entry.pop("zone", None)
+    if zone is not None and zone not in zones:
+        what = f"no host has the zone {zone!r}{suggestion(zone, zones)}"
+        raise Wrong(what, f"requests[{index}]")
+    return Request(**entry, hosts=zones.get(zone))
 
 
 def _group(name: str, entry: dict[str, Any]) -> Group:
@@ -117,14 +149,22 @@ def _group(name: str, entry: dict[str, Any]) -> Group:
     return Group(name, **entry)
 
 
-def _hosts(entries: tuple[dict[str, Any], ...]) -> dict[str, Host]:
+def _hosts(
+    entries: tuple[dict[str, Any], ...],
+) -> tuple[dict[str, Host], dict[str, str]]:
+    """Return the hosts, and the zone of each. Those with none share one."""
     total = sum(entry.get("count", 1) for entry in entries)
     if total > MAX_HOSTS:
         raise Wrong(f"{total:,} hosts are over the limit of {MAX_HOSTS:,}", "hosts")
-    hosts = {}
+    total = sum(one.get("count", 1) * len(one.get("disks_gb", ())) for one in entries)
+    if total > MAX_ALL_DRIVES:
+        what = f"{total:,} drives in all are over the limit of {MAX_ALL_DRIVES:,}"
+        raise Wrong(what, "hosts")
+    hosts, zone_of = {}, {}
     for index, entry in enumerate(entries):
         stem, count = entry.pop("name"), entry.pop("count", None)
         names = [stem] if count is None else [f"{stem}-{n + 1}" for n in range(count)]
+        zone_of |= dict.fromkeys(names, entry.pop("zone", ""))
         if "flavors" in entry:
             entry["flavors"] = frozenset(entry["flavors"])
         for name in names:
@@ -132,4 +172,4 @@ def _hosts(entries: tuple[dict[str, Any], ...]) -> dict[str, Host]:
                 what = f"there is already a host {name!r}; rename one"
                 raise Wrong(what, f"hosts[{index}]")
             hosts[name] = Host(name, **entry)
-    return hosts
+    return hosts, zone_of

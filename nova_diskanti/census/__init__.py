@@ -1,0 +1,1 @@
+"""A cloud as its public APIs show it. This changes nothing, and needs no Nova."""

@@ -1,0 +1,42 @@
+"""Say how many more of each flavor fit, and what runs out first."""
+
+import argparse
+
+from nova_diskanti import files
+from nova_diskanti.cmd import census
+from nova_diskanti.exception import InvalidProblem
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "problem",
+        metavar="PROBLEM",
+        nargs="?",
+        help="a YAML or JSON problem file, or - for standard input "
+        "(default: the running cloud)",
+    )
+    census.add_arguments(parser)
+    census.add_format(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    notes: tuple[str, ...] = ()
+    if args.problem is None:
+        snapshot = census.read(args)
+        problem, notes = snapshot.problem, snapshot.notes
+    elif args.os_cloud or args.config_file or args.drives or args.spread:
+        raise InvalidProblem(
+            "--os-cloud, --config-file, --drives and --spread are for a running "
+            "cloud: give no file"
+        )
+    else:
+        problem = files.read_problem(args.problem)
+
+    from nova_diskanti.engine.capacity import capacity
+    from nova_diskanti.files.capacity import capacity_json, capacity_table
+
+    rooms = capacity(problem)
+    print(
+        capacity_json(rooms, notes) if args.format == "json" else capacity_table(rooms)
+    )
+    return 0

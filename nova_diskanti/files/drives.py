@@ -1,0 +1,93 @@
+"""The drives of a server or a host, as JSON and as a table for people."""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from nova_diskanti.files.plan import document
+from nova_diskanti.files.text import columns, printable
+
+
+@dataclass(frozen=True)
+class Holding:
+    """A claim on a drive. ``disks`` has only the names that are certain."""
+
+    consumer: str
+    server: str | None
+    name: str | None
+    gb: int
+    disks: list[str]
+    #: Whether a migration holds it, for a server that is leaving the drive.
+    moving_off: bool
+
+
+@dataclass(frozen=True)
+class Drive:
+    node: str
+    id: str
+    provider: str
+    size_gb: int
+    used_gb: int
+    state: str
+    claims: list[Holding]
+
+
+@dataclass(frozen=True)
+class Report:
+    """``about`` describes the server or the host, and its first key says which."""
+
+    about: Mapping[str, str | None]
+    drives: list[Drive]
+    notes: list[str]
+
+
+def report_json(report: Report) -> str:
+    drives = list(map(dataclasses.asdict, report.drives))
+    return document(**report.about, drives=drives, notes=report.notes)
+
+
+def report_table(report: Report) -> str:
+    first, *rest = ((f"{key}:", value or "-") for key, value in report.about.items())
+    parts = [columns(first, rest)]
+    if report.drives:
+        parts.append((_server if "server" in report.about else _host)(report.drives))
+    if report.notes:
+        parts.append("\n".join(map(printable, report.notes)))
+    return "\n\n".join(parts)
+
+
+def _server(drives: list[Drive]) -> str:
+    rows = [
+        (_disks(claim), f"{claim.gb:,}", drive.node, *_cells(drive))
+        for drive in drives
+        for claim in drive.claims
+    ]
+    rows.sort(key=lambda row: (row[2], row[0].replace(",", " ")))
+    return columns(("DISKS", "GB", "NODE", *_HEADING), rows)
+
+
+def _host(drives: list[Drive]) -> str:
+    rows = []
+    for drive in drives:
+        claims = [
+            (one.name or "-", one.server or one.consumer, f"{one.gb:,}", _disks(one))
+            for one in drive.claims
+        ]
+        for line, claim in enumerate(claims or [("-",) * 4]):
+            rows.append((*(("",) * len(_HEADING) if line else _cells(drive)), *claim))
+    return columns((*_HEADING, "SERVER", "ID", "GB", "DISKS"), rows)
+
+
+_HEADING = ("DRIVE", "SIZE GB", "USED GB", "STATE")
+
+
+def _cells(drive: Drive) -> tuple[str, ...]:
+    return drive.id, f"{drive.size_gb:,}", f"{drive.used_gb:,}", drive.state
+
+
+def _disks(claim: Holding) -> str:
+    if claim.server is None:
+        return "(claim of no server)"
+    return ", ".join(claim.disks) or (
+        "(moving off)" if claim.moving_off else "(unknown)"
+    )

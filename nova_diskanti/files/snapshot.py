@@ -1,0 +1,133 @@
+"""A cloud written as a problem file, with one line for each entry."""
+
+import json
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from nova_diskanti.model import Flavor, Group, Host, Instance, Policy, Problem
+from nova_diskanti.model.problem import Shape
+
+#: The flavor of an instance that keeps its host on, and whose room is taken already.
+NO_SIZE = Flavor("(no size)", 0, 0)
+
+Entry = dict[str, Any]
+
+#: Text that every YAML parser reads as that text, without quotes.
+_PLAIN = re.compile(r"(?!(?i:y|n|yes|no|on|off|true|false|null)$)[A-Za-z][\w.-]*", re.A)
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """A problem, the zone of each of its hosts, and what was assumed to make it."""
+
+    problem: Problem
+    zones: Mapping[str, str]
+    notes: tuple[str, ...] = ()
+
+
+def snapshot_json(snapshot: Snapshot) -> str:
+    sections = []
+    for name, section in {**_sections(snapshot), "requests": []}.items():
+        text = json.dumps(section)
+        if section:
+            lines = ",\n  ".join(_entries(section, json.dumps))
+            text = f"{text[0]}\n  {lines}\n {text[-1]}"
+        sections.append(f' "{name}": {text}')
+    return "{\n" + ",\n".join(sections) + "\n}"
+
+
+def snapshot_yaml(snapshot: Snapshot) -> str:
+    lines = []
+    for name, section in _sections(snapshot).items():
+        lines.append(f"{name}:" if section else f"{name}: {section}")
+        indent = "  - " if isinstance(section, list) else "  "
+        lines += [indent + entry for entry in _entries(section, _flow)]
+    for flavor in list(snapshot.problem.flavors)[:1]:
+        lines += ["# requests:", f"#   - {_flow({'flavor': flavor, 'count': 10})}"]
+    return "\n".join(lines)
+
+
+def _entries(section: Any, text: Any) -> Iterator[str]:
+    if isinstance(section, list):
+        return map(text, section)
+    return (f"{text(name)}: {text(entry)}" for name, entry in section.items())
+
+
+def _flow(value: Any) -> str:
+    """Return YAML on one line. PyYAML takes ten times as long over a large cloud."""
+    if isinstance(value, str) and _PLAIN.fullmatch(value):
+        return value
+    if isinstance(value, list | dict):
+        inside = ", ".join(_entries(value, _flow))
+        return f"[{inside}]" if isinstance(value, list) else f"{{{inside}}}"
+    if isinstance(value, float):
+        # YAML 1.1 reads 1e-05 as text.
+        return re.sub(r"^(\d+)e", r"\1.0e", repr(value))
+    return json.dumps(value, ensure_ascii=False)
+
+
+def _sections(snapshot: Snapshot) -> dict[str, Any]:
+    problem = snapshot.problem
+    stand_ins = list(_stand_ins(problem))
+    flavors = {**problem.flavors, **({NO_SIZE.name: NO_SIZE} if stand_ins else {})}
+    zones = snapshot.zones
+    return {
+        "notes": list(snapshot.notes),
+        "flavors": {name: _shape(flavor) for name, flavor in flavors.items()},
+        "hosts": [_host(host, zones.get(name)) for name, host in problem.hosts.items()],
+        "groups": {name: _group(group) for name, group in problem.groups.items()},
+        "instances": [_instance(one) for one in (*problem.instances, *stand_ins)],
+    }
+
+
+def _stand_ins(problem: Problem) -> Iterator[Instance]:
+    """Yield instances for what a file has no other words for: unlisted occupants."""
+    places: list[tuple[str, str | None]] = [
+        (host, name)
+        for name, group in problem.groups.items()
+        for host, count in group.occupants.items()
+        for _ in range(count)
+    ]
+    covered = {host for host, _ in places}
+    occupied = (name for name, host in problem.hosts.items() if host.occupied)
+    places += [(host, None) for host in occupied if host not in covered]
+    taken = {instance.name for instance in problem.instances}
+    numbered = (f"(claim {n + 1})" for n in range(len(taken) + len(places)))
+    names = (name for name in numbered if name not in taken)
+    for (host, group), name in zip(places, names, strict=False):
+        why = "it stands for claims of no server on this host"
+        yield Instance(name, NO_SIZE.name, host, (), group, movable=False, why=why)
+
+
+def _shape(shape: Shape) -> Entry:
+    rest = _given(disks_gb=list(shape.disks_gb), resources=dict(shape.resources))
+    return {"vcpus": shape.vcpus, "ram_mb": shape.ram_mb, **rest}
+
+
+def _host(host: Host, zone: str | None) -> Entry:
+    cost = int(host.cost) if host.cost == int(host.cost) else host.cost
+    entry = {"name": host.name, **_shape(host), "cost": cost}
+    entry |= _given(cost_per_vcpu=host.cost_per_vcpu, zone=zone)
+    if not host.enabled:
+        entry["enabled"] = False
+    if host.flavors is not None:
+        entry["flavors"] = sorted(host.flavors)
+    return entry
+
+
+def _group(group: Group) -> Entry:
+    if group.policy is Policy.AFFINITY:
+        return {"policy": group.policy.value}
+    return {"policy": group.policy.value, "max_per_host": group.max_per_host}
+
+
+def _instance(one: Instance) -> Entry:
+    entry: Entry = {"name": one.name, "flavor": one.flavor, "host": one.host}
+    entry |= {"disks": list(one.disks), **_given(group=one.group)}
+    return entry if one.movable else {**entry, "movable": False, **_given(why=one.why)}
+
+
+def _given(**fields: Any) -> Entry:
+    return {name: value for name, value in fields.items() if value}
