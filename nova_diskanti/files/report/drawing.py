@@ -6,19 +6,13 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from nova_diskanti.files.report.hosts import Guest, Load, Use
+from nova_diskanti.files.report.shares import percent
 from nova_diskanti.files.text import counted, figure
 
 #: With more hosts than this, a chart's bars touch, and equal ones are merged.
 _MOST_APART = 32
 #: The bars of a host's picture: where they start, and their length and pitch.
 _LEFT, _LENGTH, _PITCH = 44, 172, 15
-
-
-def percent(share: float) -> str:
-    """Round to a whole percentage, but never to none or all from near it."""
-    if 0 < share < 0.01:
-        return "<1%"
-    return "99%" if 0.99 < share < 1 else f"{share:,.0%}"
 
 
 class Bar(NamedTuple):
@@ -36,7 +30,7 @@ def chart(loads: Sequence[Load], view: int) -> list[Bar]:
     apart = len(uses) <= _MOST_APART
     slot, x, bars = 100 / max(len(uses), 4), 0.0, []
     for (text, over, name), run in itertools.groupby(
-        uses, lambda u: (percent(min(u[0].share, 9)), u[0].over, apart and u[1])
+        uses, lambda u: (percent(u[0].share), u[0].over, apart and u[1])
     ):
         shares = [use.share for use, _ in run]
         width = slot * len(shares)
@@ -86,10 +80,7 @@ class Picture:
 
     def _drives(self, load: Load) -> None:
         guests = load.guests if load.in_use else load.gone
-        drives = load.drives
-        if load.pooled:
-            used = sum(sum(guest.flavor.disks_gb) for guest in load.guests)
-            drives = [Use(used, load.host.resources.get("DISK_GB", 0))]
+        drives = [load.space] if load.pooled else load.drives
         ends, disks = [0] * len(drives), []
         for guest in guests:
             own = []

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import os
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
@@ -14,7 +13,7 @@ from nova_diskanti.files.text import figure, some
 
 MOST_TYPES = 16
 #: Machines of one model differ a little in what firmware and reserves leave.
-TOLERANCE = 0.02
+_TOLERANCE = 0.02
 #: Looking for a type is a pass over all hosts, so there is a limit to it.
 _MOST_SOUGHT = 100
 
@@ -47,25 +46,25 @@ class HostType:
         return sum(load.before for load in self.loads)
 
     @property
-    def hardware(self) -> str:
+    def hardware(self) -> list[str]:
         hosts = [load.host for load in self.loads]
         parts = [
-            f"{_span(host.vcpus for host in hosts)} vCPUs",
+            f"{_span(host.vcpus for host in hosts)} vCPUs, "
             f"{_span(round(host.ram_mb / 1024, 1) for host in hosts)} GB RAM",
-            "various drives" if self.mixed else self._drives(),
-            f"cost {_span(host.cost for host in hosts)}",
+            "Various drives" if self.mixed else self._drives(),
+            f"Cost {_span(host.cost for host in hosts)}",
         ]
         if any(host.cost_per_vcpu for host in hosts):
             parts[-1] += f" + {_span(host.cost_per_vcpu for host in hosts)} per vCPU"
-        return ", ".join(parts)
+        return parts
 
     def _drives(self) -> str:
         if self.loads[0].pooled:
-            return "no drives reported"
+            return "No drives reported"
         ranks = map(_span, zip(*map(_sizes, self.loads), strict=True))
         runs = [(size, len(list(run))) for size, run in itertools.groupby(ranks)]
         text = " + ".join(f"{n}\N{MULTIPLICATION SIGN}{size}" for size, n in runs)
-        return f"drives {text} GB" if runs else "no drives"
+        return f"Drives {text} GB" if runs else "No drives"
 
 
 def host_types(loads: Sequence[Load]) -> list[HostType]:
@@ -73,7 +72,10 @@ def host_types(loads: Sequence[Load]) -> list[HostType]:
     alike = defaultdict(list)
     for index, load in enumerate(loads):
         alike[_shape(load)].append(index)
-    shapes = sorted(alike, key=lambda shape: -len(alike[shape]))
+    # The crowded neighbourhoods come first, even where no two hosts are equal.
+    rough = {shape: (*shape[0], *(f"{x:.2g}" for x in shape[1])) for shape in alike}
+    crowd = Counter(rough[shape] for shape in alike for _ in alike[shape])
+    shapes = sorted(alike, key=lambda shape: (-crowd[rough[shape]], -len(alike[shape])))
     groups: list[list[int]] = []
     while shapes and len(groups) < _MOST_SOUGHT:
         near = {shape for shape in shapes if _near(shape, shapes[0])}
@@ -108,7 +110,7 @@ def _shape(load: Load) -> _Shape:
 
 def _near(a: _Shape, b: _Shape) -> bool:
     return a[0] == b[0] and all(
-        math.isclose(x, y, rel_tol=TOLERANCE) for x, y in zip(a[1], b[1], strict=True)
+        math.isclose(x, y, rel_tol=_TOLERANCE) for x, y in zip(a[1], b[1], strict=True)
     )
 
 
@@ -125,10 +127,12 @@ def _names(groups: Sequence[Sequence[str]]) -> list[str]:
 def _stem(names: Sequence[str]) -> str:
     if len(names) == 1:
         return names[0]
-    prefix = os.path.commonprefix(list(names)).rstrip("0123456789")
+    ends = zip(min(names), max(names), strict=False)
+    shared = itertools.takewhile(lambda pair: pair[0] == pair[1], ends)
+    prefix = "".join(letter for letter, _ in shared).rstrip("0123456789")
     if not all(name[len(prefix) :][:1].isdigit() for name in names):
         # Half a word is no name.
-        prefix = re.sub(r"(?<![^\W_])[^\W_]+$", "", prefix)
+        prefix = re.sub(r"(?<![^-_. ])[^-_. ]+$", "", prefix)
     return prefix.rstrip("-_. ")
 
 

@@ -60,8 +60,11 @@ class Load:
         return bool(self.before) or self.host.occupied
 
     @property
-    def changed(self) -> bool:
-        return bool(self.gone) or any(guest.state != "kept" for guest in self.guests)
+    def rank(self) -> tuple[bool, ...]:
+        """Sorts first the hosts over capacity, then changed, then kept on."""
+        states = {guest.state for guest in self.guests + self.gone}
+        changed = bool(states & {"new", "gone"})
+        return not self.excess, not changed, "held" not in states, not self.in_use
 
     @cached_property
     def pooled(self) -> bool:
@@ -86,12 +89,19 @@ class Load:
                 used[drive] += size
         return list(map(Use, used, self.host.disks_gb))
 
+    @property
+    def space(self) -> Use:
+        if not self.pooled:
+            return total(self.drives)
+        used = sum(sum(guest.flavor.disks_gb) for guest in self.guests)
+        return Use(used, self.host.resources.get("DISK_GB", 0))
+
     @cached_property
     def views(self) -> tuple[Use, ...]:
         """Its use by each of ``VIEWS``. A drive of size 0 counts in none."""
         touched = (Use(int(d.used > 0), 1) for d in self.drives if d.size)
         amounts = self.amounts
-        return amounts["vcpus"], amounts["ram_mb"], total(touched), total(self.drives)
+        return amounts["vcpus"], amounts["ram_mb"], total(touched), self.space
 
     @cached_property
     def excess(self) -> dict[str, Use]:

@@ -3,13 +3,12 @@
 import base64
 import functools
 import hashlib
-import math
 from collections.abc import Sequence
 from importlib import resources
 from typing import TYPE_CHECKING, Any
 
 from nova_diskanti.files import text
-from nova_diskanti.files.report import drawing, host_types, hosts
+from nova_diskanti.files.report import drawing, host_types, hosts, shares
 from nova_diskanti.files.report.hosts import Load
 
 if TYPE_CHECKING:
@@ -39,10 +38,10 @@ def render(template: str, loads: Sequence[Load], **values: Any) -> str:
 
 
 def _drawn(loads: Sequence[Load]) -> set[str]:
-    """Return the hosts that there is room for, those in trouble or changed first."""
+    """Return the hosts that there is room for, in order of rank."""
     names: set[str] = set()
     room = MOST_PARTS
-    for load in sorted(loads, key=lambda load: (not load.excess, not load.changed)):
+    for load in sorted(loads, key=lambda load: load.rank):
         parts = len(load.drives) + len(load.guests) + len(load.gone)
         if parts <= room and len(names) < MOST_HOSTS:
             names.add(load.host.name)
@@ -68,9 +67,9 @@ def _environment() -> "jinja2.Environment":
         counted=text.counted,
         # A difference of two costs has noise in its last digits.
         figure=lambda value: text.figure(round(value, 8)),
-        # A gap is a promise, so it is never rounded down.
-        gap=lambda share: f"{math.ceil(round(share * 1e4, 9)) / 1e4:.2%}",
-        percent=drawing.percent,
+        gap=shares.gap,
+        percent=shares.percent,
+        saving=shares.saving,
     )
     folder = resources.files(__package__)
     style, script = (folder.joinpath(n).read_text() for n in ("page.css", "find.js"))
@@ -83,7 +82,6 @@ def _environment() -> "jinja2.Environment":
         on_drives=text.on_drives,
         Picture=drawing.Picture,
         total=hosts.total,
-        tolerance=host_types.TOLERANCE,
         views=hosts.VIEWS,
     )
     return environment
