@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Collection
 
 from nova_diskanti.model import Flavor, Ledger, Limits, Problem
+from nova_diskanti.model.moves import kept_free
 from nova_diskanti.model.spread import on_emptiest
 
 
@@ -22,8 +23,7 @@ def shortfall(problem: Problem, hosts: Collection[str], limits: Limits) -> set[s
 
     short = set()
     for resource in {r for flavor in flavors for r in +Counter(flavor.amounts)}:
-        sizes = [each.get(resource, 0) for each in amounts] or [0]
-        wanted = max(limits.headroom * sum(sizes), limits.spare_hosts * max(sizes))
+        wanted = kept_free(limits, [each.get(resource, 0) for each in amounts])
         if wanted and free[resource] < wanted - 1e-6:
             short.add(resource)
     if not hosts or (

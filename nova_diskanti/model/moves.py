@@ -1,5 +1,7 @@
 """A plan that moves running instances, and the limits that it keeps to."""
 
+import heapq
+from collections.abc import Collection
 from dataclasses import dataclass
 
 from nova_diskanti.exception import InvalidProblem
@@ -48,6 +50,12 @@ class Limits:
                 raise InvalidProblem(f"{name} is {getattr(self, name)}, below 0")
         if self.headroom >= 1:
             raise InvalidProblem(f"headroom is {self.headroom}; give a share below 1")
+
+
+def kept_free(limits: Limits, sizes: Collection[float]) -> float:
+    """Return how much of a resource must stay free on hosts that have ``sizes``."""
+    spare = sum(heapq.nlargest(limits.spare_hosts, sizes))
+    return max(spare, limits.headroom * sum(sizes))
 
 
 @dataclass(frozen=True)

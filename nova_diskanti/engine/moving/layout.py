@@ -9,6 +9,7 @@ from nova_diskanti.engine.arrays import Floats
 from nova_diskanti.model import Instance, Ledger, Limits, Move, Policy, Problem
 from nova_diskanti.model.problem import Shape
 from nova_diskanti.model.spread import on_emptiest
+from nova_diskanti.model.moves import kept_free
 
 #: Cost with the least gain of each move added, then moves, then GB. Lower is better.
 Rank = tuple[float, int, int]
@@ -145,11 +146,10 @@ class Layout:
         hosts = [host for host in self.targets if self.ledger.in_use(host)]
         if not hosts:
             return True
-        capacity = np.sort([self.capacity[host] for host in hosts], axis=0)
-        load = np.sum([self.load(host) for host in hosts], axis=0)
-        left = capacity[: max(0, len(hosts) - limits.spare_hosts)].sum(axis=0)
-        usable = (1 - limits.headroom) * capacity.sum(axis=0)
-        return bool((load <= np.minimum(left, usable) + 1e-6).all())
+        capacity = np.array([self.capacity[host] for host in hosts])
+        free = capacity.sum(axis=0) - np.sum([self.load(h) for h in hosts], axis=0)
+        wanted = [kept_free(limits, sizes) for sizes in capacity.T.tolist()]
+        return bool((free + 1e-6 >= wanted).all())
 
     def instances(self) -> Iterator[Instance]:
         return (instance for here in self.on.values() for instance in here.values())

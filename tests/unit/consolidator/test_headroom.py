@@ -23,3 +23,12 @@ def test_shortfall(running, hosts, limits, short):
         instances=tuple(Instance(str(n), "f", "a", (0,)) for n in range(running)),
     )
     assert shortfall(problem, hosts, limits) == short
+
+
+def test_spare_hosts_are_the_largest_ones_and_not_the_largest_twice():
+    problem = Problem(
+        {"f": Flavor("f", 1, 0)},
+        {name: Host(name, n, 0) for name, n in {"a": 8, "b": 2, "c": 2}.items()},
+        instances=(Instance("1", "f", "a"),),
+    )
+    assert not shortfall(problem, "abc", Limits(spare_hosts=2))
