@@ -87,7 +87,7 @@ class _Tree:
             if not isinstance(key, str):
                 raise _error(event, "a key must be a name")
             value = self.value(next(self._events), depth)
-            if key != "<<":
+            if key != "<<" or getattr(event, "style", None):
                 pairs.append((key, value))
                 continue
             for source in value if isinstance(value, list) else [value]:
