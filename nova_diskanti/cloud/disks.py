@@ -4,6 +4,7 @@ Placement records how many GB an instance holds on each drive, not which disk is
 where. The scheduler and the compute service both derive that here, so they agree.
 """
 
+import contextlib
 import enum
 import math
 from collections.abc import Iterable, Mapping
@@ -16,6 +17,8 @@ from nova_diskanti.exception import DiskantiError
 ROOT = "disk"
 SWAP = "disk.swap"
 MAX_EPHEMERAL_DISKS = 64
+#: The extra specs that are read here, without their ``diskanti:``.
+EXTRA_SPECS = ("policy", "ephemeral_disks")
 
 
 class InvalidLayout(DiskantiError):
@@ -151,9 +154,11 @@ def _policy(flavor: Any) -> DiskPolicy:
 
 def _parts(flavor: Any) -> int:
     value = metadata.settings(flavor.extra_specs).get("ephemeral_disks") or "1"
-    if not (value.isdecimal() and 1 <= int(value) <= MAX_EPHEMERAL_DISKS):
-        raise InvalidLayout(
-            f"flavor {flavor.name} has diskanti:ephemeral_disks={value!r}; "
-            f"it must be a whole number from 1 to {MAX_EPHEMERAL_DISKS}"
-        )
-    return int(value)
+    # Read as nova-api's validator reads it, so that what passed there passes here.
+    with contextlib.suppress(ValueError):
+        if 1 <= int(value) <= MAX_EPHEMERAL_DISKS:
+            return int(value)
+    raise InvalidLayout(
+        f"flavor {flavor.name} has diskanti:ephemeral_disks={value!r}; "
+        f"it must be a whole number from 1 to {MAX_EPHEMERAL_DISKS}"
+    )

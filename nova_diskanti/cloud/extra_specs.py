@@ -12,7 +12,7 @@ def register() -> list[base.ExtraSpecValidator]:
         _validator(
             "policy",
             "Which of an instance's local disks must be on different drives.",
-            {"type": str, "pattern": _loosely("|".join(disks.DiskPolicy))},
+            {"type": str, "pattern": rf"\s*(?i:{'|'.join(disks.DiskPolicy)})\s*"},
         ),
         _validator(
             "ephemeral_disks",
@@ -25,14 +25,15 @@ def register() -> list[base.ExtraSpecValidator]:
 def _validator(
     key: str, description: str, value: dict[str, Any]
 ) -> base.ExtraSpecValidator:
-    # The key is a parameter so that it is matched as loosely as it is read.
+    # Both halves are parameters, so that they are matched as loosely as they are read.
     return base.ExtraSpecValidator(
-        name=f"diskanti:{{{key}}}",
+        name=f"{{diskanti}}:{{{key}}}",
         description=description,
-        parameters=[{"name": key, "pattern": _loosely(key)}],
+        parameters=[{"name": n, "pattern": _loosely(n)} for n in ("diskanti", key)],
         value=value,
     )
 
 
-def _loosely(pattern: str) -> str:
-    return rf"\s*(?i:{pattern})\s*"
+def _loosely(word: str) -> str:
+    """Match any case and spacing. Nova splits this at a colon, which bars ``(?i:``."""
+    return "".join(rf"\s*[{letter}{letter.upper()}]" for letter in word) + r"\s*"

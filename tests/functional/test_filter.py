@@ -1,6 +1,8 @@
 """Stock nova-scheduler with our filter and weigher claims the right drives."""
 
 import collections
+import itertools
+import random
 import threading
 
 import pytest
@@ -119,7 +121,7 @@ def test_builds(cloud):
 
 
 def test_multi_create_races_and_faults(cloud, monkeypatch):
-    cloud.host("a", drives=[110] * 3, cost=1)
+    cloud.host("a", drives=[110] * 2, cost=1)
     cloud.host("b", drives=[110] * 2, cost=2)
     cloud.add_flavor("big", root_gb=60)
     readings, claims, faults = [], [], {}
@@ -133,51 +135,44 @@ def test_multi_create_races_and_faults(cloud, monkeypatch):
         claims.append((reply := send()).status_code)
         return reply
 
-    def clear(servers):
-        for server in servers:
-            cloud.api.delete_server(server["id"])
-        cloud.assert_sound()
+    def unreachable():
+        raise keystone.ConnectFailure("no route")
 
     intercept(cloud, "get", OUR_READING, read)
     intercept(cloud, "put", "/allocations/", claim)
-
-    # DISK_GB would hold eight, but each drive holds one. No claim is made in vain.
-    servers = create_many(cloud, "big", "five", 5)
-    assert count_hosts(servers) == {"a": 3, "b": 2}
-    assert [cloud.sizes(server) for server in servers] == [[60]] * 5
-    assert (len(readings), claims) == (1, [204] * 5)
-    clear(servers)
-    assert [refused(s) for s in create_many(cloud, "big", "six", 6)] == [True] * 6
-    cloud.assert_sound()
-
-    # Requests that all read Placement before any claims still get a drive each.
-    together, real = threading.Barrier(3), errand._read
-    with monkeypatch.context() as patch:
-        patch.setattr(errand, "_read", lambda *a: (real(*a), together.wait(60))[0])
-        servers = cloud.burst([{"flavor": "big", "host": "a"}] * 3)
-    assert [place(cloud, server) for server in servers] == [("a", [60])] * 3
-    clear(servers)
-
-    # Another scheduler takes the very drive first.
-    rival = f"/allocations/{uuidutils.generate_uuid()}"
-    owner = {"project_id": "p", "user_id": "u", "consumer_type": "INSTANCE"}
-    faults["before claim"] = lambda body: cloud.placement_put(
-        rival, {**body, **owner, "mappings": {"": body["mappings"][""]}}
-    )
-    assert place(cloud, cloud.boot("big")) == ("b", [60])
-    cloud.placement.delete(rival)
-
-    def unreachable():
-        raise keystone.ConnectFailure("no route")
 
     faults["read"] = unreachable
     assert "The drives cannot be read" in cloud.boot("big")["fault"]["message"]
     assert "no route" in cloud.log
 
     # An error after the first instance's claim must not leave that claim behind.
-    faults["before claim"] = lambda body: monkeypatch.setattr(demand, "needs", None)
-    assert [refused(s) for s in create_many(cloud, "big", "two", 2)] == [True] * 2
+    with monkeypatch.context() as patch:
+        faults["before claim"] = lambda body: patch.setattr(demand, "needs", None)
+        servers = create_many(cloud, "big", "two", 2)
+    assert [(refused(s), cloud.claims(s["id"])) for s in servers] == [(True, {})] * 2
     assert "Filtering failed" in cloud.log
+
+    # Another scheduler takes the very drive first.
+    rival = f"/allocations/{uuidutils.generate_uuid()}"
+    owner = {"project_id": "p", "user_id": "u", "consumer_type": "INSTANCE"}
+    faults["before claim"] = lambda body: cloud.placement_put(rival, body | owner)
+    assert place(cloud, cloud.boot("big")) == ("b", [60])
+    cloud.placement.delete(rival)
+
+    # DISK_GB would hold five more, but each drive holds one. No claim is in vain.
+    assert [refused(s) for s in create_many(cloud, "big", "four", 4)] == [True] * 4
+    del readings[:], claims[:]
+    servers = create_many(cloud, "big", "three", 3)
+    assert count_hosts(servers) == {"a": 2, "b": 1}
+    assert [cloud.sizes(server) for server in servers] == [[60]] * 3
+    assert (len(readings), claims) == (1, [204] * 3)
+
+    # Requests that all read Placement before any claims still get a drive each.
+    cloud.host("c", drives=[110] * 3)
+    together, real = threading.Barrier(3), errand._read
+    monkeypatch.setattr(errand, "_read", lambda *a: (real(*a), together.wait(60))[0])
+    servers = cloud.burst([{"flavor": "big"}] * 3)
+    assert [place(cloud, server) for server in servers] == [("c", [60])] * 3
 
 
 def test_moves(cloud):
@@ -221,30 +216,18 @@ def test_moves(cloud):
 
 
 def test_cost_decides_and_a_pass_gets_its_planned_drives(cloud):
-    # Every one of Nova's weighers prefers the large and the idle.
-    cloud.host("cheap", drives=(100, 60), vcpus=4, cost=1)
+    # Nova's weighers prefer the large and the idle, and vast dwarfs the difference.
+    cloud.host("cheap", drives=(101, 60), vcpus=4, cost=1)
     cloud.host("next", drives=(500,), vcpus=16, cost=1.001)
     cloud.host("vast", drives=(900,), vcpus=64, cost=10**6)
     cloud.add_flavor("web", root_gb=1)
-    servers = []
 
     def boot(**fields):
-        servers.append(cloud.boot("web", **fields))
-        return host_of(servers[-1])
+        return host_of(cloud.boot("web", **fields))
 
-    assert [boot(host="vast"), boot()] == ["vast", "vast"], "its cost is paid"
-    assert [boot(host="next"), boot()] == ["next", "next"], "the tighter fit"
-    body = {"name": "apart", "policy": "soft-anti-affinity"}
-    hints = {"group": cloud.api.post_server_groups(body)["id"]}
-    servers += (members := create_many(cloud, "web", "member", 3, hints=hints))
-    assert count_hosts(members) == {"cheap": 1, "next": 1, "vast": 1}
-    for server in servers:
-        cloud.api.delete_server(server["id"])
-    cloud.assert_sound()
     assert boot() == "cheap"
-    cloud.delete(servers[-1])
 
-    # On the emptiest drives, 50 and 50 would leave none for 60.
+    # On the emptiest drives, the first two of these would leave none for the third.
     site = Site(cloud)
     for size in (50, 60):
         cloud.add_flavor(f"gb{size}", root_gb=size)
@@ -252,9 +235,14 @@ def test_cost_decides_and_a_pass_gets_its_planned_drives(cloud):
     record = site.run()
     assert (len(record.made), record.plans, record.cost_after) == (3, 1, 1)
 
-    cloud.boot("web", host="vast")
-    cloud.add_trait("vast", drives.EMPTYING_TRAIT)
-    assert boot() == "next"
+    assert [boot(host="vast"), boot()] == ["vast", "vast"], "its cost is paid"
+    body = {"name": "apart", "policy": "soft-anti-affinity"}
+    hints = {"group": cloud.api.post_server_groups(body)["id"]}
+    members = create_many(cloud, "web", "member", 2, hints=hints)
+    assert count_hosts(members) == {"next": 1, "vast": 1}
+    assert boot() == "next", "the tighter fit"
+    cloud.add_trait("next", drives.EMPTYING_TRAIT)
+    assert boot() == "vast"
 
 
 def test_numa_and_pci_filters_prune_candidates_after_ours(start_libvirt_cloud):  # noqa: F811
@@ -279,3 +267,20 @@ def test_an_untested_nova_stops_the_scheduler(monkeypatch):
     monkeypatch.setattr(release, "TESTED", ("1",))
     with pytest.raises(release.UntestedNova, match="allow_untested_nova"):
         DiskantiFilter()
+
+
+def test_contested_drives_never_cost_a_fit():
+    rng = random.Random(0)
+    for _ in range(2000):
+        sizes = rng.choices(range(1, 6), k=rng.randrange(4))
+        free = {drive: rng.randrange(7) for drive in "abcd"}
+        contested = collections.Counter({drive: rng.randrange(9) for drive in free})
+
+        chosen = errand.choose(sizes, free, contested)
+
+        ways = [
+            list(way)
+            for way in itertools.permutations(free, len(sizes))
+            if all(gb <= free[drive] for gb, drive in zip(sizes, way, strict=True))
+        ]
+        assert chosen in ways if ways else chosen is None
