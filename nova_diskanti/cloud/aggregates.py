@@ -30,15 +30,17 @@ class Terms:
     flavors: frozenset[str] | None = None
 
     def permits(self, flavor: Any) -> bool:
-        return self.flavors is None or any(
-            str(flavor.get(field, "")).strip().casefold() in self.flavors
-            for field in ("name", "flavorid")
-        )
+        return self.flavors is None or not self.flavors.isdisjoint(names(flavor))
 
     def costs(self, state: Any, drives: int) -> tuple[float, float]:
         """Return the cost of Nova's HostState, and its cost for each vCPU in use."""
         default = default_cost(state.vcpus_total, state.total_usable_ram_mb, drives)
         return default if self.cost is None else self.cost, self.cost_per_vcpu
+
+
+def names(flavor: Any) -> set[str]:
+    """Return the words by which ``diskanti:flavors`` can list a flavor."""
+    return {str(flavor.get(key, "")).strip().casefold() for key in ("name", "flavorid")}
 
 
 def terms(aggregates: Iterable[Any]) -> Terms:

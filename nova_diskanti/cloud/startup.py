@@ -10,11 +10,8 @@ from nova_diskanti.cloud import release
 from nova_diskanti.exception import DiskantiError
 
 
-def configure(config_files: Sequence[str], argv: Sequence[str] = ()) -> None:
-    """Read nova.conf, from its usual places if no file is named.
-
-    Call this before importing any module that imports Nova.
-    """
+def use_threads() -> None:
+    """Call this, or configure(), before importing any module that imports Nova."""
     try:
         from nova import monkey_patch
     except ImportError:
@@ -25,6 +22,14 @@ def configure(config_files: Sequence[str], argv: Sequence[str] = ()) -> None:
     os.environ["OS_NOVA_DISABLE_EVENTLET_PATCHING"] = "true"
     monkey_patch.patch(backend="threading")
 
+
+def configure(
+    config_files: Sequence[str], argv: Sequence[str] = (), any_release: bool = False
+) -> None:
+    """Read nova.conf, from its usual places if no file is named."""
+    use_threads()
+
+    import oslo_messaging as messaging
     from nova import config, objects
 
     conf.register_opts(config.CONF)
@@ -32,10 +37,13 @@ def configure(config_files: Sequence[str], argv: Sequence[str] = ()) -> None:
         config.parse_args(["nova-diskanti", *argv], list(config_files) or None)
     except cfg.Error as error:
         raise DiskantiError(str(error)) from None
+    except messaging.MessagingException as error:
+        raise DiskantiError(f"a transport_url is unusable: {error}") from None
     if not config.CONF.api_database.connection:
         raise DiskantiError(
             "found no [api_database] connection: give a controller's nova.conf "
             "with --config-file"
         )
-    release.require_tested()
+    if not any_release:
+        release.require_tested()
     objects.register_all()

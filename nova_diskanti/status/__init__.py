@@ -1,0 +1,1 @@
+"""The checks of nova-diskanti-status. Each says what is wrong, and the fix."""

@@ -1,0 +1,85 @@
+"""Checks of what operators write on flavors and aggregates."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import nova.conf
+
+from nova_diskanti.cloud import aggregates, disks, metadata
+from nova_diskanti.exception import suggestion
+from nova_diskanti.status.finding import Finding, failure, warning
+from nova_diskanti.status.reading import Reading
+
+CONF = nova.conf.CONF
+
+
+def extra_specs(reading: Reading) -> Iterator[Finding]:
+    """nova-api checks these only from microversion 2.86, and only with our package."""
+    for flavor in reading.flavors():
+        try:
+            disks.layout(flavor)
+        except disks.InvalidLayout as error:
+            yield failure(
+                f"No server can be built while {error}. Correct it with `openstack "
+                "flavor set`."
+            )
+        for key in metadata.settings(flavor.extra_specs):
+            if key not in disks.EXTRA_SPECS:
+                hint = suggestion(key, disks.EXTRA_SPECS) or "; unset it."
+                yield warning(
+                    f"Flavor {flavor.name} has diskanti:{key}, which is ignored{hint}"
+                )
+
+
+def aggregate_metadata(reading: Reading) -> Iterator[Finding]:
+    flavors = reading.flavors()
+    names = [flavor.name for flavor in flavors]
+    known = {word for flavor in flavors for word in aggregates.names(flavor)}
+    for one in reading.aggregates():
+        terms, ignored = aggregates.parse(one.metadata)
+        if ignored:
+            yield warning(
+                f"Aggregate {one.name} has {' and '.join(ignored)}, which is ignored. "
+                + aggregates.USAGE
+            )
+        for name in sorted((terms.flavors or frozenset()) - known):
+            hint = suggestion(name, names) or "; remove it if no server still has it."
+            yield warning(
+                f"Aggregate {one.name} lists {name!r} in diskanti:flavors, which is no "
+                f"flavor{hint}"
+            )
+
+
+def local_disks(reading: Reading) -> Iterator[Finding]:
+    """nova-api counts the mappings of a request: root, ephemeral disks and swap.
+
+    The compute driver divides the space of diskanti:ephemeral_disks later, unchecked.
+    """
+    if (limit := CONF.max_local_block_devices) < 0:
+        return
+    for flavor, layout in layouts(reading):
+        fixed = 1 + bool(flavor.swap)
+        parts = len(disks.ephemeral_disks(flavor, ()))
+        # A policy is there for several disks, be they the flavor's or the user's.
+        divisible = layout.needs_drives and flavor.ephemeral_gb > 1
+        wanted = fixed + max(parts, 2 * divisible)
+        fix = (
+            f"Raise [DEFAULT] max_local_block_devices from {limit} to {wanted} or more "
+            "where nova-api runs."
+        )
+        if limit < fixed + bool(parts):
+            yield failure(f"Flavor {flavor.name} cannot boot from an image. {fix}")
+        elif limit < wanted:
+            yield warning(
+                f"Flavor {flavor.name} boots, but its users cannot map "
+                f"{wanted - fixed} ephemeral disks of their own sizes. {fix}"
+            )
+
+
+def layouts(reading: Reading) -> Iterator[tuple[Any, disks.Layout]]:
+    """Yield the flavors with their disks, but for those that extra_specs() fails."""
+    for flavor in reading.flavors():
+        try:
+            yield flavor, disks.layout(flavor)
+        except disks.InvalidLayout:
+            continue
