@@ -45,8 +45,10 @@ def disks_on(
         return found, system
     home = homes[0]
     others = [drive for drive in order if drive != home]
-    found[home] = system if alone else [*system, "disk.eph0"]
-    if len({legs[drive] for drive in others}) == 1:
+    # A sole ephemeral disk is disk.local if it came with a resize.
+    several = len(legs) - alone > 1
+    found[home] = system + ([] if alone else ["disk.eph0" if several else EPHEMERAL])
+    if several and len({legs[drive] for drive in others}) == 1:
         for index, drive in enumerate(others, start=0 if alone else 1):
             found[drive] = [f"disk.eph{index}"]
     return found, []

@@ -3,73 +3,54 @@
 import dataclasses
 from collections import defaultdict
 
-from nova_diskanti.census import needs, records, storage
+from nova_diskanti.census import needs, reading, storage
 from nova_diskanti.census.assumptions import Assumptions
 from nova_diskanti.census.flavors import Flavors
 from nova_diskanti.census.naming import Names
+from nova_diskanti.census.needs import Offer
 from nova_diskanti.census.notes import Note, Notes
 from nova_diskanti.census.records import Node, Server
 from nova_diskanti.cloud import holds, nodes
 from nova_diskanti.cloud.api import Api
-from nova_diskanti.cloud.trees import Tree, read_trees
 from nova_diskanti.files.snapshot import NO_SIZE, Snapshot
 from nova_diskanti.files.text import printable
 from nova_diskanti.model import Flavor, Host, Instance, Ledger, Problem
 
 
 def take(api: Api, assumed: Assumptions) -> Snapshot:
-    return _Reading(api.at(**records.MICROVERSIONS), assumed).snapshot()
+    return _Draft(reading.read(api, assumed), assumed).snapshot()
 
 
-class _Reading:
-    """Servers and groups go by UUID until the end.
+class _Draft:
+    """Servers and groups go by UUID until the end."""
 
-    Nova is read before Placement. A server that arrives in between is then a claim
-    with no server, which takes room and keeps its host on.
-    """
-
-    def __init__(self, api: Api, assumed: Assumptions) -> None:
-        self._assumed, self._notes = assumed, Notes()
-        self._zones = records.zones(api)
-        found = {node.uuid: node for node in records.nodes(api)}
-        names = Names().take_all(nodes.names(found.values()))
-        self._nodes = dict(sorted((names[uuid], node) for uuid, node in found.items()))
-        offered, self._servers = records.flavors(api), records.servers(api)
-        specs = {*offered, *(server.flavor for server in self._servers)}
-        assumed.check(self._nodes, {spec.name for spec in specs})
-        self._groups = records.groups(api)
-        self._group_of = {one: g for g in self._groups for one in g.members}
-        self._host_of = {one.uuid: one.host for one in self._servers if one.host}
-
-        trees = read_trees(records.placement(api), found)
-        for pool, members in storage.share_pools(records.placement(api), trees).items():
-            self._notes.add(
-                Note.SHARED, *sorted(map(names.__getitem__, members)), x=pool
-            )
-        self._notes.add(Note.UNKNOWN, *sorted(names[n] for n in found.keys() - trees))
-        self._notes.add(
-            Note.UNCOUNTED, *(s.name for s in offered if needs.is_uncounted(s))
-        )
-        self._trees = {names[uuid]: trees.get(uuid, Tree()) for uuid in found}
-        self._claimants = {one for tree in trees.values() for one in tree.claims}
+    def __init__(self, cloud: reading.Reading, assumed: Assumptions) -> None:
+        self._cloud, self._assumed, self._notes = cloud, assumed, Notes()
+        self._nodes, self._trees = cloud.nodes, cloud.trees
+        self._group_of = {one: group for group in cloud.groups for one in group.members}
+        self._host_of = {one.uuid: one.host for one in cloud.servers if one.host}
+        self._claimants = {one for tree in cloud.trees.values() for one in tree.claims}
         self._offers = {
-            name: needs.Offer.of(
-                node,
-                self._trees[name],
-                bool(self._trees[name].drives or self._given(name)),
+            name: Offer.of(
+                cloud.nodes[name], tree, any(tree.drives or self._given(name))
             )
-            for name, node in self._nodes.items()
+            for name, tree in cloud.trees.items()
         }
-        pinning = any(tree.capacity.amounts["PCPU"] for tree in trees.values())
+        pinning = any(tree.capacity.amounts["PCPU"] for tree in cloud.trees.values())
         offers = set(self._offers.values())
-        self._flavors = Flavors(offered, offers, assumed.spread, pinning)
+        self._flavors = Flavors(cloud.flavors, offers, assumed.spread, pinning)
+
         for pattern, parts in assumed.spread:
             self._notes.add(Note.SPREAD, pattern, x=parts)
+        for pool, names in cloud.pools.items():
+            self._notes.add(Note.SHARED, *names, x=pool)
+        for spec in filter(needs.is_uncounted, cloud.flavors):
+            self._notes.add(Note.UNCOUNTED, spec.name)
 
     def snapshot(self) -> Snapshot:
         places = {(n.host, n.nodename): name for name, n in self._nodes.items()}
         residents = defaultdict(list)
-        for server in self._servers:
+        for server in self._cloud.servers:
             if name := places.get((server.host or "", server.nodename or "")):
                 residents[name].append(server)
             else:
@@ -84,19 +65,14 @@ class _Reading:
                 hosts[name] = dataclasses.replace(host, flavors=frozenset(taken))
         if any(instance.flavor == NO_SIZE.name for instance in instances):
             flavors[NO_SIZE.name] = NO_SIZE
-        groups = holds.groups(self._groups, instances, self._trees)
+        groups = holds.groups(self._cloud.groups, instances, self._trees)
         problem = Problem(flavors, hosts, groups, tuple(instances))
         for name, free in Ledger(problem).drives.items():
             if self._given(name) and min(free) < 0:
                 self._notes.add(Note.OVERFULL, name)
-        return Snapshot(
-            self._named(storage.without_total(problem)),
-            {
-                name: printable(self._zones.get(n.host, ""))
-                for name, n in self._nodes.items()
-            },
-            (*self._notes, *map(printable, self._flavors.notes)),
-        )
+        problem = self._named(storage.without_total(problem))
+        notes = (*self._notes, *map(printable, self._flavors.notes))
+        return Snapshot(problem, self._cloud.zones, notes)
 
     def _given(self, name: str) -> tuple[int, ...]:
         """Return the drives that are assumed for a host."""
@@ -108,6 +84,8 @@ class _Reading:
         listed = [self._instance(server, name) for server in servers]
         enabled = node.up and not node.disabled
         host = nodes.host(name, node, tree, listed, enabled=enabled, unread=False)
+        if not tree.traits:
+            self._notes.add(Note.UNKNOWN, name)
         if host.occupied:
             self._notes.add(Note.STRANGERS, name)
         if not tree.drives:
@@ -139,10 +117,9 @@ class _Reading:
         else:
             return dataclasses.replace(host, disks_gb=()), listed
         resources = {**host.resources, storage.TOTAL: sum(given)}
-        return dataclasses.replace(host, disks_gb=tuple(given), resources=resources), [
-            dataclasses.replace(one, disks=disks)
-            for one, disks in zip(listed, where, strict=False)
-        ]
+        host = dataclasses.replace(host, disks_gb=tuple(given), resources=resources)
+        laid = zip(listed, where, strict=False)
+        return host, [dataclasses.replace(one, disks=disks) for one, disks in laid]
 
     def _size(self, flavor: str) -> Flavor:
         return self._flavors.named.get(flavor, NO_SIZE)
@@ -176,8 +153,8 @@ class _Reading:
 
     def _named(self, problem: Problem) -> Problem:
         """Put names in place of the UUIDs of servers and groups."""
-        servers = Names().take_all({one.uuid: one.name for one in self._servers})
-        names = Names().take_all({one.uuid: one.name for one in self._groups})
+        servers = Names().take_all({one.uuid: one.name for one in self._cloud.servers})
+        names = Names().take_all({one.uuid: one.name for one in self._cloud.groups})
         groups = {
             names[uuid]: dataclasses.replace(group, name=names[uuid])
             for uuid, group in problem.groups.items()

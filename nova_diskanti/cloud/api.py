@@ -129,6 +129,7 @@ def _cause(error: auth_exceptions.HttpError) -> str:
     """Return the service's own words. keystoneauth does not know Nova's form."""
     try:
         (fault,) = error.response.json().values()  # type: ignore[union-attr]
-        return f"{fault['message']} (HTTP {error.http_status})"
+        cause = f"{fault['message']} (HTTP {error.http_status})"
     except (AttributeError, KeyError, TypeError, ValueError):
-        return " ".join(str(error).split())
+        cause = str(error)
+    return " ".join(cause.split())

@@ -77,18 +77,15 @@ def host(
     last = max((drive for instance in listed for drive in instance.disks), default=0)
     sizes += [0] * (last + 1 - len(sizes))
 
-    terms = aggregates.terms(state.aggregates)
-    default = aggregates.default_cost(
-        state.vcpus_total, state.total_usable_ram_mb, len(tree.drives)
-    )
+    cost, per_vcpu = aggregates.terms(state.aggregates).costs(state, len(tree.drives))
     return Host(
         name,
         amounts.pop("VCPU", 0),
         amounts.pop("MEMORY_MB", 0),
         tuple(sizes),
         amounts,
-        cost=default if terms.cost is None else terms.cost,
-        cost_per_vcpu=terms.cost_per_vcpu,
+        cost=cost,
+        cost_per_vcpu=per_vcpu,
         enabled=enabled,
         occupied=unread or bool(strangers),
     )

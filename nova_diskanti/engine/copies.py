@@ -35,6 +35,14 @@ def fitting(
     first, labels = distinct(np.column_stack([free, most]))
     free, most = free[first], most[first]
     fit = _greedy(np.array(sizes), free, most)
+    near = [size for size in sizes if size + 1 in sizes]
+    if near and len(set(sizes)) == 3:
+        # An even split leaves disks 1 GB apart, and two sizes are far less work.
+        small, large = near[0], near[0] + 1
+        up = [large if size == small else size for size in sizes]
+        down = [small if size == large else size for size in sizes]
+        most = fitting(down, free, most, budget)[1]
+        fit = np.maximum(fit, fitting(up, free, most, budget)[0])
     while (unsettled := fit < most).any():
         count = int(fit[unsettled].min()) + 1
         rows = np.flatnonzero(unsettled & (fit < count))

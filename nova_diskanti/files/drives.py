@@ -1,6 +1,7 @@
 """The drives of a server or a host, as JSON and as a table for people."""
 
 import dataclasses
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -67,15 +68,20 @@ def _server(drives: list[Drive]) -> str:
 
 
 def _host(drives: list[Drive]) -> str:
+    named = {one.server: one.name for drive in drives for one in drive.claims}
+    uses = Counter(named.values())
+
+    def who(claim: Holding) -> str:
+        if claim.name is None:
+            return claim.consumer
+        return claim.name if uses[claim.name] == 1 else f"{claim.name} ({claim.server})"
+
     rows = []
     for drive in drives:
-        claims = [
-            (one.name or "-", one.server or one.consumer, f"{one.gb:,}", _disks(one))
-            for one in drive.claims
-        ]
-        for line, claim in enumerate(claims or [("-",) * 4]):
+        claims = [(who(one), f"{one.gb:,}", _disks(one)) for one in drive.claims]
+        for line, claim in enumerate(claims or [("-",) * 3]):
             rows.append((*(("",) * len(_HEADING) if line else _cells(drive)), *claim))
-    return columns((*_HEADING, "SERVER", "ID", "GB", "DISKS"), rows)
+    return columns((*_HEADING, "SERVER", "GB", "DISKS"), rows)
 
 
 _HEADING = ("DRIVE", "SIZE GB", "USED GB", "STATE")

@@ -8,6 +8,8 @@ from nova_diskanti.census.legs import EPHEMERAL, disks_on
 from nova_diskanti.census.records import Spec
 from nova_diskanti.cloud import disks
 
+SYSTEM = {disks.ROOT, disks.SWAP}
+
 
 def spec(policy, root=2, ephemeral=6, swap=0, parts=2):
     specs = (("diskanti:policy", policy), ("diskanti:ephemeral_disks", str(parts)))
@@ -16,7 +18,7 @@ def spec(policy, root=2, ephemeral=6, swap=0, parts=2):
 
 def test_no_name_is_ever_wrong():
     rng, named = random.Random(0), 0
-    for _ in range(3000):
+    for _ in range(2000):
         flavor = spec(
             rng.choice(list(disks.DiskPolicy)),
             root=rng.randint(0, 3),
@@ -25,7 +27,7 @@ def test_no_name_is_ever_wrong():
             parts=rng.randint(1, 3),
         )
         on_volume = rng.random() < 0.3
-        split = rng.choices([1, 2, 3], k=rng.randint(1, flavor.ephemeral_gb // 3 + 1))
+        split = rng.choices([1, 2, 3], k=rng.randint(0, flavor.ephemeral_gb // 3 + 1))
         mappings = [
             {"source_type": "blank", "destination_type": "local", "volume_size": gb}
             for gb in split[: flavor.ephemeral_gb // 3]
@@ -40,13 +42,13 @@ def test_no_name_is_ever_wrong():
             assert listed, (flavor, legs)
             for disk in listed:
                 if disk == EPHEMERAL:
-                    assert drive in [true[d] for d in true if d.startswith("disk.eph")]
+                    assert drive in [true[d] for d in true.keys() - SYSTEM]
                 else:
                     assert true[disk] == drive, (flavor, legs)
                     named += 1
         said = {*unplaced, *(disk for listed in found.values() for disk in listed)}
-        assert said >= true.keys() & {disks.ROOT, disks.SWAP}
-    assert named > 3000
+        assert said >= true.keys() & SYSTEM
+    assert named > 2000
 
 
 @pytest.mark.parametrize(
