@@ -6,12 +6,8 @@ import threading
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from keystoneauth1 import exceptions as auth_exceptions
-from oslo_config import cfg
-
 from nova_diskanti import files
 from nova_diskanti.cloud import startup
-from nova_diskanti.exception import DiskantiError
 from nova_diskanti.model import Consolidation
 
 if TYPE_CHECKING:
@@ -34,8 +30,7 @@ def run(
 ) -> int:
     """Print a plan or carry it out. Return 1 if something could not be moved."""
     startup.configure(config_files)
-    from oslo_db import exception as db_exception
-
+    from nova_diskanti.cloud import failures
     from nova_diskanti.consolidator import passes
     from nova_diskanti.engine import solvers
 
@@ -43,16 +38,10 @@ def run(
     if solver is not None:
         solvers.load(solver)
     goal = passes.Goal(apply, limits, scope, drain, seconds, solver, seed)
-    try:
+    with failures.named():
         if apply:
             return _apply(goal, format, full)
         cloud, plan = passes.preview(goal)
-    except cfg.Error as error:
-        raise DiskantiError(f"nova.conf: {error}") from None
-    except auth_exceptions.ClientException as error:
-        raise DiskantiError(f"Placement cannot be reached: {error}") from None
-    except db_exception.DBError as error:
-        raise DiskantiError(f"Nova's database: {error}") from None
     if format == "json":
         print(files.moves_json(plan))
     elif format == "html":
