@@ -22,6 +22,8 @@ _UNDONE = ("cancelled", "error", "failed", "reverted")
 #: An evacuation is this until its source has cleaned up.
 _EVACUATED = "done"
 _UUIDS_AT_ONCE = 500
+#: Seconds to read a cell's servers, once it has shown that it answers.
+_PATIENCE = 900
 
 #: The provider of each compute node, by the names of its host and itself.
 Providers = Mapping[tuple[str, str], str]
@@ -39,7 +41,8 @@ class Cells:
     def nodes(self) -> list[Any]:
         """Return the compute nodes, each with the context of its cell."""
         found = self._gather(
-            lambda there: [(there, n) for n in objects.ComputeNodeList.get_all(there)]
+            nova_context.CELL_TIMEOUT,
+            lambda there: [(there, n) for n in objects.ComputeNodeList.get_all(there)],
         )
         return [pair for pairs in found for pair in pairs]
 
@@ -55,7 +58,7 @@ class Cells:
                 records.servers[uuid] = Server(
                     uuid, vm_states.BUILDING, busy="scheduling", waited=waited
                 )
-        for part in self._gather(_read, uuids, providers, everyone):
+        for part in self._gather(_PATIENCE, _read, uuids, providers, everyone):
             # A move between cells has its server in both.
             for uuid, server in part.servers.items():
                 if uuid not in records.servers or not records.servers[uuid].busy:
@@ -63,12 +66,29 @@ class Cells:
             records.migrations |= part.migrations
             records.deleted |= part.deleted
         records.complete = not self.failed
+        known = {*records.servers, *records.migrations, *records.deleted}
+        for only in _batches(set(uuids) - known):
+            self._add_mapped(records, only["uuid"])
         return records
 
-    def _gather(self, read: Callable[..., Any], *args: Any) -> Iterator[Any]:
+    def _add_mapped(self, records: Records, uuids: list[str]) -> None:
+        """Add servers that no cell lists, such as one deleted before it had a cell."""
+        found = objects.InstanceMappingList.get_by_instance_uuids(self._context, uuids)
+        for mapping in found:
+            uuid = mapping.instance_uuid
+            if mapping.cell_mapping is None or mapping.queued_for_delete:
+                records.deleted.add(uuid)
+            else:
+                records.servers[uuid] = Server(
+                    uuid, "", busy="its cell does not list it"
+                )
+
+    def _gather(
+        self, timeout: int, read: Callable[..., Any], *args: Any
+    ) -> Iterator[Any]:
         cells = [cell for cell in self._cells if cell.identity not in self.failed]
         answers = nova_context.scatter_gather_cells(
-            self._context, cells, nova_context.CELL_TIMEOUT, read, *args
+            self._context, cells, timeout, read, *args
         )
         for cell in cells:
             answer = answers[cell.uuid]

@@ -27,8 +27,8 @@ def _busy(view: View, server: Server, stuck_after: float) -> Finding:
         return Finding(
             Kind.STUCK_BUILD,
             f"holds a claim, but has reached no host in {stuck_after:g} s",
-            "A service may have died during the build. Delete the server, then run "
-            "the audit with --heal.",
+            "A service may have died during the build. Delete the server, which frees "
+            "its claim.",
             _hosts(view, view.claims[server.uuid]),
             server.uuid,
             server.uuid,

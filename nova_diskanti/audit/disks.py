@@ -86,7 +86,8 @@ class _Check:
             if disks:
                 advice = (
                     "These servers have their disks in the instance folder, as from "
-                    "before the driver. A migration puts them on drives."
+                    "before the driver. A migration puts them on drives, and so does "
+                    "a start with [diskanti] move_disks_on_start = onto-drives."
                 )
                 yield self._found(Kind.OFF_DRIVES, "no disk is on a drive", advice)
             yield from self._compare({})

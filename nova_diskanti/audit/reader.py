@@ -71,7 +71,7 @@ class Reader:
         for node, tree in self._trees.items():
             used = sum((claim.legs for claim in tree.claims.values()), Counter())
             for drive in tree.drives:
-                if used[drive.uuid] <= tree.capacity.legs[drive.uuid]:
+                if used[drive.uuid] <= tree.sizes[drive.uuid]:
                     continue
                 claimed, capacity = self._fill(drive.uuid)
                 if claimed > capacity:

@@ -138,9 +138,8 @@ def _mended(
         return {uuid: consumer | {"allocations": kept}}
     if isinstance(remedy, SetLegs):
         old = {p for p in drives.legs(held) if roots.get(p) == remedy.node}
-        new = {p: {"resources": {drives.RESOURCE_CLASS: gb}} for p, gb in remedy.legs}
-        kept = {p: held[p] for p in held.keys() - old}
-        return {uuid: consumer | {"allocations": kept | new}}
+        mended = drives.with_legs(held, old, dict(remedy.legs))
+        return {uuid: consumer | {"allocations": mended}}
     server = finding.server or ""
     generation = read[server].get("consumer_generation")
     return {

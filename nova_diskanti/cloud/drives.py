@@ -54,3 +54,11 @@ def legs(allocations: Mapping[str, Mapping[str, Any]]) -> dict[str, int]:
         for provider, allocation in allocations.items()
         if RESOURCE_CLASS in allocation["resources"]
     }
+
+
+def with_legs(
+    allocations: Mapping[str, Any], old: Collection[str], new: Mapping[str, int]
+) -> dict[str, Any]:
+    """Return the allocations with nothing on the ``old`` drives, but ``new`` legs."""
+    kept = {uuid: held for uuid, held in allocations.items() if uuid not in old}
+    return kept | {uuid: {"resources": {RESOURCE_CLASS: new[uuid]}} for uuid in new}

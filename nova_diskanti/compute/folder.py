@@ -134,10 +134,18 @@ class Folder:
         """Return every file that this folder has a use for."""
         return {f for files in (self.links(), *self.incoming()) for f in files.values()}
 
+    def linked(self) -> list[str]:
+        """Return the disks that are links."""
+        return sorted(filter(belongs_on_drive, self.links()))
+
+    def plain(self) -> list[str]:
+        """Return the disks that lie in the folder itself."""
+        names = (path.name for path in self.path.glob("*") if not path.is_symlink())
+        return sorted(filter(belongs_on_drive, names))
+
     def missing(self) -> list[str]:
         """Return the disks whose link leads nowhere."""
-        linked = filter(belongs_on_drive, self.links())
-        return sorted(disk for disk in linked if not os.path.exists(self.path / disk))
+        return [disk for disk in self.linked() if not os.path.exists(self.path / disk)]
 
     def link(self, disk: str, file: Path) -> None:
         """Point a disk's name at a file, in one step."""
@@ -172,3 +180,13 @@ class Folder:
                 drive_id,
                 os.path.realpath(path),
             )
+
+    def take_back(self) -> None:
+        """Replace each link by a copy of its disk, once that is whole and durable."""
+        for disk in self.linked():
+            with scratch(self.path / disk) as copy:
+                processutils.execute(*copy_command(self.path / disk, copy))
+                sync(copy)
+                copy.replace(self.path / disk)
+            sync(self.path)
+            LOG.info("Instance %s has %s in its folder.", self.uuid, disk)

@@ -5,15 +5,22 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 from nova import context as nova_context
-from nova.compute import task_states
+from nova import exception
+from nova.compute import task_states, vm_states
+from oslo_concurrency import lockutils, processutils
 from oslo_log import log as logging
 
-from nova_diskanti.compute import claims, cold, ephemeral, inventory
+from nova_diskanti.compute import claims, cold, conversion, ephemeral, inventory
 from nova_diskanti.compute.drives import DriveError
-from nova_diskanti.compute.folder import DiskMissing
-from nova_diskanti.compute.host import HostDriver
+from nova_diskanti.compute.folder import DiskMissing, Folder
+from nova_diskanti.compute.host import CONF, HostDriver
+from nova_diskanti.conf.compute import OFF_DRIVES, ONTO_DRIVES
+from nova_diskanti.exception import DiskantiError
 
 LOG = logging.getLogger(__name__)
+
+# Nova also hard reboots guests while the host starts, which must not wait for copies.
+_ASKED_TO_START = (task_states.POWERING_ON, task_states.REBOOT_STARTED_HARD)
 
 
 class GuestDriver(HostDriver):
@@ -97,7 +104,53 @@ class GuestDriver(HostDriver):
                     for disk in missing
                 )
             )
-        super()._hard_reboot(context, instance, *args, **kwargs)
+        # No other start may run the guest on a file that is being copied.
+        with lockutils.lock(f"diskanti-start-{instance.uuid}"):
+            if instance.task_state in _ASKED_TO_START:
+                self._convert(context, instance, home)
+            super()._hard_reboot(context, instance, *args, **kwargs)
+
+    def _convert(self, context: Any, instance: Any, home: Folder) -> None:
+        """Carry out move_disks_on_start. The guest starts whether that works or not."""
+        way = CONF.diskanti.move_disks_on_start
+        if way == ONTO_DRIVES and home.plain():
+            move = self._move_onto_drives
+        elif way == OFF_DRIVES and home.linked():
+            move = self._move_off_drives
+        else:
+            return
+        try:
+            with self._trash.after(instance.uuid):
+                move(context, instance, home)
+        except (DiskantiError, OSError, processutils.ProcessExecutionError) as error:
+            LOG.error("Cannot move the disks %s: %s", way, error, instance=instance)
+        # Nova lets a delete overtake a start, and the copy may have taken long.
+        now = self._reread(instance.uuid)
+        if now.vm_state == vm_states.DELETED or now.task_state == task_states.DELETING:
+            self.delete_instance_files(now)
+            raise exception.InstanceNotFound(instance_id=instance.uuid)
+
+    def _move_onto_drives(self, context: Any, instance: Any, home: Folder) -> None:
+        present = [*home.plain(), *home.linked()]
+        layout = claims.layout(context, instance, instance.flavor)
+        node = self._host.get_node_uuid()
+        allocations = conversion.claim(instance.uuid, node, layout, present)
+        drives = self._claimed_drives(context, instance, allocations, present)
+        self.power_off(instance)
+        home.place({d: drives[d] for d in present if d in drives}, self._trash.mark)
+
+    def _move_off_drives(self, context: Any, instance: Any, home: Folder) -> None:
+        conversion.check_room(home)
+        self.power_off(instance)
+        home.take_back()
+        conversion.release(instance.uuid, self._drive_ids())
+
+    def _drive_ids(self) -> dict[str, str]:
+        """Return the id of each drive, by provider."""
+        node = self._host.get_node_uuid()
+        return {
+            inventory.provider_uuid(node, d.id): d.id for d in self._drives.survey()
+        }
 
     def _claimed_drives(
         self,
@@ -107,10 +160,8 @@ class GuestDriver(HostDriver):
         present: Collection[str] = (),
     ) -> dict[str, str]:
         """Return each disk's drive on this host, or raise if one is unusable."""
-        node = self._host.get_node_uuid()
-        ids = {inventory.provider_uuid(node, d.id): d.id for d in self._drives.survey()}
         layout = claims.layout(context, instance, instance.flavor)
-        drives = claims.assign(layout, allocations, ids, present)
+        drives = claims.assign(layout, allocations, self._drive_ids(), present)
         for drive_id in set(drives.values()):
             self._drives.require(drive_id)
         if layout.bundles and not drives:

@@ -1,5 +1,6 @@
 """The driver's first layer: the host's start, its reports and its housekeeping."""
 
+import contextlib
 import dataclasses
 import glob
 import math
@@ -13,14 +14,15 @@ from nova import context as nova_context
 from nova import exception, objects
 from nova.virt.libvirt import driver as libvirt_driver
 from oslo_log import log as logging
-from oslo_utils import units, uuidutils
+from oslo_utils import units
 
 from nova_diskanti import conf
 from nova_diskanti.cloud import release
 from nova_diskanti.compute import cold, images, inventory, layout, transport
 from nova_diskanti.compute.drives import Drive, DriveError, Drives
-from nova_diskanti.compute.folder import REGISTRY, Folder
+from nova_diskanti.compute.folder import REGISTRY, Folder, folders
 from nova_diskanti.compute.trash import Trash
+from nova_diskanti.conf.compute import OFF_DRIVES
 
 CONF = nova.conf.CONF
 conf.register_opts(CONF)
@@ -78,7 +80,7 @@ class HostDriver(libvirt_driver.LibvirtDriver):
         inventory.report(
             provider_tree,
             nodename,
-            [self._less_instances_path(drive) for drive in self._drives.survey()],
+            self._reported_drives(),
             CONF.diskanti.drive_reserved_gb,
             CONF.diskanti.drive_allocation_ratio,
             self._is_claimed,
@@ -86,11 +88,11 @@ class HostDriver(libvirt_driver.LibvirtDriver):
 
     def get_available_resource(self, nodename: str) -> dict[str, Any]:
         """Also sweep: this is the periodic call that holds none of Nova's locks."""
-        for name in os.listdir(self._instances):
-            uuid = name.removesuffix("_resize")
+        for home in folders(self._instances):
+            uuid = home.uuid
             try:
-                if uuidutils.is_uuid_like(uuid) and (
-                    name != uuid or cold.under_way(self._folder(uuid))
+                if home.path.name.endswith("_resize") or (
+                    home.path.name == uuid and cold.under_way(home)
                 ):
                     self._sweep_move(uuid)
             except (OSError, exception.NovaException) as error:
@@ -107,6 +109,8 @@ class HostDriver(libvirt_driver.LibvirtDriver):
             super().manage_image_cache(context, all_instances)
 
     def _get_local_gb_info(self) -> dict[str, float]:
+        if CONF.diskanti.move_disks_on_start == OFF_DRIVES:
+            return super()._get_local_gb_info()
         return inventory.local_gb_info(self._drives.survey())
 
     def _get_disk_over_committed_size_total(self) -> int:
@@ -134,6 +138,19 @@ class HostDriver(libvirt_driver.LibvirtDriver):
                 f"name of this host, delete {record}."
             )
 
+    def _reported_drives(self) -> list[Drive]:
+        drives = self._drives.survey()
+        if CONF.diskanti.move_disks_on_start != OFF_DRIVES:
+            return [self._less_instances_path(drive) for drive in drives]
+        # By links, as claims can be lost: a host without drives is safe for stock Nova.
+        done = False
+        with contextlib.suppress(FileNotFoundError):
+            done = not any(home.files() for home in folders(self._instances))
+        return [
+            dataclasses.replace(drive, problem="it is being given up", retired=done)
+            for drive in drives
+        ]
+
     def _less_instances_path(self, drive: Drive) -> Drive:
         """Take the image cache and unplaced disks off the drive that holds them."""
         try:
@@ -158,9 +175,8 @@ class HostDriver(libvirt_driver.LibvirtDriver):
 
     def _sweep_move(self, uuid: str) -> None:
         """Remove what a failed move left, if Nova's database shows it is unwanted."""
-        context = nova_context.get_admin_context(read_deleted="yes")
         try:
-            instance = objects.Instance.get_by_uuid(context, uuid, expected_attrs=[])
+            instance = self._reread(uuid)
         except exception.InstanceNotFound:
             return
         if instance.deleted:
@@ -168,6 +184,11 @@ class HostDriver(libvirt_driver.LibvirtDriver):
             self.delete_instance_files(instance)
         elif not instance.task_state and instance.host != CONF.host:
             self._abandon_move(uuid)
+
+    def _reread(self, uuid: str) -> Any:
+        """Return an instance as Nova's database has it now, deleted or not."""
+        context = nova_context.get_admin_context(read_deleted="yes")
+        return objects.Instance.get_by_uuid(context, uuid, expected_attrs=[])
 
     def _abandon_move(self, uuid: str) -> None:
         with self._trash.after(uuid):

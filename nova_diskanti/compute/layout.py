@@ -46,8 +46,12 @@ def read(instances: Path) -> HostLayout:
 
     folders, disks, leftovers = {}, {}, []
     for home in folder.folders(instances):
-        named |= {Path(os.path.realpath(file)) for file in home.files()}
-        if not (own := _disks(home, drives)):
+        try:
+            named |= {Path(os.path.realpath(file)) for file in home.files()}
+            own = _disks(home, drives)
+        except FileNotFoundError:
+            continue  # Nova is at work on it, as the audit will see.
+        if not own:
             continue
         if home.path.name == home.uuid:
             folders[home.uuid], disks[home.uuid] = str(home.path), own

@@ -2,6 +2,9 @@
 
 from oslo_config import cfg
 
+ONTO_DRIVES = "onto-drives"
+OFF_DRIVES = "off-drives"
+
 OPTS = [
     cfg.ListOpt(
         "drives",
@@ -26,5 +29,21 @@ OPTS = [
         min=0.01,
         help="The GB of virtual disk that may be claimed for each GB of a drive. "
         "Above 1, a drive can fill up, and guests that write to it then stall.",
+    ),
+    cfg.StrOpt(
+        "move_disks_on_start",
+        default="never",
+        choices=[
+            ("never", "Disks stay where they are until their server moves."),
+            (ONTO_DRIVES, "Claim drives for the disks in the instance folder."),
+            (
+                OFF_DRIVES,
+                "Put disks back in the instance folder, as Nova's own driver needs "
+                "them. The drives take no new disk, and leave Placement once empty.",
+            ),
+        ],
+        help="Converts a host in place. When a server is started or hard rebooted, "
+        "its disks are first copied, and it stays down that long. If they cannot "
+        "be, it starts from where they are, and the log says why.",
     ),
 ]

@@ -31,4 +31,5 @@ def hold(cloud, consumer, allocations, consumer_type=None):
     if consumer_type:
         cloud.placement_put(path, body | {"consumer_type": consumer_type})
     else:
-        assert cloud.placement.put(path, body, version="1.36").status == 204
+        reply = cloud.placement.put(path, body, version="1.36")
+        assert reply.status == 204, reply.body

@@ -81,8 +81,9 @@ class Host:
 
         return call
 
-    def restart(self):
+    def restart(self, driver=None):
         self.service.stop()
+        self.driver_name = driver or self.driver_name
         self.start()
 
     def tick(self):

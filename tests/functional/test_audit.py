@@ -5,6 +5,7 @@ import uuid
 from unittest import mock
 
 import pytest
+from nova import objects
 from nova.scheduler import rpcapi
 from nova.scheduler.client import report
 
@@ -46,12 +47,16 @@ def answer_lost():
 
 def test_leaked_claims_go_and_all_others_stay(cloud):
     deleted, moved, failed, resizing = cloud.burst([{"flavor": "db", "host": "a"}] * 4)
-    cloud.act(resizing, "migrate")
+    cloud.act(resizing, "migrate", {"host": "b"})
+    restorable = cloud.boot("db")
+    cloud.configure({"DEFAULT": {"reclaim_instance_interval": 3600}})
+    cloud.delete(restorable)
+    cloud.configure({"DEFAULT": {"reclaim_instance_interval": 0}})
     assert kinds(audit(hosts=False)) == []
 
     with claims_never_freed():
         cloud.delete(deleted)
-    cloud.act(moved, "migrate")
+    cloud.act(moved, "migrate", {"host": "b"})
     with claims_never_freed():
         cloud.api.post_server_action(moved["id"], {"confirmResize": None})
     with answer_lost():
@@ -107,6 +112,7 @@ def test_leaked_claims_go_and_all_others_stay(cloud):
     for consumer in (typed, stranger):
         assert held(cloud, consumer)
         hold(cloud, consumer, {})
+    assert cloud.act(restorable, "restore")["status"] == "ACTIVE"
     cloud.act(resizing, "revertResize")
     assert "a" in cloud.claims(resizing["id"])
 
@@ -118,13 +124,19 @@ def test_nothing_is_healed_on_a_guess_or_in_a_race(cloud):
     cloud.set_service("a", forced_down=True)
     cloud.act(evacuated, "evacuate", {})
     assert {"a", "b"} <= cloud.claims(evacuated["id"]).keys()
-    with mock.patch("nova.compute.rpcapi.ComputeAPI.build_and_run_instance") as lost:
-        stuck = cloud.create("db")
-        wait_for(lambda: lost.called, "the build to be sent")
+    cloud.add_flavor("bare", root_gb=1)
+    cloud.host("driveless", drives=())
+    with mock.patch.object(objects.Instance, "create") as died:
+        died.side_effect = ConnectionError
+        stuck = cloud.create("bare", host="driveless")
+        wait_for(lambda: died.called, "the conductor to die")
     assert kinds(audit(hosts=False, heal=True)) == []
     assert kinds(audit(hosts=False, heal=True, stuck_after=0)) == ["stuck-build"]
     assert held(cloud, stuck)
-    cloud.delete({"id": stuck})
+    with claims_never_freed():
+        cloud.delete({"id": stuck})
+    assert [one.server for one in audit(hosts=False, heal=True).healed] == [stuck]
+    cloud.set_service("driveless", status="disabled")
 
     # These hypervisors have no endpoint, like the driver of an earlier release.
     whole = held(cloud, stripped["id"])
