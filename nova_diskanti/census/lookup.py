@@ -38,6 +38,11 @@ def find(api: Api, wanted: str) -> Server | Node:
             + ", ".join(each[:_MOST_LISTED])
             + more
         )
+    if wanted in hosts:
+        raise InvalidProblem(
+            f"host {wanted!r} has a compute service, but Nova lists no node for it; "
+            "if it is new, run nova-manage cell_v2 discover_hosts"
+        )
     # One page is enough to guess from.
     page = api.get("compute", "/servers", all_tenants="1")["servers"]
     known = [*hosts, *(one.name for one in alike), *(s.get("name") or "" for s in page)]

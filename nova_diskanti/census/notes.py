@@ -34,6 +34,9 @@ class Note(enum.Enum):
         "Claims of builds, moves or lost servers take room on, and keep on: {names}."
     )
     UNKNOWN = "Placement does not know these hosts, so they take nothing: {names}."
+    NODELESS = (
+        "Left out hosts for which Nova lists no node, as before discovery: {names}."
+    )
     HOMELESS = "Left out servers that are on no host that Nova lists: {names}."
     UNCOUNTED = (
         "Devices, NUMA nodes and huge pages are not counted, so fewer may fit of "

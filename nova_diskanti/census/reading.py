@@ -25,6 +25,8 @@ class Reading:
     flavors: Mapping[Spec, str]
     servers: list[Server]
     groups: list[Group]
+    #: Hosts that have a compute service and no node that Nova lists.
+    nodeless: list[str]
 
 
 def read(api: Api, assumed: Assumptions) -> Reading:
@@ -53,4 +55,5 @@ def read(api: Api, assumed: Assumptions) -> Reading:
         flavors,
         servers,
         groups,
+        sorted(zones.keys() - {node.host for node in found.values()}),
     )

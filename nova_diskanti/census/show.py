@@ -133,9 +133,9 @@ def _drives(
                     f"{' and '.join(unplaced)}; the links in its instance folder do."
                 )
         uuid, name = (server.uuid, server.name) if server else (None, None)
-        for drive, gb in claim.legs.items() if server or everyone else ():
-            holdings[drive].append(
-                Holding(consumer, uuid, name, gb, disks.get(drive, []), moving_off)
+        for leg, gb in claim.legs.items() if server or everyone else ():
+            holdings[leg].append(
+                Holding(consumer, uuid, name, gb, disks.get(leg, []), moving_off)
             )
     for drive in tree.drives:
         states = [

@@ -40,6 +40,7 @@ class _Draft:
         offers = set(self._offers.values())
         self._flavors = Flavors(cloud.flavors, offers, assumed.spread, pinning)
 
+        self._notes.add(Note.NODELESS, *cloud.nodeless)
         for pattern, parts in assumed.spread:
             self._notes.add(Note.SPREAD, pattern, x=parts)
         for pool, names in cloud.pools.items():

@@ -160,7 +160,8 @@ def _hosts(
     if total > MAX_ALL_DRIVES:
         what = f"{total:,} drives in all are over the limit of {MAX_ALL_DRIVES:,}"
         raise Wrong(what, "hosts")
-    hosts, zone_of = {}, {}
+    hosts = {}
+    zone_of: dict[str, str] = {}
     for index, entry in enumerate(entries):
         stem, count = entry.pop("name"), entry.pop("count", None)
         names = [stem] if count is None else [f"{stem}-{n + 1}" for n in range(count)]

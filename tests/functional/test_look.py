@@ -302,6 +302,10 @@ def test_a_stock_cloud(start_cloud, run):
     ]
     assert "on no drive the disks of on-dense-1" in run("show", "dense-1")
 
+    objects.HostMapping.get_by_host(admin, "dense-2").destroy()
+    assert "dense-2" not in run.snapshot().hosts and "discovery: dense-2" in run.err
+    assert "discover_hosts" in run("show", "dense-2", status=2)
+
     compute = cloud.admin._endpoint("compute")
     conf = run.file.with_name("nova.conf")
     conf.write_text(
