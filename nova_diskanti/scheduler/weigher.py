@@ -56,7 +56,7 @@ class DiskantiWeigher(weights.BaseHostWeigher):
         terms = aggregates.terms(obj.aggregates)
         cost, per_vcpu = terms.costs(obj, providers.drive_count(node))
         # A filter after ours may leave a host with none. Nova then skips it.
-        claim = next(iter(obj.allocation_candidates), {"allocations": {}})
+        claim = (obj.allocation_candidates or [{"allocations": {}}])[0]
         idle = not providers.in_use(node)
         added = cost * idle + per_vcpu * allocations.totals(claim)["VCPU"]
         room = _room(providers, node, claim)

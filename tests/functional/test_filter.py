@@ -1,6 +1,7 @@
 """Stock nova-scheduler with our filter and weigher claims the right drives."""
 
 import collections
+import gc
 import itertools
 import random
 import threading
@@ -213,6 +214,9 @@ def test_moves(cloud):
     last_move(cloud, "done")
     held = sorted((host, gb) for (host, _), gb in cloud.drives(server["id"]).items())
     assert held == [(host, gb) for host in "ab" for gb in (10, 10, 30)]
+
+    gc.collect()
+    assert not errand._UNDER_WAY, "a request that has ended is forgotten"
 
 
 def test_cost_decides_and_a_pass_gets_its_planned_drives(cloud):
