@@ -24,7 +24,7 @@ def add_os_cloud(parser: argparse._ActionsContainer) -> None:
         "--os-cloud",
         metavar="NAME",
         help="an administrator's cloud in clouds.yaml "
-        "(default: OS_CLOUD, or the other OS_* variables)",
+        "(default: OS_CLOUD, or the variables of an openrc file)",
     )
 
 
