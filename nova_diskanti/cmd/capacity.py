@@ -3,20 +3,14 @@
 import argparse
 
 from nova_diskanti import files
-from nova_diskanti.cmd import census
+from nova_diskanti.cmd import census, options
 from nova_diskanti.exception import InvalidProblem
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "problem",
-        metavar="PROBLEM",
-        nargs="?",
-        help="a YAML or JSON problem file, or - for standard input "
-        "(default: the running cloud)",
-    )
+    options.add_problem(parser, "the running cloud")
     census.add_arguments(parser)
-    census.add_format(parser)
+    options.add_format(parser)
 
 
 def run(args: argparse.Namespace) -> int:

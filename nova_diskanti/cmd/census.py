@@ -34,15 +34,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def add_format(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--format",
-        choices=("table", "json"),
-        default="table",
-        help="a table for people (the default), or JSON",
-    )
-
-
 def read(args: argparse.Namespace, *, cold: bool = False) -> Snapshot:
     """Read the cloud, and say on standard error what was assumed."""
     from nova_diskanti.census import snapshot

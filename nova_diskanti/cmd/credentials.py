@@ -3,6 +3,8 @@
 import argparse
 from typing import TYPE_CHECKING
 
+from nova_diskanti.cmd import options
+
 if TYPE_CHECKING:
     from nova_diskanti.cloud.api import Api
 
@@ -10,13 +12,7 @@ if TYPE_CHECKING:
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     either = parser.add_mutually_exclusive_group()
     add_os_cloud(either)
-    either.add_argument(
-        "--config-file",
-        action="append",
-        default=[],
-        metavar="FILE",
-        help="take the credentials from this nova.conf instead; may be repeated",
-    )
+    options.add_config_file(either, "take the credentials from this nova.conf instead")
 
 
 def add_os_cloud(parser: argparse._ActionsContainer) -> None:

@@ -12,14 +12,8 @@ from nova_diskanti.model import Consolidation, Limits, Problem
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "problem",
-        metavar="PROBLEM",
-        nargs="?",
-        help="a YAML or JSON problem file, or - for standard input "
-        "(default: the cloud that nova.conf describes)",
-    )
-    options.add_format(parser, html=True)
+    options.add_problem(parser, "the cloud that nova.conf describes")
+    options.add_plan_format(parser)
     options.add_time_limit(parser, 30)
     options.add_search(parser, live=True)
     parser.add_argument(
@@ -34,13 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="move only within this aggregate or zone; with a file, within the hosts "
         "that match this pattern, such as 'rack1-*'",
     )
-    parser.add_argument(
-        "--config-file",
-        action="append",
-        default=[],
-        metavar="FILE",
-        help="nova.conf, for the live cloud; may be repeated",
-    )
+    options.add_config_file(parser, "nova.conf, for the live cloud")
     parser.add_argument(
         "--apply",
         action="store_true",

@@ -7,27 +7,48 @@ import time
 from pathlib import Path
 
 
-def add_problem(parser: argparse.ArgumentParser) -> None:
+def add_problem(parser: argparse.ArgumentParser, default: str | None = None) -> None:
+    """``default`` says what is read without a file, which is otherwise required."""
     parser.add_argument(
         "problem",
         metavar="PROBLEM",
-        help="a YAML or JSON problem file, or - for standard input",
+        nargs="?" if default else None,
+        help="a YAML or JSON problem file, or - for standard input"
+        + (f" (default: {default})" if default else ""),
     )
 
 
-def add_format(parser: argparse.ArgumentParser, *, html: bool = False) -> None:
-    page = ", or one self-contained HTML page to redirect to a file"
+def add_format(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--format",
-        choices=("table", "json", "html") if html else ("table", "json"),
+        choices=("table", "json"),
         default="table",
-        help="a table for people (the default), "
-        + (f"JSON{page}" if html else "or JSON"),
+        help="a table for people (the default), or JSON",
+    )
+
+
+def add_plan_format(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--format",
+        choices=("table", "json", "html"),
+        default="table",
+        help="a table for people (the default), JSON, or one self-contained HTML page "
+        "to redirect to a file",
     )
     parser.add_argument(
         "--full",
         action="store_true",
         help="list every instance in the table, however many there are",
+    )
+
+
+def add_config_file(parser: argparse._ActionsContainer, what: str) -> None:
+    parser.add_argument(
+        "--config-file",
+        action="append",
+        default=[],
+        metavar="FILE",
+        help=f"{what}; may be repeated",
     )
 
 

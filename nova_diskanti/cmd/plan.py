@@ -18,7 +18,7 @@ INCOMPLETE = 1
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_problem(parser)
-    options.add_format(parser, html=True)
+    options.add_plan_format(parser)
     options.add_time_limit(parser, 60)
     parser.add_argument(
         "--batch-size",

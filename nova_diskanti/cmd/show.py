@@ -2,7 +2,7 @@
 
 import argparse
 
-from nova_diskanti.cmd import census, credentials
+from nova_diskanti.cmd import credentials, options
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -12,7 +12,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the name or UUID of a server of any project, or of a compute node",
     )
     credentials.add_arguments(parser)
-    census.add_format(parser)
+    options.add_format(parser)
 
 
 def run(args: argparse.Namespace) -> int:
