@@ -17,13 +17,27 @@ from collections.abc import Sequence
 
 import nova_diskanti
 from nova_diskanti import exception
-from nova_diskanti.cmd import consolidate, drain, plan, precompute, smoke_test
+from nova_diskanti.cmd import (
+    audit,
+    capacity,
+    consolidate,
+    drain,
+    plan,
+    precompute,
+    show,
+    smoke_test,
+    snapshot,
+)
 from nova_diskanti.files.text import printable
 
 COMMANDS = {
     "plan": plan,
     "consolidate": consolidate,
     "drain": drain,
+    "snapshot": snapshot,
+    "capacity": capacity,
+    "show": show,
+    "audit": audit,
     "precompute": precompute,
     "smoke-test": smoke_test,
 }
@@ -50,7 +64,7 @@ def main() -> int:
 
 def run(argv: Sequence[str]) -> int:
     """Run a subcommand, and return its exit status with all output flushed."""
-    args = _parser().parse_args(argv, argparse.Namespace(started=time.monotonic()))
+    args = build_parser().parse_args(argv, argparse.Namespace(started=time.monotonic()))
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
@@ -73,7 +87,8 @@ def run(argv: Sequence[str]) -> int:
     return status
 
 
-def _parser() -> argparse.ArgumentParser:
+def build_parser() -> argparse.ArgumentParser:
+    """Return the parser, from which doc/cli.rst is made too."""
     parser = argparse.ArgumentParser("nova-diskanti", description=nova_diskanti.__doc__)
     commands = parser.add_subparsers(dest="command", required=True)
     for name, module in COMMANDS.items():
