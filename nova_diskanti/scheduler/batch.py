@@ -2,7 +2,7 @@
 
 import random
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -11,7 +11,7 @@ from oslo_log import log as logging
 
 from nova_diskanti.cloud import allocations
 from nova_diskanti.engine import History
-from nova_diskanti.scheduler import callers, outage, planner
+from nova_diskanti.scheduler import callers, outage, overdraft, planner
 from nova_diskanti.scheduler.arrivals import Arrivals
 from nova_diskanti.scheduler.claims import Claims, Picks, Verdict
 from nova_diskanti.scheduler.demand import Demand
@@ -118,7 +118,8 @@ class Batch:
 
     def _attempt(self, placement: Any) -> None:
         self._claims.undo(placement, self._waiting())
-        ground = self._ground(placement, self._waiting())
+        candidates = outage.Candidates(placement)
+        ground = self._ground(placement, candidates)
         for demand in self._waiting():
             if error := ground.survey.errors.get(demand.kind):
                 self._results[demand] = error
@@ -129,7 +130,27 @@ class Batch:
         outcome = planner.plan(ground, demands, self._solving.solve)
         draft = outcome.draft
         picks = {d: draft.picks[d] for d in demands if d not in outcome.refused}
-        self._claim(placement, draft, picks)
+        # Built before claiming, so that nothing is left to fail afterwards.
+        selections = Selections(draft)
+        answers = {demand: selections.of(demand) for demand in picks}
+
+        won = self._claim(placement, picks)
+        yielding = overdraft.overdrawn(placement, candidates.summaries, won)
+        for demand in yielding:
+            LOG.warning(
+                "Giving way, as Placement has granted the same room twice.",
+                instance_uuid=demand.instances[0],
+            )
+        yielding |= self._breaking_groups(placement, ground, won)
+        for demand in (demand for demand in won if demand not in yielding):
+            self._results[demand] = Grant(answers[demand], self._claims)
+            for pick in won[demand]:
+                self._record(draft, pick)
+        if yielding:
+            self._claims.undo(placement, yielding)
+            # The rival may have given way too. One of us must come back first.
+            time.sleep(random.uniform(0, _PAUSE_SECONDS))
+
         if not picks.keys() <= self._results.keys():
             # Refusals are not final either: they made room for those that lost.
             self._conflicts += 1
@@ -137,11 +158,8 @@ class Batch:
         for demand, why in outcome.refused.items():
             self._refuse(demand, Fate.NO_HOST, why)
 
-    def _claim(self, placement: Any, draft: Draft, picks: Picks) -> None:
-        # Built before claiming, so that nothing is left to fail afterwards.
-        selections = Selections(draft)
-        answers = {demand: selections.of(demand) for demand in picks}
-
+    def _claim(self, placement: Any, picks: Picks) -> Picks:
+        """Return the picks that Placement granted."""
         won = {}
         for demand, verdict in self._claims.claim(placement, picks).items():
             if verdict is Verdict.WON:
@@ -150,32 +168,37 @@ class Batch:
                 self._losses.refused(demand, picks[demand])
             elif verdict is Verdict.FAILED:
                 self._losses.failed(demand)
-            else:
+            elif verdict is Verdict.TAKEN:
                 self._refuse(demand, Fate.DUPLICATE, "it already has a claim")
+        return won
 
-        rivals = Rivals(placement, draft.survey.states, won)
-        for demand in won:
-            if found := rivals.of(demand):
-                LOG.info(
-                    "Giving way to %s of the same server group.",
-                    ", ".join(rival.instance for rival in found),
-                    instance_uuid=demand.instances[0],
-                )
-                news = [self._standing.members.note(demand, *rival) for rival in found]
-                if not any(news):
-                    self._losses.failed(demand)
-            else:
-                self._results[demand] = Grant(answers[demand], self._claims)
-                for pick in won[demand]:
-                    self._record(draft, pick)
-        if yielding := won.keys() - self._results.keys():
-            self._claims.undo(placement, yielding)
-            # The rival may have given way too. One of us must come back first.
-            time.sleep(random.uniform(0, _PAUSE_SECONDS))
+    def _breaking_groups(
+        self, placement: Any, ground: Ground, won: Picks
+    ) -> set[Demand]:
+        rivals = Rivals(placement, ground.survey.states, won)
+        breaking = {demand: found for demand in won if (found := rivals.of(demand))}
+        for demand, found in breaking.items():
+            LOG.info(
+                "Giving way to %s of the same server group.",
+                ", ".join(rival.instance for rival in found),
+                instance_uuid=demand.instances[0],
+            )
+        # Rivals that were known already explain nothing, and may never go away.
+        members = self._standing.members
+        news = {
+            rival
+            for demand, found in breaking.items()
+            for rival in found
+            if members.note(demand, *rival)
+        }
+        for demand, found in breaking.items():
+            if news.isdisjoint(found):
+                self._losses.failed(demand)
+        return set(breaking)
 
-    def _ground(self, placement: Any, demands: Sequence[Demand]) -> Ground:
-        standing = self._standing
-        survey = Survey(demands, standing.host_manager, outage.Candidates(placement))
+    def _ground(self, placement: Any, candidates: outage.Candidates) -> Ground:
+        standing, demands = self._standing, self._waiting()
+        survey = Survey(demands, standing.host_manager, candidates)
         self._losses.judge(survey)
         return Ground(
             survey,

@@ -78,7 +78,7 @@ class Sweeper:
                 with outage.placement() as placement:
                     if claims.delete(placement, context, instance):
                         LOG.warning(
-                            "Deleted the claim of a build that failed without it.",
+                            "Deleted the claim that a failed build left behind.",
                             instance_uuid=instance,
                         )
                         deleted += 1

@@ -22,6 +22,8 @@ Picks = Mapping[Demand, Sequence[Pick]]
 class Verdict(enum.Enum):
     WON = enum.auto()
     REFUSED = enum.auto()
+    #: Other claims on the same providers kept getting in between.
+    CROWDED_OUT = enum.auto()
     #: Neither granted nor plainly refused, so the hosts are not to blame.
     FAILED = enum.auto()
     #: The instance has a claim that another batch made, and may have handed on.
@@ -52,7 +54,7 @@ class Claims:
         verdicts = {}
         if builds:
             verdicts = dict.fromkeys(builds, self._post(placement, builds, picks))
-        if len(builds) > 1 and Verdict.REFUSED in verdicts.values():
+        if len(builds) > 1 and verdicts[builds[0]] not in (Verdict.WON, Verdict.FAILED):
             for demand in builds:
                 verdicts[demand] = self._post(placement, [demand], picks)
                 if verdicts[demand] is Verdict.FAILED:
@@ -123,7 +125,8 @@ class Claims:
         except outage.ERRORS as error:
             LOG.warning("Placement did not answer a claim: %s", error)
             return Verdict.FAILED
-        return Verdict.REFUSED
+        crowded = "placement.concurrent_update" in response.text
+        return Verdict.CROWDED_OUT if crowded else Verdict.REFUSED
 
     def _examine(self, placement: Any, demand: Demand) -> Verdict:
         """Find out why Placement knows an instance that has not been built yet."""

@@ -48,6 +48,8 @@ class Candidates:
 
     def __init__(self, client: Any) -> None:
         self._client = client
+        #: What the answers said of each provider.
+        self.summaries: dict[str, Any] = {}
 
     def get_allocation_candidates(self, context: Any, query: Any) -> Any:
         reply = self._client.get(
@@ -67,4 +69,5 @@ class Candidates:
             return None
         body = reply.json()
         requests, summaries = body["allocation_requests"], body["provider_summaries"]
+        self.summaries.update(summaries)
         return requests, summaries, allocations.VERSION

@@ -35,7 +35,7 @@ class Solving:
             deadline = started + CONF.diskanti.solve_deadline - self.seconds
             solver = CONF.diskanti.solver
             job = Job(problem, self._history, self.driver, solver, deadline)
-            LOG.debug("Solving in process %s", self._worker.pid)
+            LOG.debug("Solving for %d hosts", len(problem.hosts))
             try:
                 plan = self._worker.solve(job, CONF.diskanti.solve_grace)
             except WorkerFailed as error:

@@ -3,6 +3,8 @@
 from nova import context, objects
 from oslo_utils import uuidutils
 
+from nova_diskanti.cloud.drives import RESOURCE_CLASS as GB
+
 from .base import host_of
 from .probes import batches, count, intercept, rival_claims
 
@@ -17,12 +19,15 @@ def test_races_refuse_no_one_and_break_no_group(start_cloud):
     for cost, name in enumerate("abcd", 1):
         cloud.host(name, vcpus=2, cost=cost)
     cloud.add_flavor("f")
-    rivals, undo = [], []
+    rivals, afterwards, undo = [], [], []
 
     def race(send, body):
         if rivals:
             undo.append(rivals.pop(0)())
-        return send()
+        reply = send()
+        while afterwards:
+            afterwards.pop()()
+        return reply
 
     def clear(*servers):
         while undo:
@@ -44,6 +49,29 @@ def test_races_refuse_no_one_and_break_no_group(start_cloud):
     servers = cloud.batch({"flavor": "f"}, {"flavor": "f"})
     assert sorted(map(host_of, servers)) == ["a", "b"]
     clear(*servers)
+
+    # On MySQL, Placement can grant the same room to two claims that meet.
+    drives = [f"a_DISKANTI_{index}" for index in range(3)]
+
+    def stretch(ratio):
+        for drive in drives:
+            path = (
+                f"/resource_providers/{cloud.provider(drive)['uuid']}/inventories/{GB}"
+            )
+            stock = cloud.placement_get(path)
+            cloud.placement_put(path, {**stock, "allocation_ratio": ratio})
+
+    def overdraw():
+        stretch(2)
+        undo.extend(rival_claims(cloud, drive, {GB: 95}) for drive in drives)
+        afterwards.append(lambda: stretch(1))
+        return rival_claims(cloud, "a", {"VCPU": 1})
+
+    rivals.append(overdraw)
+    server = cloud.boot("f")
+    assert host_of(server) == "b"
+    assert "Placement has granted the same room twice" in cloud.log
+    clear(server)
 
     # The rival's member joins the group after our request has left the conductor.
     for policy, theirs, ours in ("anti-affinity", "a", "b"), ("affinity", "c", "c"):

@@ -1,0 +1,56 @@
+"""Checking that Placement has not granted the same room twice.
+
+When two claims meet, Placement retries the later one inside its transaction. Under
+REPEATABLE READ, the default of MySQL and MariaDB, the retry checks capacity against
+the snapshot from before the other claim, and so passes. Whoever wrote last sees
+both claims afterwards, and gives way before anything is built.
+"""
+
+import functools
+from collections import Counter, defaultdict
+from collections.abc import Mapping
+from typing import Any
+
+from nova_diskanti.cloud import allocations
+from nova_diskanti.scheduler.claims import Picks
+from nova_diskanti.scheduler.demand import Demand
+from nova_diskanti.scheduler.outage import Outage
+
+
+def overdrawn(placement: Any, before: Mapping[str, Any], claimed: Picks) -> set[Demand]:
+    """Return the demands that have claimed from something now over capacity.
+
+    ``before`` holds Placement's provider summaries from before the claims.
+    """
+
+    @functools.cache
+    def usage(provider: str) -> Counter[str]:
+        path = f"/resource_providers/{provider}/usages"
+        reply = placement.get(path, version=allocations.VERSION)
+        if reply.status_code != 200:
+            raise Outage(f"{path}: HTTP {reply.status_code}")
+        return Counter(reply.json()["usages"])
+
+    legs = [
+        (demand, pick.node, *leg)
+        for demand, picks in claimed.items()
+        for pick in picks
+        for leg in allocations.amounts(pick.allocation)
+    ]
+    ours: dict[str, Counter[str]] = defaultdict(Counter)
+    for _, _, provider, resource, amount in legs:
+        ours[provider][resource] += amount
+
+    @functools.cache
+    def is_undisturbed(node: str) -> bool:
+        """Every instance claims from its node's root, so one call covers the tree."""
+        used = {name: each["used"] for name, each in before[node]["resources"].items()}
+        return usage(node) == Counter(used) + ours[node]
+
+    return {
+        demand
+        for demand, node, provider, resource, _ in legs
+        if not (before[provider]["root_provider_uuid"] == node and is_undisturbed(node))
+        and usage(provider)[resource]
+        > before[provider]["resources"][resource]["capacity"]
+    }
