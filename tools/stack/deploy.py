@@ -9,6 +9,7 @@ import shutil
 import subprocess
 import sys
 import uuid
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from string import Template
@@ -32,8 +33,9 @@ _ENDPOINTS = {
 _SSH_KEY = layout.STATE / "ssh-key"
 
 
-def deploy(cloud: Cloud, image: Path) -> None:
-    controller, computes = cloud.controller, cloud.computes.values()
+def deploy(cloud: Cloud, image: Path, names: Sequence[str]) -> None:
+    """Set up the controller, and the compute nodes with these names."""
+    controller, computes = cloud.controller, [cloud.computes[name] for name in names]
     subprocess.run(
         ["ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-f", _SSH_KEY], check=True
     )
@@ -45,7 +47,7 @@ def deploy(cloud: Cloud, image: Path) -> None:
     )
     together(
         partial(_start, controller, "nova-api", "nova-scheduler"),
-        partial(_start_computes, cloud),
+        partial(_start_computes, controller, computes),
         partial(_upload, cloud, image),
     )
 
@@ -151,10 +153,11 @@ def _create_cells(controller: Node) -> None:
     manage("db", "sync")
 
 
-def _start_computes(cloud: Cloud) -> None:
-    _start(cloud.controller, "nova-conductor")
-    together(*(partial(_start, c, "nova-compute") for c in cloud.computes.values()))
-    cloud.controller.run(*nova_script("nova-manage", "cell_v2", "discover_hosts"))
+def _start_computes(controller: Node, computes: Sequence[Compute]) -> None:
+    _start(controller, "nova-conductor")
+    if computes:
+        together(*(partial(_start, compute, "nova-compute") for compute in computes))
+        controller.run(*nova_script("nova-manage", "cell_v2", "discover_hosts"))
 
 
 def _upload(cloud: Cloud, image: Path) -> None:
@@ -169,7 +172,7 @@ def _upload(cloud: Cloud, image: Path) -> None:
 
 if __name__ == "__main__":
     try:
-        deploy(Cloud.attach(), Path(sys.argv[1]))
+        deploy(Cloud.attach(), Path(sys.argv[1]), sys.argv[2:])
     except StackError as error:
         print(error, file=sys.stderr, flush=True)
         os._exit(1)  # Without waiting for the other steps' threads.

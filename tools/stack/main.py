@@ -8,7 +8,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 
 from tools.stack import install, layout
@@ -21,6 +21,7 @@ _TESTS = (
     ("nova-diskanti", "smoke-test", "--image", layout.IMAGE),
     ("pytest", *_PYTEST, "tests/devstack/test_drives.py", "tests/stack"),
 )
+_FAULTS = (("pytest", *_PYTEST, "--capture=no", "tests/faults"),)
 _INTERRUPTS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 _TROUBLE = re.compile(r"\b(CRITICAL|ERROR)\b|WARNING nova_diskanti|\[error\]|: error :")
 _LOG_LINES = 60
@@ -46,7 +47,10 @@ def main() -> int:
                     print(_WELCOME)
             case "test":
                 with _new_cloud(cloud, keep=False), _step("Testing"):
-                    _test(cloud)
+                    _test(cloud, _TESTS)
+            case "faults":
+                with _new_cloud(cloud, keep=False, computes=()), _step("Testing"):
+                    _test(cloud, _FAULTS)
             case "down":
                 cloud.destroy()
             case "reload":
@@ -71,6 +75,7 @@ def _parser() -> argparse.ArgumentParser:
     add("down", help="end the cloud, and delete all that it wrote")
     add("reload", help="install the checkout again, and restart Nova")
     add("test", help="start the cloud, run its tests, and end it")
+    add("faults", help="start a cloud of fake hosts, break it under load, and end it")
     run = add("run", help="run a program of the host with the cloud's credentials")
     on = add("on", help="run a program inside a node")
     on.add_argument("node", choices=layout.ADDRESSES)
@@ -80,7 +85,9 @@ def _parser() -> argparse.ArgumentParser:
 
 
 @contextmanager
-def _new_cloud(cloud: Cloud, keep: bool) -> Iterator[None]:
+def _new_cloud(
+    cloud: Cloud, keep: bool, computes: Iterable[str] = layout.DRIVES
+) -> Iterator[None]:
     """A cloud that outlives the block only if asked to, and if all went well."""
     if any(node.up for node in cloud.nodes):
         raise StackError("This checkout's cloud is already up: run `make unstack`.")
@@ -91,7 +98,7 @@ def _new_cloud(cloud: Cloud, keep: bool) -> Iterator[None]:
     try:
         with _step("Starting the cloud"):
             cloud.boot()
-            _client(cloud, "python", "-m", "tools.stack.deploy", str(image))
+            _client(cloud, "python", "-m", "tools.stack.deploy", str(image), *computes)
         yield
         kept = keep
     except StackError:
@@ -104,11 +111,11 @@ def _new_cloud(cloud: Cloud, keep: bool) -> Iterator[None]:
             cloud.destroy()
 
 
-def _test(cloud: Cloud) -> None:
+def _test(cloud: Cloud, commands: Iterable[Sequence[str]]) -> None:
     # An interrupted test cannot remove its own temporary files.
     with tempfile.TemporaryDirectory(prefix="diskanti-") as scratch:
         os.chmod(scratch, 0o1777)
-        for command in _TESTS:
+        for command in commands:
             _client(cloud, "env", f"TMPDIR={scratch}", *command)
     for node in cloud.nodes:
         if node.outside_attempts():

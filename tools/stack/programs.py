@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 
 from tools.stack import layout
 
+NOVA_CONF = ("--config-file=/etc/nova/nova.conf", "--config-file=/etc/nova/node.conf")
+
 
 @dataclass(frozen=True)
 class Program:
@@ -23,8 +25,7 @@ def script(name: str, *arguments: str) -> tuple[str, ...]:
 
 
 def nova_script(name: str, *arguments: str) -> tuple[str, ...]:
-    files = ("--config-file=/etc/nova/nova.conf", "--config-file=/etc/nova/node.conf")
-    return script(name, *files, *arguments)
+    return script(name, *NOVA_CONF, *arguments)
 
 
 def _nova(name: str) -> Program:
@@ -63,6 +64,11 @@ PROGRAMS = {
         nova_script("nova-diskanti-consolidator"), "Consolidator started", user="nova"
     ),
     "nova-compute": _nova("nova-compute"),
+    "fleet": Program(
+        (layout.NODE_PYTHON, "/etc/fleet/fleet.py", *NOVA_CONF),
+        "The fleet is up",
+        user="nova",
+    ),
     "libvirtd": Program(("libvirtd", "--listen"), probe=("virsh", "--quiet", "uri")),
     "virtlogd": Program(("virtlogd",), probe=("ls", "/run/libvirt/virtlogd-sock")),
     "sshd": Program(("/usr/sbin/sshd", "-D", "-e"), "Server listening"),

@@ -72,11 +72,11 @@ class Service:
         """Wait until the run that this object started serves."""
         self._require(self._serves, "start")
 
-    def stop(self) -> None:
+    def stop(self, grace: float = _GRACE_SECONDS) -> None:
         """Ask it to end, and kill what is left after a while, as systemd would."""
         if pid := self.pid:
             self._signal("TERM", pid)
-            _comes_true(lambda: not self.running, _GRACE_SECONDS)
+            _comes_true(lambda: not self.running, grace)
             self._kill_group(pid)
 
     def kill(self) -> None:
