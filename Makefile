@@ -4,14 +4,26 @@ PYTHON ?= python3
 VENV = .tox/tox
 TOX = $(VENV)/bin/python -m tox
 
-.PHONY: test test-stack stack unstack demo genconfig env clean
+.PHONY: test test-nova33 test-browser test-stack test-faults stack unstack demo genconfig env clean
 
 test: $(VENV)/ready
 	$(TOX) run -e dev
 
-# These three need root: see doc/stack.rst.
+test-nova33: $(VENV)/ready
+	$(TOX) run -e nova33
+
+test-browser: $(VENV)/ready
+	@command -v chromium >/dev/null || { apt-get update -qq && \
+	    DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends chromium; } || \
+	    { echo 'Install Chromium, or run this as root on Debian.' >&2; exit 1; }
+	$(TOX) run -e browser
+
+# These four need root: see doc/stack.rst.
 test-stack:
 	tools/stack/ctl test
+
+test-faults:
+	tools/stack/ctl faults
 
 stack:
 	tools/stack/ctl up
