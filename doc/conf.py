@@ -1,4 +1,6 @@
 project = "nova-diskanti"
-extensions = ["oslo_config.sphinxext"]
+extensions = ["oslo_config.sphinxext", "sphinxarg.ext"]
 exclude_patterns = ["_build"]
 html_show_copyright = False
+# Help texts name flags, whose two hyphens must not become a dash.
+smartquotes = False

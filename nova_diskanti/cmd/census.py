@@ -20,7 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default=[],
         metavar="[HOSTS=]SIZES",
         help="the usable GB of each drive, such as 480,4x1920, for hosts that report "
-        "no drives: all of them, or those that match a pattern such as 'dense-*'; "
+        "no drives: all of them, or those that match a pattern such as 'dense*'; "
         "may be repeated (default: one drive as large as DISK_GB)",
     )
     parser.add_argument(

@@ -26,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--scope",
         metavar="NAME",
         help="move only within this aggregate or zone; with a file, within the hosts "
-        "that match this pattern, such as 'rack1-*'",
+        "that match this pattern, such as 'rack1*'",
     )
     options.add_config_file(parser, "nova.conf, for the live cloud")
     parser.add_argument(
