@@ -106,7 +106,7 @@ def _read(
     records = Records()
     past = context.elevated(read_deleted="yes")
     living = {"deleted": False, "soft_deleted": True}
-    instances = {}
+    instances: dict[str, Any] = {}
     for only in [{}] if everyone else _batches(uuids):
         found = objects.InstanceList.get_by_filters(
             context, living | only, expected_attrs=["flavor"]

@@ -169,7 +169,8 @@ class GuestDriver(HostDriver):
             if layout.needs_drives and not instance.launched_at:
                 raise DriveError(
                     f"the flavor has diskanti:policy={layout.policy}, but no drive "
-                    "was claimed; is nova-diskanti-scheduler the only scheduler?"
+                    "was claimed; run nova-diskanti-status upgrade check, and do not "
+                    "force a host past the filters of nova-scheduler"
                 )
             LOG.warning(
                 "No drive is claimed, so the disks go in the instance folder.",

@@ -116,6 +116,14 @@ def test_a_host_is_converted_in_place_and_back(cloud):
     start(cloud, server, "never")
     assert not host.files(server)
 
+    cloud.configure({"diskanti": {"drive_allocation_ratio": 0.02}})
+    host.tick()
+    start(cloud, server, "onto-drives")
+    assert "needs drives for [3] GB, and this host's have [1, 1, 1, 1]" in cloud.log
+    assert not host.files(server)
+    cloud.configure({"diskanti": {"drive_allocation_ratio": 1}})
+    host.tick()
+
     # A copy fails half way: the guest runs, and its next start finishes the job.
     fail_on(cloud, "disk.eph0", OSError(errno.ENOSPC, "No space left on device"))
     start(cloud, server, "onto-drives")
