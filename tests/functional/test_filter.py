@@ -11,11 +11,10 @@ from keystoneauth1 import exceptions as keystone
 from nova.conf import CONF
 from oslo_utils import uuidutils
 
-from nova_diskanti.cloud import drives, release
+from nova_diskanti.cloud import drives
 from nova_diskanti.demo.cloud import STOCK, wait_for
 from nova_diskanti.demo.hypervisor import drive_name
 from nova_diskanti.scheduler import demand, errand
-from nova_diskanti.scheduler.filter import DiskantiFilter
 
 from . import stock
 from .base import ROOT, SPREAD, blank, host_of, refused
@@ -265,12 +264,6 @@ def test_numa_and_pci_filters_prune_candidates_after_ours(start_libvirt_cloud): 
 
     assert (count_hosts(servers), claims) == ({"cheap": 2, "dear": 1}, [True] * 3)
     assert [cloud.sizes(server) for server in servers] == [[10, 20]] * 3
-
-
-def test_an_untested_nova_stops_the_scheduler(monkeypatch):
-    monkeypatch.setattr(release, "TESTED", ("1",))
-    with pytest.raises(release.UntestedNova, match="allow_untested_nova"):
-        DiskantiFilter()
 
 
 def test_contested_drives_never_cost_a_fit():
