@@ -60,7 +60,8 @@ OPTS = [
         default=5.0,
         min=0,
         help="Seconds of solving for one batch, after which the best plan so far "
-        "is used. A request waits for the batches ahead of it too.",
+        "is used. A request waits for the batches ahead of it too, and its "
+        "caller gives up after ``[DEFAULT] long_rpc_timeout``.",
     ),
     cfg.FloatOpt(
         "solve_grace",

@@ -84,7 +84,6 @@ class Load:
 
     def servers(self):
         """Return every server that was asked for, by ID."""
-        # Nova asks Neutron about a whole page in one URL.
         path = f"/servers/detail?name={self._name}&limit=50"
         found, page = {}, ""
         while listed := self.compute.get(path + page)["servers"]:

@@ -3,9 +3,8 @@
 import os
 import re
 import signal
-import urllib.request
 
-from prometheus_client import parser
+from tests.scraping import scrape
 
 _STEP = re.compile(r"\] (Solving|Claiming for|Batch:) (.*)")
 
@@ -59,11 +58,4 @@ class Scheduler:
             os.close(handle)
 
     def scrape(self, worker=0):
-        port = self.options["diskanti"]["metrics_port"] + worker
-        with urllib.request.urlopen(f"http://127.0.0.1:{port}/metrics") as reply:
-            families = parser.text_string_to_metric_families(reply.read().decode())
-        return {
-            " ".join([sample.name, *sample.labels.values()]): sample.value
-            for family in families
-            for sample in family.samples
-        }
+        return scrape(self.options["diskanti"]["metrics_port"] + worker)

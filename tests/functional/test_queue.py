@@ -4,33 +4,21 @@ import contextlib
 import os
 import signal
 import socket
-import urllib.request
 from concurrent import futures
 
 import oslo_messaging
 import pytest
 from nova import context, exception
 from nova.scheduler import rpcapi
-from prometheus_client import parser
 
 from nova_diskanti.demo.cloud import wait_for
 from nova_diskanti.scheduler import metrics
+from tests.scraping import scrape
 
 from .base import host_of
 from .probes import count
 
 SELECT = "nova.scheduler.rpcapi.SchedulerAPI.select_destinations"
-
-
-def scrape(port):
-    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-    with direct.open(f"http://127.0.0.1:{port}/metrics") as reply:
-        families = parser.text_string_to_metric_families(reply.read().decode())
-    return {
-        " ".join([sample.name, *sample.labels.values()]): sample.value
-        for family in families
-        for sample in family.samples
-    }
 
 
 def test_a_full_queue_refuses_at_once_and_the_metrics_show_it(start_cloud):

@@ -8,6 +8,8 @@ timeout = 0
 graceful_timeout = 5
 # Longer than any pause of a client, which would race with the connection's end.
 keepalive = 3600
+# Nova asks Neutron about 150 servers in one URL.
+limit_request_line = 8190
 
 
 def post_fork(server: Any, worker: Any) -> None:
