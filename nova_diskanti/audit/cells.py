@@ -95,7 +95,7 @@ class Cells:
             if not nova_context.is_cell_failure_sentinel(answer):
                 yield answer
             elif isinstance(answer, Exception):
-                self.failed[cell.identity] = type(answer).__name__
+                self.failed[cell.identity] = repr(answer)
             else:
                 self.failed[cell.identity] = "no answer"
 

@@ -1,6 +1,8 @@
 """Compare Placement with Nova and the hosts' disk files, and mend the claims."""
 
 import argparse
+import logging
+import warnings
 
 from nova_diskanti.cmd import options
 
@@ -57,6 +59,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from nova_diskanti.cloud import startup
 
+    # The report names what failed. Under cron, Nova's libraries would mail the rest.
+    logging.getLogger().addHandler(logging.NullHandler())
+    warnings.simplefilter("ignore")
     startup.configure(args.config_file)
     from nova_diskanti.audit.run import Audit, Settings
     from nova_diskanti.cloud import failures
