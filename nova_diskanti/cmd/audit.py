@@ -8,13 +8,7 @@ from nova_diskanti.cmd import options
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--config-file",
-        action="append",
-        default=[],
-        metavar="FILE",
-        help="a controller's nova.conf; may be repeated (default: where Nova looks)",
-    )
+    options.add_config_file(parser, "a controller's nova.conf, if not in /etc/nova")
     parser.add_argument(
         "--heal",
         action="store_true",
@@ -48,12 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="report a build that holds a claim and has reached no host in this "
         "time (default: %(default)s)",
     )
-    parser.add_argument(
-        "--format",
-        choices=("table", "json"),
-        default="table",
-        help="text for people (the default), or JSON",
-    )
+    options.add_format(parser)
 
 
 def run(args: argparse.Namespace) -> int:
