@@ -34,13 +34,16 @@ class SolverUnavailable(SolverError):
     """The solver is not installed, or its licence does not cover the model."""
 
 
-def suggestion(wrong: str, known: Iterable[str]) -> str:
-    """Return a clause that names the nearest of ``known``, or else some of them."""
+def suggestion(wrong: str, known: Iterable[str], otherwise: str = "") -> str:
+    """Return a clause that names the nearest of ``known``, or else some of them.
+
+    ``otherwise`` is advice to give in place of that list.
+    """
     folded = {name.casefold(): name for name in known}
     if near := difflib.get_close_matches(wrong[:200].casefold(), folded, n=1):
         return f"; did you mean {folded[near[0]]!r}?"
-    if not folded:
-        return "; there is none to choose from"
+    if otherwise or not folded:
+        return f"; {otherwise or 'there is none to choose from'}"
     names = [*folded.values()]
     more = f" and {len(names) - _LISTED:,} more" if len(names) > _LISTED else ""
     return f"; choose from {', '.join(names[:_LISTED])}{more}"

@@ -25,7 +25,7 @@ def extra_specs(reading: Reading) -> Iterator[Finding]:
             )
         for key in metadata.settings(flavor.extra_specs):
             if key not in disks.EXTRA_SPECS:
-                hint = suggestion(key, disks.EXTRA_SPECS) or "; unset it."
+                hint = suggestion(key, disks.EXTRA_SPECS, "unset it.")
                 yield warning(
                     f"Flavor {flavor.name} has diskanti:{key}, which is ignored{hint}"
                 )
@@ -43,7 +43,7 @@ def aggregate_metadata(reading: Reading) -> Iterator[Finding]:
                 + aggregates.USAGE
             )
         for name in sorted((terms.flavors or frozenset()) - known):
-            hint = suggestion(name, names) or "; remove it if no server still has it."
+            hint = suggestion(name, names, "remove it if no server still has it.")
             yield warning(
                 f"Aggregate {one.name} lists {name!r} in diskanti:flavors, which is no "
                 f"flavor{hint}"

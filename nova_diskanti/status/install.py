@@ -54,7 +54,7 @@ def options(reading: Reading) -> Iterator[Finding]:
                 yield failure(f"{cause(error)}. Correct it in [{group.name}].")
         for file, name in _set_in(group.name):
             if name not in known:
-                hint = suggestion(name, known) or "; remove it."
+                hint = suggestion(name, known, "remove it.")
                 yield warning(f"[{group.name}] {name} in {file} is no option{hint}")
 
 
@@ -66,7 +66,7 @@ def deadline(reading: Reading) -> Iterator[Finding]:
     if longest >= CONF.long_rpc_timeout:
         yield failure(
             f"A request may wait {longest:g} s for the solver, but the conductor gives "
-            f"up after {CONF.long_rpc_timeout} s, and the claim is then left behind. "
+            f"up after {CONF.long_rpc_timeout} s. "
             "Lower [diskanti] solve_deadline, solve_grace or batch_window, or raise "
             "[DEFAULT] long_rpc_timeout."
         )

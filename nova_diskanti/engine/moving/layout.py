@@ -7,9 +7,9 @@ import numpy as np
 
 from nova_diskanti.engine.arrays import Floats
 from nova_diskanti.model import Instance, Ledger, Limits, Move, Policy, Problem
+from nova_diskanti.model.moves import kept_free
 from nova_diskanti.model.problem import Shape
 from nova_diskanti.model.spread import on_emptiest
-from nova_diskanti.model.moves import kept_free
 
 #: Cost with the least gain of each move added, then moves, then GB. Lower is better.
 Rank = tuple[float, int, int]
