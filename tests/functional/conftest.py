@@ -7,7 +7,14 @@ import pytest
 # First: it settles Nova's concurrency mode before any test module loads Nova.
 import nova_diskanti.demo  # noqa: F401
 
-from . import base
+from . import base, caches
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _caches():
+    with pytest.MonkeyPatch.context() as monkeypatch:
+        caches.install(monkeypatch)
+        yield
 
 
 @pytest.fixture

@@ -3,27 +3,42 @@
 None of this uses the scheduler's code, so that it cannot share its mistakes.
 """
 
+import sqlalchemy
 from nova import context, objects
+from placement import db_api
 
 from nova_diskanti.cloud import drives
 
 UNFINISHED = {"queued", "preparing", "running", "migrating", "finished"}
 
+# From Placement's tables: its API would take two calls for each provider.
+_CLAIMS = """allocations a
+    JOIN resource_providers p ON p.id = a.resource_provider_id
+    JOIN resource_classes c ON c.id = a.resource_class_id"""
+_LEGS = sqlalchemy.text(f"""
+    SELECT a.consumer_id, root.name, p.uuid, c.name, a.used FROM {_CLAIMS}
+    JOIN resource_providers root ON root.id = p.root_provider_id""")
+_OVERFULL = sqlalchemy.text(f"""
+    SELECT p.name, c.name, SUM(a.used) AS claimed,
+        (i.total - i.reserved) * i.allocation_ratio AS capacity FROM {_CLAIMS}
+    JOIN inventories i ON i.resource_provider_id = p.id AND i.resource_class_id = c.id
+    GROUP BY i.id HAVING claimed > capacity""")
+
 
 def violations(cloud):
     """Return a line for each thing that is wrong."""
     servers = {server["id"]: server for server in cloud.settle()}
-    providers = cloud.providers()
     held = {}  # consumer -> host -> provider -> resources
-    found = []
-    for uuid, provider in providers.items():
-        path = f"/resource_providers/{uuid}/allocations"
-        allocations = cloud.placement_get(path)["allocations"]
-        host = providers[provider["root_provider_uuid"]]["name"]
-        for consumer, leg in allocations.items():
-            held.setdefault(consumer, {}).setdefault(host, {})[uuid] = leg
-        if allocations:
-            found += _over_capacity(cloud, provider, allocations)
+    with db_api.get_placement_engine().connect() as database:
+        legs = database.execute(_LEGS).all()
+        overfull = database.execute(_OVERFULL).all()
+    for consumer, host, provider, name, amount in legs:
+        there = held.setdefault(consumer, {}).setdefault(host, {})
+        there.setdefault(provider, {"resources": {}})["resources"][name] = amount
+    found = [
+        f"{provider} is over capacity: {used} of {capacity:g} {name}"
+        for provider, name, used, capacity in overfull
+    ]
     found += _leaks(cloud, servers, held)
     for uuid, server in servers.items():
         host = server["OS-EXT-SRV-ATTR:host"]
@@ -32,15 +47,6 @@ def violations(cloud):
         elif host:
             found += _shared_drives(server, drives.legs(held[uuid][host]))
     return found
-
-
-def _over_capacity(cloud, provider, allocations):
-    path = f"/resource_providers/{provider['uuid']}/inventories"
-    for name, stock in cloud.placement_get(path)["inventories"].items():
-        capacity = (stock["total"] - stock["reserved"]) * stock["allocation_ratio"]
-        used = sum(leg["resources"].get(name, 0) for leg in allocations.values())
-        if used > capacity:
-            yield f"{provider['name']} is over capacity: {used} of {capacity:g} {name}"
 
 
 def _leaks(cloud, servers, held):
