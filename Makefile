@@ -4,10 +4,13 @@ PYTHON ?= python3
 VENV = .tox/tox
 TOX = $(VENV)/bin/python -m tox
 
-.PHONY: test test-nova33 test-browser test-stack test-faults stack unstack demo genconfig env clean
+.PHONY: test test-slow test-nova33 test-browser test-stack test-faults stack unstack demo genconfig env clean
 
 test: $(VENV)/ready
 	$(TOX) run -e dev
+
+test-slow: env
+	.tox/dev/bin/pytest -n 2 -m slow tests/functional
 
 test-nova33: $(VENV)/ready
 	$(TOX) run -e nova33

@@ -4,6 +4,8 @@ import contextlib
 from collections.abc import Iterator
 
 from keystoneauth1 import exceptions as auth_exceptions
+from nova import exception
+from openstack import exceptions as sdk_exceptions
 from oslo_config import cfg
 from oslo_db import exception as db_exception
 
@@ -17,7 +19,11 @@ def named() -> Iterator[None]:
         yield
     except cfg.Error as error:
         raise DiskantiError(f"nova.conf: {error}") from None
-    except auth_exceptions.ClientException as error:
+    except (
+        auth_exceptions.ClientException,
+        sdk_exceptions.SDKException,
+        exception.ServiceUnavailable,
+    ) as error:
         raise DiskantiError(f"Placement cannot be reached: {error}") from None
     except db_exception.DBError as error:
         raise DiskantiError(f"Nova's database: {error}") from None

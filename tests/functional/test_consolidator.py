@@ -83,6 +83,7 @@ def test_running_servers_move_live_and_stopped_ones_only_if_allowed(site, cloud)
     assert len(site.asked) == 2
 
 
+@pytest.mark.slow
 def test_one_pass_acts_a_few_moves_at_once_and_waits_for_long_ones(site):
     site.host("a", 10, "a1", "a2", vcpus=2)
     site.host("b", 10, "b1", "b2", "b3", vcpus=3)
@@ -106,6 +107,7 @@ def test_one_pass_acts_a_few_moves_at_once_and_waits_for_long_ones(site):
     assert site.migrations() == ["completed"] * 5
 
 
+@pytest.mark.slow
 def test_deletes_and_builds_arrive_in_the_middle_of_a_pass(site, cloud):
     servers = site.host("dear", 10, "x", "y", "z")
     site.host("cheap", 1, "resident", vcpus=4)
@@ -130,6 +132,7 @@ def test_deletes_and_builds_arrive_in_the_middle_of_a_pass(site, cloud):
     assert (record.cost_after, site.closed()) == (11, [])
 
 
+@pytest.mark.slow
 def test_failed_moves_leave_servers_running_and_end_the_pass(site, cloud):
     servers = [site.host(name, 10, f"{name}1")[0] for name in "abc"]
     site.host("cheap", 1)

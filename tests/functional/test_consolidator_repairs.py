@@ -116,6 +116,7 @@ def test_the_command_line_plans_and_drains_a_drive(site, cloud, monkeypatch, cap
     assert site.disabled() == {}
 
 
+@pytest.mark.slow
 def test_disks_land_on_the_planned_drives_where_no_other_way_fits(site, cloud):
     cloud.host("dear", drives=(500,), cost=10)
     cloud.host("cheap", drives=(100, 60), cost=1)

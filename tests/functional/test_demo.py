@@ -2,6 +2,8 @@
 
 import re
 
+import pytest
+
 from nova_diskanti.demo import __main__ as demo
 from nova_diskanti.demo import report
 from nova_diskanti.demo.cloud import wait_for
@@ -26,6 +28,7 @@ def rows(text):
     return [re.split(r"\s*\|\s*", line)[1:-1] for line in text.splitlines()]
 
 
+@pytest.mark.slow
 def test_it_prints_the_drives_the_moves_and_every_cost(capsys):
     assert demo.main(TINY) == 0
 

@@ -218,6 +218,7 @@ def test_moves(cloud):
     assert not errand._UNDER_WAY, "a request that has ended is forgotten"
 
 
+@pytest.mark.slow
 def test_cost_decides_and_a_pass_gets_its_planned_drives(cloud):
     # Nova's weighers prefer the large and the idle, and vast dwarfs the difference.
     cloud.host("cheap", drives=(101, 60), vcpus=4, cost=1)

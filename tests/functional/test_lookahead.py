@@ -2,6 +2,7 @@
 
 from unittest import mock
 
+import pytest
 from nova import objects
 from oslo_db import exception as db_exception
 
@@ -23,6 +24,7 @@ def restart(cloud):
     )
 
 
+@pytest.mark.slow
 def test_the_forecast_steers_a_lone_request_and_survives_a_restart(cloud):
     cloud.host("full", vcpus=12, cost=1)
     cloud.host("small-1", vcpus=1, cost=6)

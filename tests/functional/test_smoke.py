@@ -118,6 +118,7 @@ def test_boots_moves_and_cleans_up(cloud, smoke, monkeypatch):
     assert_nothing_left(cloud)
 
 
+@pytest.mark.slow
 def test_uses_only_what_works_and_keeps_a_given_flavor(cloud, smoke):
     cloud.host("a", drives=(20, 20, 20))
     cloud.host("disabled")
@@ -145,6 +146,7 @@ def test_a_stock_scheduler_fails_it(start_cloud, smoke):
     assert_nothing_left(cloud)
 
 
+@pytest.mark.slow
 def test_each_failure_names_its_cause_and_leaves_nothing(cloud, smoke):
     def fails(cause, *args, **kwargs):
         status, lines = smoke(cloud, *args, **kwargs)
@@ -167,6 +169,7 @@ def test_each_failure_names_its_cause_and_leaves_nothing(cloud, smoke):
     fails("the migration failed")
 
 
+@pytest.mark.slow
 def test_cleans_up_after_a_lost_reply_or_a_signal(cloud, smoke, monkeypatch):
     cloud.host("a")
     request = Api.request

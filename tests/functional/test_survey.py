@@ -109,6 +109,7 @@ def test_hosts_and_destinations(start_cloud, monkeypatch):
     assert found[zoned].movable
 
 
+@pytest.mark.slow
 def test_what_stays(cloud, monkeypatch):
     for name in "abc":
         cloud.host(name, vcpus=16)
