@@ -166,6 +166,9 @@ def test_evacuation_and_restart_of_the_service(lab):
         try:
             source.node.run("virsh", "destroy", leaving.id)
             leaving.do("evacuate", {})
+            # Nova reports the server active before it records the new host.
+            leaving.wait_for_migration("done")
+            leaving.wait()
         finally:
             source.service.start(source.options)
             lab.compute.call("PUT", service, {"forced_down": False})
