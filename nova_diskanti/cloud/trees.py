@@ -9,8 +9,8 @@ from typing import NamedTuple
 from nova_diskanti.cloud import drives
 from nova_diskanti.cloud.api import Json, NotFound
 
-#: Each call keeps a worker of Placement busy, and the scheduler needs those too.
-_CALLS_AT_ONCE = 4
+#: Each call keeps a worker of Placement busy, and others need those too.
+CALLS_AT_ONCE = 4
 
 #: Returns what Placement has at a path, or raises ApiError.
 Get = Callable[[str], Json]
@@ -65,7 +65,7 @@ def read_trees(get: Get, nodes: Iterable[str]) -> dict[str, Tree]:
             return None
 
     known = [node for node in nodes if node in members]
-    with futures.ThreadPoolExecutor(_CALLS_AT_ONCE) as pool:
+    with futures.ThreadPoolExecutor(CALLS_AT_ONCE) as pool:
         trees = zip(known, pool.map(read, known), strict=True)
         return {node: tree for node, tree in trees if tree}
 

@@ -7,11 +7,14 @@ both claims afterwards, and gives way before anything is built.
 """
 
 import functools
+import itertools
 from collections import Counter, defaultdict
 from collections.abc import Mapping
+from concurrent import futures
 from typing import Any
 
 from nova_diskanti.cloud import allocations
+from nova_diskanti.cloud.trees import CALLS_AT_ONCE
 from nova_diskanti.scheduler.claims import Picks
 from nova_diskanti.scheduler.demand import Demand
 from nova_diskanti.scheduler.outage import Outage
@@ -41,16 +44,19 @@ def overdrawn(placement: Any, before: Mapping[str, Any], claimed: Picks) -> set[
     for _, _, provider, resource, amount in legs:
         ours[provider][resource] += amount
 
-    @functools.cache
     def is_undisturbed(node: str) -> bool:
         """Every instance claims from its node's root, so one call covers the tree."""
         used = {name: each["used"] for name, each in before[node]["resources"].items()}
         return usage(node) == Counter(used) + ours[node]
 
+    nodes = list({node for _, node, *_ in legs})
+    with futures.ThreadPoolExecutor(CALLS_AT_ONCE) as pool:
+        undisturbed = set(itertools.compress(nodes, pool.map(is_undisturbed, nodes)))
+
     return {
         demand
         for demand, node, provider, resource, _ in legs
-        if not (before[provider]["root_provider_uuid"] == node and is_undisturbed(node))
+        if not (before[provider]["root_provider_uuid"] == node and node in undisturbed)
         and usage(provider)[resource]
         > before[provider]["resources"][resource]["capacity"]
     }

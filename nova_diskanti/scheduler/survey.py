@@ -13,6 +13,7 @@ from oslo_log import log as logging
 from nova_diskanti.cloud import aggregates, allocations
 from nova_diskanti.cloud.allocations import Allocation
 from nova_diskanti.cloud.providers import Providers, as_flavor
+from nova_diskanti.cloud.trees import CALLS_AT_ONCE
 from nova_diskanti.model import Flavor
 from nova_diskanti.scheduler.demand import Demand
 
@@ -20,9 +21,6 @@ LOG = logging.getLogger(__name__)
 
 #: Nova's HostState, holding the candidates and limits that the filters left on it.
 Offer = Any
-
-#: Each query keeps a worker of Placement busy, and others need those too.
-_QUERIES_AT_ONCE = 4
 
 
 class Survey:
@@ -91,7 +89,7 @@ class Survey:
     def _ask(self, demands: Iterable[Demand]) -> None:
         """Put each distinct query to Placement, a few at a time."""
         calls = {q.to_querystring(): (d.context, q) for d in demands for q in d.queries}
-        with futures.ThreadPoolExecutor(_QUERIES_AT_ONCE) as pool:
+        with futures.ThreadPoolExecutor(CALLS_AT_ONCE) as pool:
             ask = self._placement.get_allocation_candidates
             answers = pool.map(lambda call: ask(*call), calls.values())
             for key, answer in zip(calls, answers, strict=True):
