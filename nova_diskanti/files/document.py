@@ -96,11 +96,24 @@ def _decode(data: bytes) -> str:
     except UnicodeDecodeError:
         if not encoding.startswith("utf-8") or b"\0" in data:
             raise InvalidProblem("this is not text; save it as UTF-8") from None
-        # Code pages agree on ASCII, so a wrong guess can only misspell a name.
-        # Every byte keeps a character of its own, and no two names merge.
-        LOG.warning("the file is not UTF-8; reading it as Windows-1252")
-        text = data.decode("cp1252", "backslashreplace").removeprefix("ï»¿")
+        LOG.warning(
+            "the file is not UTF-8; reading it as Windows-1252. If names come out "
+            "wrong, save it as UTF-8"
+        )
+        text = "".join(map(_guess, re.split(rb"([\x80-\xff]+)", data)))
     # Some Windows tools still end a file with Ctrl-Z.
     return (
         text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
     )
+
+
+def _guess(run: bytes) -> str:
+    """Decode bytes outside ASCII run by run, as the rest of the file may be UTF-8.
+
+    Code pages agree on ASCII, so a wrong guess can only misspell a name, and does
+    so the same way wherever the name stands.
+    """
+    try:
+        return run.decode()
+    except UnicodeDecodeError:
+        return run.decode("cp1252", "backslashreplace")

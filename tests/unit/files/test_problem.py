@@ -66,6 +66,11 @@ def test_a_guessed_code_page_is_announced(read, caplog):
     assert "Windows-1252" in caplog.text
 
 
+def test_one_name_in_a_code_page_leaves_the_others_alone(read):
+    mixed = CLEAN.encode().replace("zürich-1".encode(), "zürich-1".encode("cp1252"))
+    assert read(mixed) == PROBLEM
+
+
 @syntaxes
 @pytest.mark.parametrize("typed", ["400.0", '"400"', '" 400 "', "4e2", "0400", "4_00"])
 def test_however_a_number_was_typed(read, text, typed):
