@@ -1,9 +1,12 @@
 """The live cloud read as a problem, and the last check of a move."""
 
+import contextlib
+import uuid
+
 import pytest
 from nova import context, objects
 
-from nova_diskanti.cloud import drives
+from nova_diskanti.cloud import drives, nodes
 from nova_diskanti.consolidator.survey import Surveyor
 from nova_diskanti.consolidator.survey_destinations import Hosts
 from nova_diskanti.demo.hypervisor import drive_name
@@ -27,6 +30,21 @@ def group(cloud, policy):
 
 def instances(snapshot):
     return {instance.name: instance for instance in snapshot.problem.instances}
+
+
+@contextlib.contextmanager
+def claiming(cloud, server, change):
+    """Have a server hold, for a while, what ``change`` makes of its claims."""
+    path = f"/allocations/{server}"
+
+    def put(claims):
+        body = cloud.placement_get(path) | {"consumer_type": "INSTANCE"}
+        cloud.placement_put(path, body | {"allocations": claims})
+
+    whole = cloud.placement_get(path)["allocations"]
+    put(change(whole))
+    yield
+    put(whole)
 
 
 def test_hosts_and_destinations(start_cloud, monkeypatch):
@@ -180,6 +198,71 @@ def test_what_stays(cloud, monkeypatch):
     assert instances(snapshot)[second].why == "its host is down"
 
 
+@pytest.mark.slow
+def test_groups_hardware_and_wrong_claims_that_tie_a_server(cloud):
+    cloud.host("a", vcpus=16, drives=(200, 200))
+    cloud.host("b")
+    cloud.add_flavor("one")
+    hard, soft, lone = (
+        {"hints": group(cloud, policy)}
+        for policy in ("affinity", "soft-anti-affinity", "soft-anti-affinity")
+    )
+    fields = [hard, soft, soft, lone, *[{}] * 6]
+    servers = cloud.burst([{"flavor": "one", "host": "a", **more} for more in fields])
+    tied, spaced, _, alone, *others = (server["id"] for server in servers)
+    shared, accelerated, encrypted, tpm, stopped_tpm, wrong = others
+    cloud.act({"id": stopped_tpm}, "os-stop")
+
+    # A fake hypervisor has none of this hardware, so it enters the records alone.
+    admin = context.get_admin_context()
+    for server, specs in {
+        accelerated: {"accel:device_profile": "fpga"},
+        encrypted: {"hw:mem_encryption": "true"},
+        tpm: {"hw:tpm_version": "2.0"},
+        stopped_tpm: {"hw:tpm_version": "2.0"},
+    }.items():
+        instance = objects.Instance.get_by_uuid(admin, server)
+        instance.flavor.extra_specs = specs
+        instance.system_metadata["image_hw_firmware_type"] = "uefi"
+        instance.system_metadata["image_hw_machine_type"] = "q35"
+        instance.save()
+    objects.ShareMapping(
+        admin,
+        uuid=str(uuid.uuid4()),
+        instance_uuid=shared,
+        share_id=str(uuid.uuid4()),
+        status="active",
+        tag="data",
+        export_location="nfs.example:/data",
+        share_proto="NFS",
+    ).create()
+    surveyor = Surveyor()
+
+    def too_little(claims):
+        short = {"resources": {drives.RESOURCE_CLASS: 3}}
+        return claims | dict.fromkeys(drives.legs(claims), short)
+
+    with claiming(cloud, wrong, too_little):
+        found = instances(surveyor.read(cold=True, cooldown=0))
+
+    def objection(server):
+        return surveyor.objection(Move(server, "a", "b", (0,)), cold=True)
+
+    assert {name for name in found if found[name].movable} == {alone, stopped_tpm}
+    assert found[wrong].why == nodes.MISMATCHED
+    assert objection(alone) is None
+    for server, words in {
+        tied: "affinity group affinity ties it",
+        spaced: "crowd soft-anti-affinity",
+        shared: "a share",
+        accelerated: "an accelerator",
+        encrypted: "encrypted memory",
+        tpm: "virtual TPM",
+    }.items():
+        assert words in found[server].why
+        assert objection(server) == found[server].why
+
+
 def test_devices_ports_volumes_and_odd_claims(start_libvirt_cloud):  # noqa: F811
     cloud = start_libvirt_cloud()
     cloud.host("a")
@@ -212,16 +295,13 @@ def test_devices_ports_volumes_and_odd_claims(start_libvirt_cloud):  # noqa: F81
     wired = boot(cloud, "one", "a", networks=[{"port": port_id}])
     diskless = boot(cloud, "one", "a", imageRef="", block_device_mapping_v2=[volume])
     old = boot(cloud, "one", "b")
-    # As if it had been built before its host reported drives.
-    path = f"/allocations/{old}"
-    whole = cloud.placement_get(path) | {"consumer_type": "INSTANCE"}
     root = cloud.provider("b")["uuid"]
-    cloud.placement_put(
-        path, whole | {"allocations": {root: whole["allocations"][root]}}
-    )
     surveyor = Surveyor()
 
-    snapshot = surveyor.read(cold=False, cooldown=0)
+    # As if it had been built before its host reported drives.
+    with claiming(cloud, old, lambda claims: {root: claims[root]}):
+        snapshot = surveyor.read(cold=False, cooldown=0)
+        assert surveyor.objection(Move(old, "b", "a", (2,)), cold=False) is None
 
     found = instances(snapshot)
     assert "PCI passthrough" in found[card].why
@@ -241,6 +321,3 @@ def test_devices_ports_volumes_and_odd_claims(start_libvirt_cloud):  # noqa: F81
         assert surveyor.objection(move, cold=False) is None
         Ledger(snapshot.problem).move(found[move.instance], move)
     assert surveyor.objection(Move(wired, "a", "unwired", (0,)), cold=False)
-
-    generation = cloud.placement_get(path)["consumer_generation"]
-    cloud.placement_put(path, whole | {"consumer_generation": generation})
