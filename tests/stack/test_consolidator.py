@@ -22,6 +22,7 @@ class Daemon:
     def start(self):
         options = {
             "apply": True,
+            "cold_migration": True,
             "interval": 2,
             "poll_interval": 1,
             "record_dir": self.folder,
@@ -84,3 +85,37 @@ def test_a_scheduled_pass_empties_a_host_of_running_guests(lab):
             functools.partial(check, anchor, []),
             *(functools.partial(check, guest, ["completed"]) for guest in movers),
         )
+
+
+def test_a_daemon_killed_in_mid_move_finishes_it_on_its_next_start(lab):
+    source, target = lab.ssh_host, lab.rsync_host
+
+    def copying():
+        assert target.files_on_drives(guest.id)
+
+    with contextlib.ExitStack() as undo, contextlib.closing(Daemon()) as daemon:
+        _, guest = together(
+            lambda: undo.enter_context(lab.boot(target, metadata={OPT_OUT: "false"})),
+            lambda: undo.enter_context(lab.boot(source)),
+        )
+        guest.do("os-stop", status="SHUTOFF")
+        with source.slow_link_to(target):
+            daemon.start()
+            eventually(copying)
+            daemon.service.kill()
+        guest.wait("VERIFY_RESIZE")
+        assert drives.EMPTYING_TRAIT in lab.placement.traits(source.name)
+
+        daemon.start()
+        record = daemon.wait_for_pass(lambda record: record["recovered"])
+        (entry,) = record["recovered"]
+        assert (entry["instance"], entry["note"]) == (guest.id, "made")
+        assert drives.EMPTYING_TRAIT not in lab.placement.traits(source.name)
+        assert [m["status"] for m in guest.migrations()] == ["confirmed"]
+        daemon.service.stop()
+
+        guest.wait("SHUTOFF")
+        assert guest.host is target
+        guest.do("os-start")
+        guest.forget("disk.swap")  # Nova moves no swap disk.
+        guest.check(booted=True)
