@@ -6,7 +6,7 @@ from pathlib import Path
 
 from nova_diskanti.consolidator.compute import Compute
 from nova_diskanti.consolidator.passes import Goal, run_pass
-from nova_diskanti.demo.cloud import EmbeddedCloud, wait_for
+from nova_diskanti.demo.cloud import EmbeddedCloud
 
 
 def configure(cloud: EmbeddedCloud, folder: Path) -> None:
@@ -20,11 +20,11 @@ def configure(cloud: EmbeddedCloud, folder: Path) -> None:
 
 
 def delete(cloud: EmbeddedCloud, names: Collection[str]) -> None:
-    """Delete the servers of these names, and wait until their claims are gone."""
-    leaving = [server["id"] for server in cloud.settle() if server["name"] in names]
-    for server in leaving:
-        cloud.api.delete_server(server)
-    wait_for(lambda: not any(map(cloud.claims, leaving)), "the servers to go")
+    """Delete the servers of these names, and wait until they are gone."""
+    for server in cloud.settle():
+        if server["name"] in names:
+            cloud.api.delete_server(server["id"])
+    cloud.settle()
 
 
 def run(cloud: EmbeddedCloud, say: Callable[[str], None]) -> bool:

@@ -23,9 +23,10 @@ from nova.tests.functional import fixtures as functional_fixtures
 
 _UNSCHEDULED = sqlalchemy.text("SELECT 1 FROM build_requests")
 # A cross-cell resize leaves a hidden copy that keeps its last task state.
+# A deletion ends its task before it frees the claims and then the record.
 _CHANGING = sqlalchemy.text(
     "SELECT 1 FROM instances WHERE deleted = 0 AND NOT hidden"
-    " AND (vm_state = 'building' OR task_state IS NOT NULL)"
+    " AND (vm_state IN ('building', 'deleted') OR task_state IS NOT NULL)"
 )
 
 

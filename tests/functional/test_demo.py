@@ -1,11 +1,13 @@
 """The demo, on a burst small enough to know the answers, and its cloud."""
 
 import re
+import time
 
 import pytest
+from nova import objects
 
 from nova_diskanti.demo import __main__ as demo
-from nova_diskanti.demo import report
+from nova_diskanti.demo import consolidation, report
 from nova_diskanti.demo.cloud import wait_for
 from nova_diskanti.demo.hypervisor import Hardware
 from nova_diskanti.demo.scenario import HostType, Scenario, Server, ServerType
@@ -49,6 +51,21 @@ def test_a_server_that_was_not_built_is_shown():
 
     assert ["db-2", "not built", ""] in rows(report.placements(servers))
     assert ["x", "1 of 2", "1", "50"] in rows(report.comparison(TINY, {"x": servers}))
+
+
+def test_a_deleted_server_is_gone_before_the_rest_are_counted(cloud, monkeypatch):
+    cloud.host("a")
+    server = cloud.boot(cloud.add_flavor("web"))
+    # Nova frees the claims first, and lists the server until this last step.
+    destroy = objects.Instance.destroy
+    monkeypatch.setattr(
+        objects.Instance, "destroy", lambda self: time.sleep(1) or destroy(self)
+    )
+
+    consolidation.delete(cloud, ["web"])
+
+    assert not cloud.api.get_servers()
+    assert not cloud.claims(server["id"])
 
 
 def test_a_host_that_does_not_build_is_still_scheduled_to(cloud):
