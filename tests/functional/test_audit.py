@@ -117,6 +117,7 @@ def test_leaked_claims_go_and_all_others_stay(cloud):
     assert "a" in cloud.claims(resizing["id"])
 
 
+@pytest.mark.slow
 def test_nothing_is_healed_on_a_guess_or_in_a_race(cloud):
     stripped, evacuated, shelved = cloud.burst([{"flavor": "db", "host": "a"}] * 3)
     claim = held(cloud, shelved["id"])

@@ -2,10 +2,13 @@
 
 from collections import Counter
 
+import pytest
+
 from . import base
 from .probes import batches, intercept
 
 
+@pytest.mark.slow
 def test_a_mixed_batch_is_cheaper_than_its_requests_one_by_one(cloud):
     cloud.host("small-1", vcpus=4, cost=6)
     cloud.host("small-2", vcpus=4, cost=6)
@@ -35,6 +38,7 @@ def test_a_mixed_batch_is_cheaper_than_its_requests_one_by_one(cloud):
     assert [line["cost"] for line in batches(cloud)] == ["10", "6", "0"]
 
 
+@pytest.mark.slow
 def test_window_quiet_time_and_size_cap_each_close_a_batch(cloud):
     cloud.host("a", vcpus=16)
     cloud.add_flavor("f")
@@ -69,6 +73,7 @@ def test_a_batch_shares_its_reads_and_its_claim(cloud):
     assert calls == ["ask", "ask", 4]
 
 
+@pytest.mark.slow
 def test_default_cost_suits_the_host_to_the_batch(cloud):
     for name, vcpus in ("small-1", 4), ("small-2", 4), ("large", 8), ("huge", 64):
         cloud.host(name, vcpus=vcpus)
@@ -80,6 +85,7 @@ def test_default_cost_suits_the_host_to_the_batch(cloud):
     assert base.host_of(cloud.boot("f")).startswith("small")
 
 
+@pytest.mark.slow
 def test_aggregates_set_cost_and_flavors_and_a_bad_value_harms_nothing(cloud):
     for name in "cheap", "dear", "typo":
         cloud.host(name)
@@ -96,6 +102,7 @@ def test_aggregates_set_cost_and_flavors_and_a_bad_value_harms_nothing(cloud):
     assert "Ignoring diskanti:cost='free' on aggregate typo" in cloud.log
 
 
+@pytest.mark.slow
 def test_cost_per_vcpu_counts(cloud):
     cloud.host("metered", cost=1)
     cloud.host("flat", cost=10)
@@ -157,6 +164,7 @@ def test_a_member_still_on_its_way_counts_in_the_next_batch(start_cloud):
     assert base.host_of(cloud.boot(**member)) == base.host_of(servers[0])
 
 
+@pytest.mark.slow
 def test_a_soft_group_gives_way_to_a_request_it_would_crowd_out(cloud):
     cloud.host("a", vcpus=4)
     cloud.host("b", vcpus=4)
@@ -172,6 +180,7 @@ def test_a_soft_group_gives_way_to_a_request_it_would_crowd_out(cloud):
     assert base.host_of(whole) != base.host_of(first)
 
 
+@pytest.mark.slow
 def test_a_shared_provider_is_not_booked_twice(cloud):
     for name in "abc":
         cloud.host(name, vcpus=1)

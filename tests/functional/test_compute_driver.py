@@ -122,6 +122,7 @@ def test_a_resize_on_one_host_has_files_of_its_own(cloud):
     assert (sizes["disk"], sizes["disk.swap"]) == (2 * 2**30, 8 * 2**20)
 
 
+@pytest.mark.slow
 def test_a_resize_adds_data_disks_and_a_revert_takes_them_away(cloud):
     a, b = cloud.hosts["a"], cloud.hosts["b"]
     server, names = boot(cloud, "bare")
@@ -152,6 +153,7 @@ def test_rebuild_and_evacuation_make_new_disks_on_the_claimed_drives(cloud):
 
 
 @pytest.mark.parametrize("move", [cold_move, live_move])
+@pytest.mark.slow
 def test_an_instance_moves_from_stock_nova_onto_a_drive_and_back(cloud, move):
     use(cloud, "qcow2", "rsync")
     server, names = boot(cloud, "plain", host="stock")
@@ -162,6 +164,7 @@ def test_an_instance_moves_from_stock_nova_onto_a_drive_and_back(cloud, move):
     assert not cloud.hosts["a"].leftovers(server)
 
 
+@pytest.mark.slow
 def test_a_move_to_a_missing_or_full_drive_keeps_the_source(cloud):
     a, b = cloud.hosts["a"], cloud.hosts["b"]
     server, names = boot(cloud, "db")
@@ -184,6 +187,7 @@ def test_a_move_to_a_missing_or_full_drive_keeps_the_source(cloud):
 
 
 @pytest.mark.parametrize("target", ["a", "b"])
+@pytest.mark.slow
 def test_a_service_killed_in_a_copy_loses_nothing(cloud, target):
     a, there = cloud.hosts["a"], cloud.hosts[target]
     server, names = boot(cloud, "db")
@@ -247,6 +251,7 @@ def test_a_disk_that_did_not_arrive_is_not_replaced_by_a_blank_one(cloud):
     assert not a.leftovers(server) | b.leftovers(server)
 
 
+@pytest.mark.slow
 def test_a_missing_drive_closes_and_its_deletes_finish_when_it_returns(cloud):
     a = cloud.hosts["a"]
     server, _ = boot(cloud, "db")

@@ -51,6 +51,7 @@ def start(cloud, server, way):
     assert cloud.act(server, "reboot", {"type": "HARD"})["status"] == "ACTIVE"
 
 
+@pytest.mark.slow
 def test_claims_are_healed_after_novas_own_repairs(cloud):
     a = cloud.hosts["a"]
     (server, names), (deleted, _) = boot(cloud, "db"), boot(cloud, "db")

@@ -24,6 +24,7 @@ def hours_from_now(start, end):
     return "-".join(f"{now + datetime.timedelta(hours=h):%H:%M}" for h in (start, end))
 
 
+@pytest.mark.slow
 def test_the_service_reports_until_allowed_and_then_keeps_its_window(site):
     site.host("dear", 10, "one")
     site.host("cheap", 1, "resident")
@@ -153,6 +154,7 @@ def test_failed_moves_leave_servers_running_and_end_the_pass(site, cloud):
     assert site.closed() == []
 
 
+@pytest.mark.slow
 def test_a_killed_pass_is_neither_repeated_nor_abandoned(site, cloud):
     site.host("dear", 20, "running")
     (stopped,) = site.host("other", 10, "stopped", vcpus=1)
@@ -183,6 +185,7 @@ def test_a_killed_pass_is_neither_repeated_nor_abandoned(site, cloud):
     assert (site.states()["stopped"], site.closed()) == ("SHUTOFF", [])
 
 
+@pytest.mark.slow
 def test_only_our_own_hosts_are_disabled_and_enabled_again(site, cloud):
     site.host("dear", 10, "one")
     site.host("cheap", 1, "resident", vcpus=4)

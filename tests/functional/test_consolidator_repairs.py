@@ -23,6 +23,7 @@ def site(cloud, monkeypatch):
     return Site(cloud)
 
 
+@pytest.mark.slow
 def test_a_server_in_error_is_repaired_only_if_its_guest_runs(site, cloud):
     alive, dead = site.host("dear", 10, "alive") + site.host("other", 10, "dead")
     site.host("cheap", 1, "resident")
@@ -48,6 +49,7 @@ def test_a_server_in_error_is_repaired_only_if_its_guest_runs(site, cloud):
     Placement().give_back(left["uuid"], dead["id"])
 
 
+@pytest.mark.slow
 def test_a_lost_reply_is_not_a_failed_move(site):
     site.host("dear", 10, "one")
     site.host("cheap", 1, "resident")
@@ -61,6 +63,7 @@ def test_a_lost_reply_is_not_a_failed_move(site):
     assert (names(record.made), record.failed, len(site.asked)) == (["one"], [], 1)
 
 
+@pytest.mark.slow
 def test_another_persons_cold_migration_is_not_confirmed(site, cloud):
     (server,) = site.host("dear", 10, "one")
     site.host("cheap", 1)
@@ -76,6 +79,7 @@ def test_another_persons_cold_migration_is_not_confirmed(site, cloud):
     cloud.act(server, "confirmResize")
 
 
+@pytest.mark.slow
 def test_a_server_deleted_as_it_migrates_leaves_no_claim(site, cloud):
     (server,) = site.host("dear", 10, "one")
     site.host("cheap", 1, "resident")

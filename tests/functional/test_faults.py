@@ -190,6 +190,7 @@ def assert_falls_back(cloud, why):
     assert count(cloud, "fallbacks_total") == 1
 
 
+@pytest.mark.slow
 def test_a_solver_error_falls_back_to_greedy(cloud):
     cloud.configure({"diskanti": {"driver": "uninstalled"}})
     assert_falls_back(cloud, "unknown driver 'uninstalled'")

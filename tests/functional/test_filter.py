@@ -120,6 +120,7 @@ def test_builds(cloud):
     assert place(cloud, sound) == ("a", [11, 40, 70])
 
 
+@pytest.mark.slow
 def test_multi_create_races_and_faults(cloud, monkeypatch):
     cloud.host("a", drives=[110] * 2, cost=1)
     cloud.host("b", drives=[110] * 2, cost=2)

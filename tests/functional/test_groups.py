@@ -45,6 +45,7 @@ def test_anti_affinity(cloud):
     assert refused(cloud.boot(**member("one")))
 
 
+@pytest.mark.slow
 def test_anti_affinity_with_several_per_host(cloud):
     member = members(cloud, "anti-affinity", max_server_per_host=2)
     assert host_of(cloud.boot(**member("one"))) == "a"
@@ -66,6 +67,7 @@ def test_affinity(cloud):
     assert refused(cloud.boot(**member("one")))
 
 
+@pytest.mark.slow
 def test_soft_anti_affinity_spreads_until_hosts_run_out(cloud):
     member = members(cloud, "soft-anti-affinity")
 
@@ -76,6 +78,7 @@ def test_soft_anti_affinity_spreads_until_hosts_run_out(cloud):
     assert layout(cloud) == {"a": 2, "b": 2, "c": 2}
 
 
+@pytest.mark.slow
 def test_soft_affinity_gathers_until_the_host_is_full(cloud):
     member = members(cloud, "soft-affinity")
 

@@ -2,6 +2,8 @@
 
 import collections
 
+import pytest
+
 from .base import SPREAD, host_of, refused
 
 
@@ -158,6 +160,7 @@ def test_a_failed_build_moves_to_an_alternate_whose_drives_fit(cloud):
     assert (failed["status"], cloud.claims(failed["id"])) == ("ERROR", {})
 
 
+@pytest.mark.slow
 def test_a_host_whose_builds_fail_stops_attracting_them(cloud):
     cloud.host("broken", cost=1)
     cloud.host("sound", vcpus=2, cost=100)

@@ -90,6 +90,7 @@ def group(cloud, name, policy):
     return {"group": made["id"]}
 
 
+@pytest.mark.slow
 def test_a_mixed_cloud_in_pages(cloud, run):
     for name in ("a", "b", "far", "gone"):
         cloud.host(name, vcpus=16)

@@ -1,5 +1,6 @@
 """Another scheduler claims while this one plans."""
 
+import pytest
 from nova import context, objects
 from oslo_utils import uuidutils
 
@@ -9,6 +10,7 @@ from .base import host_of
 from .probes import batches, count, intercept, rival_claims
 
 
+@pytest.mark.slow
 def test_races_refuse_no_one_and_break_no_group(start_cloud):
     cloud = start_cloud(
         config={

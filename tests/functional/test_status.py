@@ -213,6 +213,7 @@ def database(path, base, **rows):
     return url
 
 
+@pytest.mark.slow
 def test_the_command_reports_what_it_cannot_reach(tmp_path):
     sizes = "vcpus memory_mb local_gb vcpus_used memory_mb_used local_gb_used"
     node = dict.fromkeys([*sizes.split(), "hypervisor_version"], 1)

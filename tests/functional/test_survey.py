@@ -263,6 +263,7 @@ def test_groups_hardware_and_wrong_claims_that_tie_a_server(cloud):
         assert objection(server) == found[server].why
 
 
+@pytest.mark.slow
 def test_devices_ports_volumes_and_odd_claims(start_libvirt_cloud):  # noqa: F811
     cloud = start_libvirt_cloud()
     cloud.host("a")
