@@ -13,6 +13,7 @@ from nova_diskanti.demo.hypervisor import drive_name
 from nova_diskanti.exception import DiskantiError
 from nova_diskanti.model import Ledger, Move
 
+from .audit_steps import held, hold
 from .base import SPREAD, host_of
 from .test_numa_pci import add_pinned_flavor, start_libvirt_cloud  # noqa: F401
 
@@ -35,16 +36,10 @@ def instances(snapshot):
 @contextlib.contextmanager
 def claiming(cloud, server, change):
     """Have a server hold, for a while, what ``change`` makes of its claims."""
-    path = f"/allocations/{server}"
-
-    def put(claims):
-        body = cloud.placement_get(path) | {"consumer_type": "INSTANCE"}
-        cloud.placement_put(path, body | {"allocations": claims})
-
-    whole = cloud.placement_get(path)["allocations"]
-    put(change(whole))
+    whole = held(cloud, server)
+    hold(cloud, server, change(whole), "INSTANCE")
     yield
-    put(whole)
+    hold(cloud, server, whole, "INSTANCE")
 
 
 def test_hosts_and_destinations(start_cloud, monkeypatch):
