@@ -16,20 +16,3 @@ def kinds(report):
 def manage(command, **options):
     """Run ``nova-manage placement COMMAND``, and return its exit status."""
     return getattr(nova_manage.PlacementCommands(), command)(**options)
-
-
-def held(cloud, consumer):
-    found = cloud.placement_get(f"/allocations/{consumer}")["allocations"]
-    return {uuid: {"resources": leg["resources"]} for uuid, leg in found.items()}
-
-
-def hold(cloud, consumer, allocations, consumer_type=None):
-    path = f"/allocations/{consumer}"
-    new = {"project_id": "p", "user_id": "u", "consumer_generation": None}
-    body = new | cloud.placement_get(path) | {"allocations": allocations}
-    body.pop("consumer_type", None)
-    if consumer_type:
-        cloud.placement_put(path, body | {"consumer_type": consumer_type})
-    else:
-        reply = cloud.placement.put(path, body, version="1.36")
-        assert reply.status == 204, reply.body

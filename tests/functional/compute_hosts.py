@@ -20,6 +20,7 @@ from oslo_service import loopingcall
 from nova_diskanti.compute import devices, inventory
 
 from . import base, compute_tools
+from .claims import held
 
 CONF = nova.conf.CONF
 # Nova's options are global, so those that differ follow the host being called.
@@ -232,7 +233,7 @@ class Cloud(base.Cloud):
         disks.pop("disk.config", None)
         files = {file for file, _ in disks.values()}
         assert files == host.files(server)
-        claim = self.placement_get(f"/allocations/{server['id']}")["allocations"]
+        claim = held(self, server["id"])
         assert {host.provider(file) for file in files} | {host.uuid} == claim.keys()
         assert host.leftovers(server) - files == {host.instances / server["id"]}
         self.assert_data(server, names)

@@ -9,6 +9,7 @@ from nova.tests.fixtures import libvirt as fakelibvirt
 from nova_diskanti.demo.cloud import wait_for
 
 from . import compute_tools
+from .claims import held
 
 
 def use(cloud, images, transport):
@@ -92,8 +93,7 @@ def fail_on(cloud, disk, error):
 
 
 def on_source(cloud, server):
-    claim = cloud.placement_get(f"/allocations/{server['id']}")["allocations"]
-    return cloud.hosts["a"].uuid in claim
+    return cloud.hosts["a"].uuid in held(cloud, server["id"])
 
 
 def mount_of(host, server, disk):

@@ -3,7 +3,8 @@
 import re
 
 from nova.scheduler.client import report
-from oslo_utils import uuidutils
+
+from .claims import claim
 
 CLIENT = "nova.scheduler.client.report.SchedulerReportClient"
 
@@ -22,17 +23,8 @@ def count(cloud, name, **labels):
 
 def rival_claims(cloud, provider, resources, consumer=None):
     """Claim as another scheduler would, and return a function that undoes it."""
-    path = f"/allocations/{consumer or uuidutils.generate_uuid()}"
-    uuid = cloud.provider(provider)["uuid"]
-    body = {
-        "allocations": {uuid: {"resources": resources}} if resources else {},
-        "project_id": "rival",
-        "user_id": "rival",
-        "consumer_generation": None,
-        "consumer_type": "INSTANCE",
-    }
-    cloud.placement_put(path, body)
-    return lambda: cloud.placement.delete(path)
+    consumer = claim(cloud, {provider: resources} if resources else {}, consumer)
+    return lambda: cloud.placement.delete(f"/allocations/{consumer}")
 
 
 def intercept(cloud, method, path, hook):

@@ -14,8 +14,9 @@ from nova_diskanti.cloud import drives
 from nova_diskanti.cloud.placement import Placement
 from nova_diskanti.demo.cloud import wait_for
 
-from .audit_steps import audit, held, hold, kinds, manage
+from .audit_steps import audit, kinds, manage
 from .base import SPREAD, host_of
+from .claims import held, hold
 
 
 @pytest.fixture

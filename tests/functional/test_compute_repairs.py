@@ -11,8 +11,9 @@ from nova_diskanti.compute.folder import Folder
 from nova_diskanti.demo.cloud import wait_for
 
 from . import compute_hosts
-from .audit_steps import audit, held, hold, kinds, manage
+from .audit_steps import audit, kinds, manage
 from .base import SPREAD
+from .claims import held, hold
 from .compute_steps import boot, cold_move, fail_on, mount_of, use
 
 TWO = SPREAD | {"diskanti:ephemeral_disks": "2"}

@@ -9,27 +9,20 @@ from nova_diskanti.demo import cloud as embedded
 from nova_diskanti.demo.hypervisor import drive_name
 
 from . import base, invariants
+from .claims import held, hold
 
 
 def claim(cloud, consumer, legs):
     """Give a consumer exactly these GB on these drives of host ``a``."""
-    path = f"/allocations/{consumer}"
-    body = {
-        "project_id": "p",
-        "user_id": "u",
-        "consumer_generation": None,
-        **cloud.placement_get(path),
-        "consumer_type": "INSTANCE",
-    }
     kept = {
-        provider: {"resources": leg["resources"]}
-        for provider, leg in body["allocations"].items()
+        provider: leg
+        for provider, leg in held(cloud, consumer).items()
         if drives.RESOURCE_CLASS not in leg["resources"]
     }
     for index, size in legs.items():
         drive = cloud.provider(drive_name("a", index))["uuid"]
         kept[drive] = {"resources": {drives.RESOURCE_CLASS: size}}
-    cloud.placement_put(path, {**body, "allocations": kept})
+    hold(cloud, consumer, kept, "INSTANCE")
 
 
 def reserve(cloud, index, size):

@@ -21,6 +21,7 @@ from nova_diskanti.demo.hypervisor import Hardware
 from nova_diskanti.model import Ledger
 
 from . import base
+from .claims import claim
 
 DB = base.SPREAD | {"diskanti:ephemeral_disks": "2"}
 ON_A_VOLUME = {
@@ -73,16 +74,6 @@ class Commands:
 @pytest.fixture
 def run(capsys):
     return Commands(capsys)
-
-
-def claim(cloud, resources, consumer=None):
-    """Claim by provider name, for a consumer that Nova does not know."""
-    consumer = consumer or str(uuid.uuid4())
-    held = {cloud.provider(p)["uuid"]: {"resources": r} for p, r in resources.items()}
-    body = dict.fromkeys(("project_id", "user_id"), "someone")
-    body |= {"consumer_generation": None, "consumer_type": "INSTANCE"}
-    cloud.placement_put(f"/allocations/{consumer}", body | {"allocations": held})
-    return consumer
 
 
 def group(cloud, name, policy):

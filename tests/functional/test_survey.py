@@ -13,8 +13,8 @@ from nova_diskanti.demo.hypervisor import drive_name
 from nova_diskanti.exception import DiskantiError
 from nova_diskanti.model import Ledger, Move
 
-from .audit_steps import held, hold
 from .base import SPREAD, host_of
+from .claims import held, hold
 from .test_numa_pci import add_pinned_flavor, start_libvirt_cloud  # noqa: F401
 
 
