@@ -70,7 +70,7 @@ def _has_accelerator(instance: Any) -> bool:
 
 
 def _tied_by(instance: Any) -> str | None:
-    """Name the hardware for which Nova would refuse a live migration."""
+    """Name the hardware that keeps a running instance on its host."""
     flavor, image = instance.flavor, instance.image_meta
     for request in instance.pci_requests.requests if instance.pci_requests else ():
         if request.source == request.FLAVOR_ALIAS and not request.is_live_migratable():
