@@ -24,9 +24,12 @@ from nova.tests.functional import fixtures as functional_fixtures
 _UNSCHEDULED = sqlalchemy.text("SELECT 1 FROM build_requests")
 # A cross-cell resize leaves a hidden copy that keeps its last task state.
 # A deletion ends its task before it frees the claims and then the record.
+# An evacuation ends its task before it records the new host.
 _CHANGING = sqlalchemy.text(
     "SELECT 1 FROM instances WHERE deleted = 0 AND NOT hidden"
     " AND (vm_state IN ('building', 'deleted') OR task_state IS NOT NULL)"
+    " UNION ALL SELECT 1 FROM migrations WHERE deleted = 0"
+    " AND migration_type = 'evacuation' AND status = 'pre-migrating'"
 )
 
 
