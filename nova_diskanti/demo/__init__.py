@@ -1,4 +1,4 @@
-"""Real Nova and Placement in one process, for the demo, tests and benchmarks.
+"""Real Nova and Placement in one process, for the demo and the tests.
 
 Nova has to choose between eventlet and native threads before anything else of
 it is loaded, so import this package first. Nova 34 runs on threads, as its

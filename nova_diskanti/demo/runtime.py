@@ -41,6 +41,26 @@ def quiet_workers() -> fixtures.Fixture:
     return fixtures.MonkeyPatch("futurist._thread.ThreadWorker.MAX_IDLE_FOR", 0.2)
 
 
+def _pooled_connections(stack: contextlib.ExitStack) -> fixtures.Fixture:
+    """Keep connections to SQLite files open until ``stack`` closes.
+
+    oslo.db opens one for each transaction. The last to close removes the
+    write-ahead log, and while the next makes it anew, a writer can fail with
+    "database is locked". Each also reads the whole schema again.
+    """
+    create_engine = sqlalchemy.create_engine
+
+    def create(url: sqlalchemy.URL, **options: Any) -> sqlalchemy.Engine:
+        if options.get("poolclass") is not sqlalchemy.NullPool:
+            return create_engine(url, **options)
+        options.update(poolclass=sqlalchemy.QueuePool, pool_size=20, max_overflow=-1)
+        engine = create_engine(url, **options)
+        stack.callback(engine.dispose)
+        return engine
+
+    return fixtures.MonkeyPatch("sqlalchemy.create_engine", create)
+
+
 class _ConcurrentCells(nova_fixtures.CellDatabases):
     """Cell databases chosen by the request context alone, as in production.
 
@@ -79,6 +99,7 @@ class Runtime(test.TestCase):
         self.flags(api_paste_config=paste, group="wsgi")
         # Nova's thread pools still log after its own capture has ended.
         self._stack.enter_context(fixtures.LogHandler(logging.NullHandler()))
+        self._stack.enter_context(_pooled_connections(self._stack))
         with mock.patch.multiple(
             nova_fixtures,
             CellDatabases=_ConcurrentCells,
