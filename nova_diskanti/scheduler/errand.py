@@ -20,15 +20,16 @@ from nova_diskanti.scheduler import demand
 
 LOG = logging.getLogger(__name__)
 
-#: By request spec. Nova tells a filter of no request's end, but drops the spec then.
-_UNDER_WAY: weakref.WeakKeyDictionary[Any, "Errand"] = weakref.WeakKeyDictionary()
+#: Nova tells a filter of no request's end, but each has its own host states, which
+#: are freed then. The spec is in a reference cycle and lasts until that is collected.
+_BY_HOST: weakref.WeakKeyDictionary[Any, "Errand"] = weakref.WeakKeyDictionary()
+_UNDER_WAY: weakref.WeakSet["Errand"] = weakref.WeakSet()
 _LOCK = threading.Lock()
 
 
 class _Proposal(NamedTuple):
     """The candidates left on a host, when it had so many instances."""
 
-    host: Any
     instances: int
     candidates: list[Allocation]
 
@@ -41,23 +42,26 @@ class Errand:
     """
 
     def __init__(self, spec: Any, hosts: Sequence[Any]) -> None:
-        self._proposals: dict[str, _Proposal] = {}
+        #: By host state, which must not be kept alive from here.
+        self._proposals = weakref.WeakKeyDictionary[Any, _Proposal]()
         #: GB by drive: what was claimed, and that with what is now proposed.
         self._claimed: Counter[str] = Counter()
         self._wanted: Counter[str] = Counter()
         # Before the reading, which may or may not count what these will claim.
         with _LOCK:
-            others = list(_UNDER_WAY.values())
+            others = list(_UNDER_WAY)
             self._rivals: list[Counter[str]] = [other._wanted for other in others]
             for other in others:
                 other._rivals.append(self._wanted)
-            _UNDER_WAY[spec] = self
+            _UNDER_WAY.add(self)
+            _BY_HOST.update(dict.fromkeys(hosts, self))
         self._summaries = _read(spec, hosts)
         self.providers = Providers(self._summaries)
 
     @staticmethod
-    def of(spec: Any) -> "Errand | None":
-        return _UNDER_WAY.get(spec)
+    def of(host: Any) -> "Errand | None":
+        """Return the errand of the request that Nova made this host state for."""
+        return _BY_HOST.get(host)
 
     def admit(self, spec: Any, hosts: Sequence[Any]) -> list[Any]:
         """Return the hosts that take the next instance, with drives in each candidate.
@@ -73,13 +77,12 @@ class Errand:
                 contested.update(rival)
             self._wanted.clear()
             self._wanted.update(self._claimed)
-            self._proposals = {}
+            self._proposals.clear()
             for host in hosts:
                 if found := self._candidates(host, spec.flavor, needs, contested):
                     host.allocation_candidates = found
                     self._wanted.update(drives.legs(found[0]["allocations"]))
-                    proposal = _Proposal(host, host.num_instances, [*found])
-                    self._proposals[host.uuid] = proposal
+                    self._proposals[host] = _Proposal(host.num_instances, [*found])
         if not self._proposals:
             LOG.info(
                 "No host takes flavor %s and has room for it, with drives for %s GB.",
@@ -87,12 +90,12 @@ class Errand:
                 list(needs.layout.sizes),
                 instance_uuid=spec.instance_uuid,
             )
-        return [proposal.host for proposal in self._proposals.values()]
+        return list(self._proposals)
 
     def _book(self, spec: Any) -> None:
         """Count the last claim, which shows as one more instance on its host."""
         groups = spec.maps_requested_resources or ()
-        for host, instances, candidates in self._proposals.values():
+        for host, (instances, candidates) in self._proposals.items():
             if host.num_instances > instances:
                 # A later filter may have dropped some. Nova notes which it took.
                 claim = next(c for c in candidates if _serves(c, groups))

@@ -29,7 +29,7 @@ class DiskantiFilter(filters.BaseHostFilter):
             return hosts
         if not (hosts := [host for host in hosts if host.allocation_candidates]):
             return []
-        if (errand := Errand.of(spec_obj)) is None:
+        if (errand := Errand.of(hosts[0])) is None:
             return Errand(spec_obj, hosts).admit(spec_obj, hosts)
         try:
             return errand.admit(spec_obj, hosts)

@@ -39,7 +39,7 @@ class DiskantiWeigher(weights.BaseHostWeigher):
     def weigh_objects(
         self, weighed_obj_list: Sequence[Any], weight_properties: Any
     ) -> list[int]:
-        if Errand.of(weight_properties) is None:
+        if not all(Errand.of(w.obj) for w in weighed_obj_list):
             # The filter has not run: it is not enabled, or Nova skipped it.
             return [0] * len(weighed_obj_list)
         keys = [self._weigh_object(w.obj, weight_properties) for w in weighed_obj_list]
@@ -48,7 +48,7 @@ class DiskantiWeigher(weights.BaseHostWeigher):
 
     def _weigh_object(self, obj: Any, weight_properties: Any) -> tuple[float, ...]:
         """Return what a host is ranked by, in the service's order. The lowest wins."""
-        errand = Errand.of(weight_properties)
+        errand = Errand.of(obj)
         assert errand is not None
         providers, node = errand.providers, obj.uuid
         # Nova's own weighers for these would be outweighed.

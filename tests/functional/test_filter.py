@@ -215,8 +215,23 @@ def test_moves(cloud):
     held = sorted((host, gb) for (host, _), gb in cloud.drives(server["id"]).items())
     assert held == [(host, gb) for host in "ab" for gb in (10, 10, 30)]
 
+
+def test_a_request_that_has_ended_contests_no_drive(cloud, request):
+    cloud.host("a", drives=[75, 45], cost=1)
+    cloud.host("b", drives=[75, 45], cost=2)
+    cloud.add_flavor("web", root_gb=40)
+    cloud.add_flavor("vast", root_gb=76)
+    # A quiet scheduler can go long without collecting its reference cycles.
     gc.collect()
-    assert not errand._UNDER_WAY, "a request that has ended is forgotten"
+    gc.disable()
+    request.addfinalizer(gc.enable)
+
+    for _ in range(2):
+        server = cloud.boot("web")
+        assert cloud.drives(server["id"]) == {("a", 0): 40}
+        cloud.delete(server)
+    assert refused(cloud.boot("vast"))
+    assert not errand._UNDER_WAY
 
 
 @pytest.mark.slow
