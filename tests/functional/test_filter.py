@@ -215,6 +215,9 @@ def test_moves(cloud):
     held = sorted((host, gb) for (host, _), gb in cloud.drives(server["id"]).items())
     assert held == [(host, gb) for host in "ab" for gb in (10, 10, 30)]
 
+    gc.collect()
+    assert not errand._UNDER_WAY, "a request that has ended is forgotten"
+
 
 def test_a_request_that_has_ended_contests_no_drive(cloud, request):
     cloud.host("a", drives=[75, 45], cost=1)
