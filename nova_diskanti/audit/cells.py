@@ -12,7 +12,7 @@ from nova.compute import vm_states
 from oslo_utils import timeutils
 
 from nova_diskanti.audit.view import Migration, Records, Server
-from nova_diskanti.cloud import disks
+from nova_diskanti.cloud import disks, evacuations
 
 _UNDER_WAY = (
     *("accepted", "queued", "preparing", "running", "pre-migrating", "migrating"),
@@ -21,6 +21,7 @@ _UNDER_WAY = (
 _UNDONE = ("cancelled", "error", "failed", "reverted")
 #: An evacuation is this until its source has cleaned up.
 _EVACUATED = "done"
+_UNSCHEDULED = ("evacuation", "accepted")
 _UUIDS_AT_ONCE = 500
 #: Seconds to read a cell's servers, once it has shown that it answers.
 _PATIENCE = 900
@@ -44,7 +45,7 @@ class Cells:
             nova_context.CELL_TIMEOUT,
             lambda there: [(there, n) for n in objects.ComputeNodeList.get_all(there)],
         )
-        return [pair for pairs in found for pair in pairs]
+        return [pair for _, pairs in found for pair in pairs]
 
     def records(
         self, uuids: Collection[str], providers: Providers, everyone: bool
@@ -58,10 +59,16 @@ class Cells:
                 records.servers[uuid] = Server(
                     uuid, vm_states.BUILDING, busy="scheduling", waited=waited
                 )
-        for part in self._gather(_PATIENCE, _read, uuids, providers, everyone):
-            # A move between cells has its server in both.
+        parts = dict(self._gather(_PATIENCE, _read, uuids, providers, everyone))
+        homes = self._homes({uuid for p in parts.values() for uuid in p.servers})
+        for cell, part in parts.items():
+            # A move between cells has its server in both, and a build that reached
+            # the conductor twice is in cell0 too. Only its own cell says it is at rest.
             for uuid, server in part.servers.items():
-                if uuid not in records.servers or not records.servers[uuid].busy:
+                known = records.servers.get(uuid)
+                if (server.busy or homes.get(uuid, cell) == cell) and not (
+                    known and known.busy
+                ):
                     records.servers[uuid] = server
             records.migrations |= part.migrations
             records.deleted |= part.deleted
@@ -70,6 +77,16 @@ class Cells:
         for only in _batches(set(uuids) - known):
             self._add_mapped(records, only["uuid"])
         return records
+
+    def _homes(self, uuids: Collection[str]) -> dict[str, str]:
+        """Return the cell to which each server is mapped."""
+        lookup = objects.InstanceMappingList.get_by_instance_uuids
+        return {
+            mapping.instance_uuid: mapping.cell_mapping.uuid
+            for only in _batches(uuids)
+            for mapping in lookup(self._context, only["uuid"])
+            if mapping.cell_mapping
+        }
 
     def _add_mapped(self, records: Records, uuids: list[str]) -> None:
         """Add servers that no cell lists, such as one deleted before it had a cell."""
@@ -85,7 +102,8 @@ class Cells:
 
     def _gather(
         self, timeout: int, read: Callable[..., Any], *args: Any
-    ) -> Iterator[Any]:
+    ) -> Iterator[tuple[str, Any]]:
+        """Yield the UUID and the answer of each cell that gives one."""
         cells = [cell for cell in self._cells if cell.identity not in self.failed]
         answers = nova_context.scatter_gather_cells(
             self._context, cells, timeout, read, *args
@@ -93,11 +111,11 @@ class Cells:
         for cell in cells:
             answer = answers[cell.uuid]
             if not nova_context.is_cell_failure_sentinel(answer):
-                yield answer
+                yield cell.uuid, answer
             elif isinstance(answer, Exception):
                 self.failed[cell.identity] = repr(answer)
             else:
-                self.failed[cell.identity] = "no answer"
+                self.failed[cell.identity] = f"no answer in {timeout:g} s"
 
 
 def _read(
@@ -133,16 +151,20 @@ def _read(
         )
         for uuid in only["uuid"]:
             own = mappings.get(uuid, objects.BlockDeviceMappingList(objects=[]))
-            server = _server(instances[uuid], moves[uuid], providers)
+            server = _server(context, instances[uuid], moves[uuid], providers)
             records.servers[uuid] = _with_disks(server, context, instances[uuid], own)
     return records
 
 
-def _server(instance: Any, moves: list[Any], providers: Providers) -> Server:
+def _server(
+    context: Any, instance: Any, moves: list[Any], providers: Providers
+) -> Server:
     state = instance.vm_state
     host = None if state == vm_states.SHELVED_OFFLOADED else instance.host
+    # An evacuation that is accepted goes on only for as long as its task does.
+    moves = [m for m in moves if (m.migration_type, m.status) != _UNSCHEDULED]
     doing = [
-        instance.task_state,
+        None if evacuations.has_failed(context, instance) else instance.task_state,
         state if state in (vm_states.BUILDING, vm_states.RESIZED) else None,
         *(f"migration {m.uuid} is {m.status}" for m in moves if m.status in _UNDER_WAY),
     ]

@@ -1,13 +1,13 @@
 """Looking at the whole cloud, and again at a part of it."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Collection, Iterator
 
 from nova_diskanti.audit.cells import Cells
 from nova_diskanti.audit.findings import Finding, Kind
 from nova_diskanti.audit.hosts import Hosts
 from nova_diskanti.audit.view import Node, View
-from nova_diskanti.cloud import drives
+from nova_diskanti.cloud import capacity
 from nova_diskanti.cloud.api import Json, NotFound
 from nova_diskanti.cloud.placement import Placement
 from nova_diskanti.cloud.trees import Claim, read_trees
@@ -27,10 +27,12 @@ class Reader:
         found = self._cells.nodes()
         self._trees = read_trees(placement.get, [node.uuid for _, node in found])
         found = [(there, node) for there, node in found if node.uuid in self._trees]
+        providers = placement.get("/resource_providers")["resource_providers"]
+        self._names = {one["uuid"]: one["name"] for one in providers}
         #: The node of each provider in a node's tree.
         self.roots = {
             one["uuid"]: one["root_provider_uuid"]
-            for one in placement.get("/resource_providers")["resource_providers"]
+            for one in providers
             if one["root_provider_uuid"] in self._trees
         }
         self._nodes = {
@@ -67,20 +69,36 @@ class Reader:
         return View(self._nodes, dict(claims), layouts, records), read
 
     def overfull(self) -> Iterator[Finding]:
-        """Yield the drives that looked over capacity at first, and are so now."""
-        for node, tree in self._trees.items():
-            used = sum((claim.legs for claim in tree.claims.values()), Counter())
-            for drive in tree.drives:
-                if used[drive.uuid] <= tree.sizes[drive.uuid]:
-                    continue
-                claimed, capacity = self._fill(drive.uuid)
-                if claimed > capacity:
-                    yield Finding(
-                        Kind.OVER_CAPACITY,
-                        f"drive {drive.id} has {claimed} GB claimed of {capacity}",
-                        "Migrate servers off the drive, or lower its `reserved`.",
-                        self._nodes[node].host,
+        """Yield the providers that have more claimed than they can hold."""
+        get = self._placement.get
+        # This describes most trees in one call. The others are read one by one.
+        known = get("/allocation_candidates?resources=MEMORY_MB:1")[
+            "provider_summaries"
+        ]
+        for provider, node in self.roots.items():
+            if provider in known and all(
+                one["used"] <= one["capacity"]
+                for one in known[provider]["resources"].values()
+            ):
+                continue
+            try:
+                exceeded = capacity.exceeded(get, provider)
+            except NotFound:
+                continue
+            for resource, (used, limit) in exceeded.items():
+                if drive := self._nodes[node].drives.get(provider):
+                    detail = f"drive {drive} has {used} GB claimed of {limit}"
+                    advice = "Migrate servers off the drive, or lower its `reserved`."
+                else:
+                    name = self._names[provider]
+                    detail = f"{name} has {used} {resource} claimed of {limit}"
+                    advice = (
+                        "Migrate servers off the host, raise its allocation ratio, or "
+                        "lower its `reserved`."
                     )
+                yield Finding(
+                    Kind.OVER_CAPACITY, detail, advice, self._nodes[node].host
+                )
 
     def unchecked(self, view: View) -> Iterator[Finding]:
         for cell, why in self._cells.failed.items():
@@ -98,13 +116,3 @@ class Reader:
                     detail = f"drive {drive} cannot be listed"
                     advice = "Mount the drive again, or drain and remove it."
                     yield Finding(Kind.NOT_CHECKED, detail, advice, node.host)
-
-    def _fill(self, drive: str) -> tuple[int, int]:
-        path = f"/resource_providers/{drive}"
-        try:
-            stock = self._placement.get(f"{path}/inventories/{drives.RESOURCE_CLASS}")
-            usages = self._placement.get(f"{path}/usages")["usages"]
-        except NotFound:
-            return 0, 0
-        capacity = (stock["total"] - stock["reserved"]) * stock["allocation_ratio"]
-        return usages.get(drives.RESOURCE_CLASS, 0), int(capacity)

@@ -10,7 +10,7 @@ from nova_diskanti.audit.findings import Finding, Kind, Release, Report, SetLegs
 from nova_diskanti.audit.reader import Reader
 from nova_diskanti.audit.view import View
 from nova_diskanti.cloud import drives
-from nova_diskanti.cloud.api import Json
+from nova_diskanti.cloud.api import ApiError, Json
 from nova_diskanti.cloud.placement import Full, Placement, Stale
 
 #: Nova gives its consumers no type, but may come to give them these.
@@ -110,6 +110,9 @@ class Audit:
             return False
         except Full as error:
             self._refused[finding] = str(error)
+            return False
+        except ApiError:
+            # Placement has answered a read since, so the next round tries again.
             return False
         return True
 

@@ -1,7 +1,7 @@
 """Placement's allocation requests, and adding an instance's drives to one."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 from nova_diskanti.cloud import drives
@@ -9,9 +9,19 @@ from nova_diskanti.cloud.disks import Layout
 
 #: One entry of ``allocation_requests`` in Placement's allocation candidates.
 Allocation = dict[str, Any]
+#: The ``resources`` that a consumer holds, by provider.
+Held = dict[str, Any]
 
 #: The microversion that Nova asks for candidates in, and so claims them in.
 VERSION = "1.36"
+
+
+def held(consumer: Mapping[str, Any]) -> Held:
+    """Return a consumer's allocations without the providers' generations."""
+    return {
+        provider: {"resources": one["resources"]}
+        for provider, one in consumer["allocations"].items()
+    }
 
 
 def amounts(allocation: Allocation) -> Iterator[tuple[str, str, int]]:

@@ -76,7 +76,23 @@ class Placement:
         return self._call(self._client.get, path, version=_TYPED).json()
 
     def rewrite(self, consumers: Mapping[str, Json]) -> None:
-        """Write back what consumer() gave, with other allocations: all, or none."""
+        """Write back what consumer() gave, with other allocations: all, or none.
+
+        A write whose answer is lost may have been applied, and is then a conflict
+        when the client sends it again. Either way, the consumers show it.
+        """
+        try:
+            self._post(consumers)
+        except Full:
+            raise
+        except ApiError:
+            if any(
+                allocations.held(self.consumer(uuid)) != allocations.held(wanted)
+                for uuid, wanted in consumers.items()
+            ):
+                raise
+
+    def _post(self, consumers: Mapping[str, Json]) -> None:
         body = {
             uuid: {key: value for key, value in one.items() if key != "consumer_type"}
             for uuid, one in consumers.items()
