@@ -87,6 +87,15 @@ OPTS = [
         "of Placement takes.",
     ),
     cfg.FloatOpt(
+        "lookup_wait",
+        default=5.0,
+        min=0.01,
+        help="For how many seconds a batch waits for one Placement query, one cell, "
+        "one run of the filters or one server group. The requests that need the "
+        "answer then leave the batch and wait for it on their own. Raise this if "
+        "the log often says that requests leave their batch on a healthy cloud.",
+    ),
+    cfg.FloatOpt(
         "build_failure_memory",
         default=3600.0,
         min=0,

@@ -1,8 +1,16 @@
-"""The life of one batch: survey, plan, claim, and again for what lost a race."""
+"""The life of one batch: survey, plan, claim, and again for what lost a race.
 
+Demands for which a lookup is slow or fails leave the batch for one of their own. That
+runs beside the later batches, as another scheduler's would.
+"""
+
+import dataclasses
+import functools
 import random
+import threading
 import time
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -11,14 +19,15 @@ from oslo_log import log as logging
 
 from nova_diskanti.cloud import allocations
 from nova_diskanti.engine import History
-from nova_diskanti.scheduler import callers, outage, overdraft, planner
+from nova_diskanti.scheduler import callers, claims, lookups, outage, overdraft, planner
 from nova_diskanti.scheduler.arrivals import Arrivals
-from nova_diskanti.scheduler.claims import Claims, Picks, Verdict
+from nova_diskanti.scheduler.candidates import Candidates
+from nova_diskanti.scheduler.claims import Claim, Picks, Verdict
 from nova_diskanti.scheduler.demand import Demand
 from nova_diskanti.scheduler.draft import Draft, Ground, Pick
 from nova_diskanti.scheduler.fates import Fate, Refusal
 from nova_diskanti.scheduler.losses import Losses
-from nova_diskanti.scheduler.memory import BuildFailures, GroupMembers
+from nova_diskanti.scheduler.memory import BuildFailures, GroupMembers, Members
 from nova_diskanti.scheduler.metrics import Metrics
 from nova_diskanti.scheduler.rivals import Rivals
 from nova_diskanti.scheduler.selections import Selections
@@ -45,25 +54,64 @@ class Standing:
 
 
 class Grant(NamedTuple):
-    """A demand's selections, and the claims to release if they are not handed on."""
+    """A demand's selections, and the claim to release if they are not handed on."""
 
     selections: list[list[Any]]
-    claims: Claims
+    claim: Claim
+
+
+class Separated:
+    """A batch of demands that left another. The first of their callers runs it."""
+
+    def __init__(self, batch: "Batch") -> None:
+        self._batch = batch
+        self._lock = threading.Lock()
+        self._ran = False
+
+    def wait(self, demand: Demand) -> Grant:
+        with self._lock:
+            if not self._ran:
+                self._ran = True
+                self._batch.run()
+        result = self._batch.result(demand)
+        if isinstance(result, BaseException):
+            raise result
+        return result if isinstance(result, Grant) else result.wait(demand)
+
+
+Result = Grant | Separated | BaseException
 
 
 class Batch:
-    """Every demand ends with a grant, or with an error and nothing claimed."""
+    """Every demand ends with a grant, in another batch, or with nothing claimed."""
 
-    def __init__(self, standing: Standing, expiry: Mapping[Demand, float]) -> None:
-        """``expiry`` has the demands in order, and when each one's caller gives up."""
+    def __init__(
+        self,
+        standing: Standing,
+        expiry: Mapping[Demand, float],
+        parent: "Batch | None" = None,
+    ) -> None:
+        """``expiry`` has the demands in order, and when each one's caller gives up.
+
+        A batch that has left its ``parent`` waits for lookups as long as Nova would.
+        """
         self._standing = standing
         self._expiry = expiry
         # A message can be delivered twice. Both copies get the first one's answer.
         self._demands: dict[tuple[str, ...], Demand] = {}
         for demand in expiry:
             self._demands.setdefault(demand.instances, demand)
-        self._results: dict[Demand, Grant | Exception] = {}
-        self._claims = Claims()
+        self._results: dict[Demand, Result] = {}
+        self._claims: dict[Demand, Claim] = {
+            demand: parent._claims[demand] if parent else Claim(demand)
+            for demand in self._demands.values()
+        }
+        self._wait: float | None = None if parent else CONF.diskanti.lookup_wait
+        self._candidates: Candidates = (
+            parent._candidates.without_time_limit()
+            if parent
+            else Candidates(self._wait)
+        )
         lookahead = CONF.diskanti.lookahead
         self._history = standing.arrivals.history if lookahead else History()
         self._solving = Solving(standing.worker, self._history)
@@ -74,39 +122,77 @@ class Batch:
         self._cost = 0.0
         self._opened: set[str] = set()
 
-    def run(self) -> list[Grant | Exception]:
+    def run(self) -> list[Result]:
         started = time.monotonic()
-        try:
-            while self._still_wanted():
-                try:
+        while self._waiting():
+            try:
+                self._drop_abandoned(self._waiting())
+                if self._waiting():
                     with outage.placement() as placement:
                         self._attempt(placement)
-                except outage.Outage as error:
-                    self._wait_out(error)
-        except Exception as error:
-            LOG.exception("Scheduling a batch failed.")
-            self._results.update(dict.fromkeys(self._waiting(), error))
+            except Exception as error:
+                self._contain(error)
         for demand, result in self._results.items():
-            if isinstance(result, Exception):
-                self._claims.release(demand)
+            if isinstance(result, BaseException):
+                self._claims[demand].release()
         self._report(time.monotonic() - started)
-        return [self._results[self._demands[d.instances]] for d in self._expiry]
+        return [self.result(demand) for demand in self._expiry]
+
+    def result(self, demand: Demand) -> Result:
+        return self._results[self._demands[demand.instances]]
 
     def _waiting(self) -> list[Demand]:
         return [d for d in self._demands.values() if d not in self._results]
 
-    def _still_wanted(self) -> bool:
-        """Drop the demands whose callers have gone, and say whether any is left."""
-        if waiting := self._waiting():
-            late = [d for d in waiting if time.monotonic() > self._expiry[d]]
-            for demand in {*late, *callers.abandoned(waiting)}:
-                self._refuse(demand, Fate.ABANDONED, "its caller no longer waits")
-                if demand.is_move:
-                    # The conductor has put back the claim that the instance had.
-                    self._claims.disown(demand)
-        return bool(self._waiting())
+    def _drop_abandoned(self, demands: Sequence[Demand]) -> None:
+        late = [d for d in demands if time.monotonic() > self._expiry[d]]
+        for demand in {*late, *callers.abandoned(demands, self._wait)}:
+            self._refuse(demand, Fate.ABANDONED, "its caller no longer waits")
 
-    def _wait_out(self, error: outage.Outage) -> None:
+    def _contain(self, error: Exception) -> None:
+        """Narrow an error down to its demand: first by kind, then one by one."""
+        waiting, is_outage = self._waiting(), isinstance(error, outage.Outage)
+        if not is_outage:
+            LOG.error("Scheduling a batch failed.", exc_info=error)
+        groups = [
+            (f"the batch failed: {error!r}", demands)
+            for demands in _grouped({d: d.kind for d in waiting}).values()
+        ]
+        if is_outage and not self._is_placement_up():
+            self._wait_out(error)
+        elif len(groups) > 1 or (is_outage and self._wait is not None):
+            for why, demands in groups:
+                self._separate(demands, why)
+        elif len(waiting) > 1 and (
+            # Demands of one kind share their queries. Only their claims are their own.
+            not is_outage or any(self._claims[demand].pending for demand in waiting)
+        ):
+            for demand in waiting:
+                self._separate([demand], groups[0][0])
+        elif is_outage:
+            self._wait_out(error)
+        else:
+            self._results.update(dict.fromkeys(waiting, error))
+
+    def _is_placement_up(self) -> bool:
+        asking = lookups.one(outage.is_up, self._wait)
+        return asking.done() and not asking.exception() and asking.result()
+
+    def _separate(self, demands: Sequence[Demand], why: str) -> None:
+        instances = ", ".join(demand.instances[0] for demand in demands)
+        LOG.warning("The requests for %s leave their batch, as %s.", instances, why)
+        # What is remembered between batches is not safe to share between threads.
+        standing = dataclasses.replace(
+            self._standing, members=GroupMembers(), arrivals=Arrivals()
+        )
+        batch = Batch(standing, {d: self._expiry[d] for d in demands}, self)
+        self._results.update(dict.fromkeys(demands, Separated(batch)))
+
+    def _separate_by_cause(self, causes: Mapping[Demand, str]) -> None:
+        for why, demands in _grouped(causes).items():
+            self._separate(demands, why)
+
+    def _wait_out(self, error: Exception) -> None:
         if self._down_since is None:
             LOG.warning("Placement is not answering, so the batch waits: %s", error)
             self._down_since = time.monotonic()
@@ -117,15 +203,12 @@ class Batch:
             self._refuse(demand, Fate.PLACEMENT_DOWN, f"Placement is down ({error})")
 
     def _attempt(self, placement: Any) -> None:
-        self._claims.undo(placement, self._waiting())
-        candidates = outage.Candidates(placement)
-        ground = self._ground(placement, candidates)
         for demand in self._waiting():
-            if error := ground.survey.errors.get(demand.kind):
-                self._results[demand] = error
-            elif self._losses.is_hopeless(demand):
-                self._refuse(demand, Fate.CLAIM_FAILED, "every attempt to claim failed")
-        demands = self._waiting()
+            self._claims[demand].undo(placement)
+        self._separate_by_cause(self._candidates.ask(placement, self._waiting()))
+        ground = self._ground(placement)
+        if not (demands := self._waiting()):
+            return
 
         outcome = planner.plan(ground, demands, self._solving.solve)
         draft = outcome.draft
@@ -134,34 +217,62 @@ class Batch:
         selections = Selections(draft)
         answers = {demand: selections.of(demand) for demand in picks}
 
-        won = self._claim(placement, picks)
-        yielding = overdraft.overdrawn(placement, candidates.summaries, won)
+        won = self._claim(placement, picks, ground.survey)
+        yielding = overdraft.overdrawn(placement, ground.survey.summaries, won)
         for demand in yielding:
             LOG.warning(
                 "Giving way, as Placement has granted the same room twice.",
                 instance_uuid=demand.instances[0],
             )
         yielding |= self._breaking_groups(placement, ground, won)
-        for demand in (demand for demand in won if demand not in yielding):
-            self._results[demand] = Grant(answers[demand], self._claims)
+        # A conductor that has timed out meanwhile will not take a move's claim back.
+        self._drop_abandoned([d for d in won if d.is_move and d not in self._results])
+        for demand in self._waiting():
+            if demand not in won or demand in yielding:
+                continue
+            self._results[demand] = Grant(answers[demand], self._claims[demand])
             for pick in won[demand]:
                 self._record(draft, pick)
         if yielding:
-            self._claims.undo(placement, yielding)
+            for demand in yielding:
+                self._claims[demand].undo(placement)
             # The rival may have given way too. One of us must come back first.
             time.sleep(random.uniform(0, _PAUSE_SECONDS))
 
-        if not picks.keys() <= self._results.keys():
+        if not all(isinstance(self._results.get(d), Grant) for d in picks):
             # Refusals are not final either: they made room for those that lost.
-            self._conflicts += 1
+            self._conflicts += not picks.keys() <= self._results.keys()
             return
-        for demand, why in outcome.refused.items():
-            self._refuse(demand, Fate.NO_HOST, why)
+        self._settle(placement, draft, outcome.refused)
 
-    def _claim(self, placement: Any, picks: Picks) -> Picks:
+    def _settle(
+        self, placement: Any, draft: Draft, refused: Mapping[Demand, str]
+    ) -> None:
+        """Refuse the demands for which asking again can bring no other host."""
+        # Where Placement cuts its answer short, others replace the candidates that
+        # the batch has used up.
+        used_up = {
+            kind
+            for kind, demand in {demand.kind: demand for demand in refused}.items()
+            if any(draft.picks.values())
+            and not all(map(draft.providers.fits, self._candidates.listed(demand)))
+        }
+        final = [demand for demand in refused if demand.kind not in used_up]
+        again = self._candidates.widen(placement, final)
+        silent = {}
+        for demand in (demand for demand in final if demand not in again):
+            if self._wait is not None and demand.kind in draft.survey.partial:
+                silent[demand] = draft.survey.partial[demand.kind]
+            else:
+                self._refuse(demand, Fate.NO_HOST, refused[demand])
+        self._separate_by_cause(silent)
+
+    def _claim(self, placement: Any, picks: Picks, survey: Survey) -> Picks:
         """Return the picks that Placement granted."""
         won = {}
-        for demand, verdict in self._claims.claim(placement, picks).items():
+        roots = {p: one["root_provider_uuid"] for p, one in survey.summaries.items()}
+        verdicts = claims.write(placement, self._claims, picks, roots)
+        for demand, verdict in verdicts.items():
             if verdict is Verdict.WON:
                 won[demand] = picks[demand]
             elif verdict is Verdict.REFUSED:
@@ -176,7 +287,15 @@ class Batch:
         self, placement: Any, ground: Ground, won: Picks
     ) -> set[Demand]:
         rivals = Rivals(placement, ground.survey.states, won)
-        breaking = {demand: found for demand in won if (found := rivals.of(demand))}
+        calls = {d: functools.partial(rivals.of, d) for d in won if d.policy}
+        breaking, slow = {}, {}
+        # One at a time, as the members of a group share what is read.
+        for demand, looking in lookups.run(calls, self._wait, at_once=1).items():
+            if not looking.done():
+                slow[demand] = f"server group {demand.group_key} is slow to read"
+            elif found := looking.result():
+                breaking[demand] = found
+        self._separate_by_cause(slow)
         for demand, found in breaking.items():
             LOG.info(
                 "Giving way to %s of the same server group.",
@@ -196,18 +315,42 @@ class Batch:
                 self._losses.failed(demand)
         return set(breaking)
 
-    def _ground(self, placement: Any, candidates: outage.Candidates) -> Ground:
-        standing, demands = self._standing, self._waiting()
-        survey = Survey(demands, standing.host_manager, candidates)
+    def _ground(self, placement: Any) -> Ground:
+        """Read what the demands need, and leave waiting those that can be planned."""
+        standing, answers = self._standing, self._candidates.answers
+        survey = Survey(self._waiting(), standing.host_manager, answers, self._wait)
         self._losses.judge(survey)
+        self._separate_by_cause(
+            {d: survey.late[d.kind] for d in self._waiting() if d.kind in survey.late}
+        )
+        for demand in self._waiting():
+            if error := survey.errors.get(demand.kind):
+                self._results[demand] = error
+            elif self._losses.is_hopeless(demand):
+                self._refuse(demand, Fate.CLAIM_FAILED, "every attempt to claim failed")
+        members = self._locate(placement, survey)
         return Ground(
             survey,
-            standing.members.locate(demands, survey.states, placement),
+            members,
             standing.failures.recent(survey.states.values()),
             tuple(self._claimed),
             self._losses.barred(),
             {r for flavor in self._history.flavors.values() for r in flavor.resources},
         )
+
+    def _locate(self, placement: Any, survey: Survey) -> Members:
+        if not (grouped := [d for d in self._waiting() if d.group is not None]):
+            return {}
+        locate = self._standing.members.locate
+        locating = lookups.one(
+            lambda: locate(grouped, survey.states, placement), self._wait
+        )
+        if locating.done():
+            return locating.result()
+        self._separate_by_cause(
+            {d: f"server group {d.group_key} may be slow to read" for d in grouped}
+        )
+        return {}
 
     def _record(self, draft: Draft, pick: Pick) -> None:
         self._claimed.append(pick)
@@ -232,7 +375,10 @@ class Batch:
 
     def _report(self, seconds: float) -> None:
         metrics, solving = self._standing.metrics, self._solving
-        size = sum(map(len, self._demands))
+        ended = [d for d, r in self._results.items() if not isinstance(r, Separated)]
+        if not ended:
+            return
+        size = sum(len(demand.instances) for demand in ended)
         metrics.batch_size.observe(size)
         metrics.batch_seconds.observe(seconds)
         metrics.conflicts.inc(self._conflicts)
@@ -246,7 +392,7 @@ class Batch:
             "time=%(time).3fs solve_time=%(solve_time).3fs solves=%(solves)d "
             "conflicts=%(conflicts)d driver=%(driver)s",
             {
-                "requests": len(self._demands),
+                "requests": len(ended),
                 "size": size,
                 "placed": len(self._claimed),
                 "new_hosts": len(self._opened),
@@ -259,3 +405,10 @@ class Batch:
                 "driver": solving.driver,
             },
         )
+
+
+def _grouped(keys: Mapping[Demand, str]) -> dict[str, list[Demand]]:
+    groups = defaultdict(list)
+    for demand, key in keys.items():
+        groups[key].append(demand)
+    return groups

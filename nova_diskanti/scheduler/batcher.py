@@ -52,7 +52,7 @@ class Batcher(Generic[Item, Result]):
         self._limits = limits
         self._waiting: deque[_Call[Item, Result]] = deque()
         self._busy = False
-        self._present = 0
+        self._present = self._away = 0
         self._last_passage = self._last_finish = 0.0
         self._lock = threading.RLock()
         self._arrival = threading.Condition(self._lock)
@@ -79,6 +79,18 @@ class Batcher(Generic[Item, Result]):
             yield
         finally:
             self._pass(-1)
+
+    @contextlib.contextmanager
+    def away(self) -> Iterator[None]:
+        """Within a visit, let no batch wait for this caller."""
+        with self._lock:
+            self._away += 1
+            self._arrival.notify()
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._away -= 1
 
     def _pass(self, change: int) -> None:
         with self._lock:
@@ -108,7 +120,7 @@ class Batcher(Generic[Item, Result]):
         self._busy = True
         while sum(call.size for call in waiting) < limits.size:
             closes = max(waiting[0].arrived, self._last_finish) + limits.window
-            if self._present <= len(waiting):
+            if self._present - self._away <= len(waiting):
                 closes = min(closes, self._last_passage + limits.quiet)
             if (left := closes - time.monotonic()) <= 0:
                 break

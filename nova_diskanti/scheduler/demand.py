@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import nova.conf
-from nova import context as nova_context
 from nova import exception, objects
 from nova.scheduler import utils
 from nova.scheduler.client import report
@@ -14,6 +13,7 @@ from oslo_log import log as logging
 from oslo_serialization import jsonutils
 
 from nova_diskanti.cloud import allocations, disks, intents
+from nova_diskanti.scheduler import cells
 
 CONF = nova.conf.CONF
 LOG = logging.getLogger(__name__)
@@ -173,12 +173,15 @@ def _existing(context: Any, instances: Sequence[str]) -> tuple[Sequence[Any], An
         return build.block_device_mappings or (), None
 
     uuid = instances[0]
+
+    def read(there: Any) -> tuple[Sequence[Any], Any]:
+        instance = objects.Instance.get_by_uuid(there, uuid, ["flavor"])
+        return instance.get_bdms(), instance.flavor
+
     try:
         cell = objects.InstanceMapping.get_by_instance_uuid(context, uuid).cell_mapping
         if cell is not None:
-            with nova_context.target_cell(context, cell) as there:
-                instance = objects.Instance.get_by_uuid(there, uuid, ["flavor"])
-                return instance.get_bdms(), instance.flavor
+            return cells.read(context, cell, read)
     except (exception.InstanceMappingNotFound, exception.InstanceNotFound):
         pass
     # Deleted while it waited. The conductor notices, and drops our claim.

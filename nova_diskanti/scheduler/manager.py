@@ -19,12 +19,13 @@ from oslo_service import periodic_task
 from nova_diskanti import conf
 from nova_diskanti.cloud import release
 from nova_diskanti.engine import plugins
-from nova_diskanti.scheduler import callers, demand
-from nova_diskanti.scheduler.batch import Batch, Grant, Standing
+from nova_diskanti.scheduler import demand, resizes
+from nova_diskanti.scheduler.batch import Batch, Grant, Result, Separated, Standing
 from nova_diskanti.scheduler.batcher import Batcher, Limits, QueueFull
 from nova_diskanti.scheduler.fates import Fate, Refusal
 from nova_diskanti.scheduler.identity import Identity
 from nova_diskanti.scheduler.metrics import Metrics
+from nova_diskanti.scheduler.sweeper import Sweeper
 from nova_diskanti.scheduler.worker import Worker
 
 CONF = nova.conf.CONF
@@ -44,7 +45,7 @@ class _Call(list[str]):
     def __init__(self, instances: Sequence[str]) -> None:
         super().__init__(instances)
         self.expiry = time.monotonic() + CONF.long_rpc_timeout
-        self.granted: tuple[demand.Demand, Grant] | None = None
+        self.granted: Grant | None = None
 
 
 class DiskantiManager(manager.SchedulerManager):
@@ -59,10 +60,10 @@ class DiskantiManager(manager.SchedulerManager):
         super().__init__(*args, **kwargs)
         self.additional_endpoints.append(Identity())
         self.worker = Worker(CONF.diskanti.cache_dir)
-        self._batcher = Batcher[_Entry, Grant](self._run_batch, _limits)
+        self._batcher = Batcher[_Entry, Grant | Separated](self._run_batch, _limits)
         self.metrics = Metrics(lambda: self._batcher.present)
         self._standing = Standing(self.host_manager, self.worker, self.metrics)
-        self._sweeper = callers.Sweeper()
+        self._sweeper = Sweeper()
         self._reading = threading.Semaphore(_READERS)
 
     @property
@@ -157,6 +158,7 @@ class DiskantiManager(manager.SchedulerManager):
         call = _Call(instance_uuids)
         try:
             with self._reading:
+                resizes.review(context, spec_obj)
                 request_filter.process_reqspec(context, spec_obj)
         except exception.RequestFilterFailed as error:
             raise exception.NoValidHost(reason=error.message) from error
@@ -171,8 +173,7 @@ class DiskantiManager(manager.SchedulerManager):
             return jsonutils.to_primitive([each[0].to_dict() for each in selections])
         except Exception:
             if call.granted:
-                wanted, grant = call.granted
-                grant.claims.release(wanted)
+                call.granted.claim.release()
             raise
 
     def _schedule(
@@ -201,11 +202,14 @@ class DiskantiManager(manager.SchedulerManager):
                 context, spec_obj, instance_uuids, self.host_manager, return_alternates
             )
         entry = wanted, instance_uuids.expiry
-        grant = self._batcher.submit(entry, len(instance_uuids))
-        instance_uuids.granted = wanted, grant
-        return grant.selections
+        result = self._batcher.submit(entry, len(instance_uuids))
+        if isinstance(result, Separated):
+            with self._batcher.away():
+                result = result.wait(wanted)
+        instance_uuids.granted = result
+        return result.selections
 
-    def _run_batch(self, entries: list[_Entry]) -> list[Grant | Exception]:
+    def _run_batch(self, entries: list[_Entry]) -> list[Result]:
         return Batch(self._standing, dict(entries)).run()
 
 

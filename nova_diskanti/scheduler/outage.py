@@ -8,12 +8,9 @@ from keystoneauth1 import exceptions as keystone
 from nova import exception
 from nova.scheduler.client import report
 from openstack import exceptions as sdk
-from oslo_log import log as logging
 
 from nova_diskanti.cloud import allocations
 from nova_diskanti.exception import DiskantiError
-
-LOG = logging.getLogger(__name__)
 
 #: What Nova's client raises, or lets through, when it gets no usable answer.
 ERRORS = (
@@ -27,7 +24,7 @@ ERRORS = (
 )
 
 #: From a proxy with nothing behind it. Any other error may be one query's own.
-_DOWN = (502, 503)
+DOWN = (502, 503)
 
 
 class Outage(DiskantiError):
@@ -43,31 +40,11 @@ def placement() -> Iterator[Any]:
         raise Outage(str(error)) from error
 
 
-class Candidates:
-    """Nova's query for candidates, which itself answers an outage with no hosts."""
-
-    def __init__(self, client: Any) -> None:
-        self._client = client
-        #: What the answers said of each provider.
-        self.summaries: dict[str, Any] = {}
-
-    def get_allocation_candidates(self, context: Any, query: Any) -> Any:
-        reply = self._client.get(
-            f"/allocation_candidates?{query.to_querystring()}",
-            version=allocations.VERSION,
-            global_request_id=context.global_id,
-        )
-        if reply.status_code in _DOWN:
-            raise Outage(f"HTTP {reply.status_code}")
-        if reply.status_code != 200:
-            LOG.error(
-                "Placement refused the query %s: %d %s",
-                query,
-                reply.status_code,
-                reply.text,
-            )
-            return None
-        body = reply.json()
-        requests, summaries = body["allocation_requests"], body["provider_summaries"]
-        self.summaries.update(summaries)
-        return requests, summaries, allocations.VERSION
+def is_up() -> bool:
+    """Say whether Placement answers a trivial call, so that a failure was not its."""
+    try:
+        with placement() as client:
+            reply = client.get("/resource_classes/VCPU", version=allocations.VERSION)
+    except Outage:
+        return False
+    return reply.status_code == 200

@@ -1,9 +1,6 @@
-"""Checking that Placement has not granted the same room twice.
+"""Checking, after a batch's claims, that Placement has not granted the same room twice.
 
-When two claims meet, Placement retries the later one inside its transaction. Under
-REPEATABLE READ, the default of MySQL and MariaDB, the retry checks capacity against
-the snapshot from before the other claim, and so passes. Whoever wrote last sees
-both claims afterwards, and gives way before anything is built.
+Whoever wrote last sees both claims, and gives way before anything is built.
 """
 
 import functools
@@ -13,7 +10,7 @@ from collections.abc import Mapping
 from concurrent import futures
 from typing import Any
 
-from nova_diskanti.cloud import allocations
+from nova_diskanti.cloud import allocations, capacity
 from nova_diskanti.cloud.trees import CALLS_AT_ONCE
 from nova_diskanti.scheduler.claims import Picks
 from nova_diskanti.scheduler.demand import Demand
@@ -26,13 +23,13 @@ def overdrawn(placement: Any, before: Mapping[str, Any], claimed: Picks) -> set[
     ``before`` holds Placement's provider summaries from before the claims.
     """
 
-    @functools.cache
-    def usage(provider: str) -> Counter[str]:
-        path = f"/resource_providers/{provider}/usages"
+    def get(path: str) -> Any:
         reply = placement.get(path, version=allocations.VERSION)
         if reply.status_code != 200:
             raise Outage(f"{path}: HTTP {reply.status_code}")
-        return Counter(reply.json()["usages"])
+        return reply.json()
+
+    exceeded = functools.cache(functools.partial(capacity.exceeded, get))
 
     legs = [
         (demand, pick.node, *leg)
@@ -47,7 +44,8 @@ def overdrawn(placement: Any, before: Mapping[str, Any], claimed: Picks) -> set[
     def is_undisturbed(node: str) -> bool:
         """Every instance claims from its node's root, so one call covers the tree."""
         used = {name: each["used"] for name, each in before[node]["resources"].items()}
-        return usage(node) == Counter(used) + ours[node]
+        now = get(f"/resource_providers/{node}/usages")["usages"]
+        return Counter(now) == Counter(used) + ours[node]
 
     nodes = list({node for _, node, *_ in legs})
     with futures.ThreadPoolExecutor(CALLS_AT_ONCE) as pool:
@@ -57,6 +55,5 @@ def overdrawn(placement: Any, before: Mapping[str, Any], claimed: Picks) -> set[
         demand
         for demand, node, provider, resource, _ in legs
         if not (before[provider]["root_provider_uuid"] == node and node in undisturbed)
-        and usage(provider)[resource]
-        > before[provider]["resources"][resource]["capacity"]
+        and resource in exceeded(provider)
     }

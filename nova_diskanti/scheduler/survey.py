@@ -4,17 +4,19 @@ import copy
 import functools
 import operator
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
-from concurrent import futures
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+from nova import context as nova_context
+from nova import objects
 from oslo_log import log as logging
 
 from nova_diskanti.cloud import aggregates, allocations
 from nova_diskanti.cloud.allocations import Allocation
 from nova_diskanti.cloud.providers import Providers, as_flavor
-from nova_diskanti.cloud.trees import CALLS_AT_ONCE
 from nova_diskanti.model import Flavor
+from nova_diskanti.scheduler import cells, lookups
+from nova_diskanti.scheduler.candidates import Answer
 from nova_diskanti.scheduler.demand import Demand
 
 LOG = logging.getLogger(__name__)
@@ -26,20 +28,31 @@ Offer = Any
 class Survey:
     """The hosts that Placement and the filters allow, before the batch is placed.
 
-    Placement is asked once for each distinct query, and the filters are run once
-    for each kind of demand. Nodes go by the UUID of their root provider.
+    The filters are run once for each kind of demand. Nodes go by the UUID of their
+    root provider. ``answers`` are Placement's, by query, and ``wait`` is how many
+    seconds each lookup may take.
     """
 
     def __init__(
-        self, demands: Sequence[Demand], host_manager: Any, placement: Any
+        self,
+        demands: Sequence[Demand],
+        host_manager: Any,
+        answers: Mapping[str, Answer],
+        wait: float | None,
     ) -> None:
         self._host_manager = host_manager
-        self._placement = placement
-        self._summaries: dict[str, Any] = {}
+        self._answers = answers
+        self._wait = wait
         self._terms: dict[str, aggregates.Terms] = {}
-        self._answers: dict[str, list[Allocation]] = {}
+        self.summaries: dict[str, Any] = {}
+        for answer in answers.values():
+            self.summaries.update(answer.summaries)
         #: What went wrong for a kind. It fails those demands and no others.
-        self.errors: dict[str, Exception] = {}
+        self.errors: dict[str, BaseException] = {}
+        #: What a kind is still waiting for. It has no offers.
+        self.late: dict[str, str] = {}
+        #: The silent cells whose hosts a kind's offers lack.
+        self.partial: dict[str, str] = {}
         self.states: dict[str, Any] = {}
         self.offers: dict[str, dict[str, Offer]] = {}
         self.flavors: dict[str, Flavor] = {}
@@ -48,19 +61,42 @@ class Survey:
         self.shared: dict[str, set[str]] = defaultdict(set)
 
         kinds = {demand.kind: demand for demand in demands}
-        self._ask(kinds.values())
         candidates = {kind: self._candidates(kinds[kind]) for kind in kinds}
-        self.providers = Providers(self._summaries)
+        self.providers = Providers(self.summaries)
 
         scopes: dict[str | None, list[Demand]] = defaultdict(list)
         for demand in kinds.values():
             scopes[demand.only_cell].append(demand)
-        for scope in scopes.values():
+        readable = self._readable(demands) if demands else {}
+        calls = {}
+        for cell, scope in scopes.items():
             nodes = {node for demand in scope for node in candidates[demand.kind]}
-            reachable = self._load(scope[0], nodes)
-            for demand in scope:
-                found = candidates[demand.kind]
-                self._offer(demand, {n: found[n] for n in reachable if n in found})
+            calls[cell] = functools.partial(self._load, scope[0], nodes, readable)
+        hosts = {}
+        for cell, loading in lookups.run(calls, wait).items():
+            if not loading.done():
+                what = f"the hosts of {f'cell {cell}' if cell else 'the cells'}"
+                self.late |= {d.kind: f"{what} are slow to read" for d in scopes[cell]}
+            elif error := loading.exception():
+                LOG.error("Reading the hosts failed.", exc_info=error)
+                self.errors |= {demand.kind: error for demand in scopes[cell]}
+            else:
+                self._keep(loaded := loading.result())
+                for demand in scopes[cell]:
+                    found = candidates[demand.kind]
+                    hosts[demand] = {n: found[n] for n in loaded if n in found}
+
+        passing = {d: functools.partial(self._passing, d, hosts[d]) for d in hosts}
+        for demand, filtering in lookups.run(passing, wait).items():
+            instance = demand.instances[0]
+            if not filtering.done():
+                self.late[demand.kind] = f"the filters are slow for {instance}"
+            elif error := filtering.exception():
+                # Filters act on hints that the tenant wrote.
+                LOG.error("Filtering failed.", exc_info=error, instance_uuid=instance)
+                self.errors[demand.kind] = error
+            else:
+                self._offer(demand, hosts[demand], filtering.result())
 
     def filter(self, demand: Demand, offers: Iterable[Offer]) -> dict[str, Offer]:
         """Run Nova's enabled filters, which may also prune each one's candidates."""
@@ -76,52 +112,71 @@ class Survey:
         """Return Placement's candidates by the root of each provider in them."""
         found: dict[str, list[Allocation]] = defaultdict(list)
         for index, query in enumerate(demand.queries):
-            for candidate in self._answers[query.to_querystring()]:
+            for candidate in self._answers[query.to_querystring()].candidates:
                 for root in {self._root(p) for p in candidate["allocations"]}:
                     # The fallback is for hosts that do not report PCPU at all.
-                    if not index or "PCPU" not in self._summaries[root]["resources"]:
+                    if not index or "PCPU" not in self.summaries[root]["resources"]:
                         found[root].append(candidate)
         return found
 
     def _root(self, provider: str) -> str:
-        return self._summaries[provider]["root_provider_uuid"]
+        return self.summaries[provider]["root_provider_uuid"]
 
-    def _ask(self, demands: Iterable[Demand]) -> None:
-        """Put each distinct query to Placement, a few at a time."""
-        calls = {q.to_querystring(): (d.context, q) for d in demands for q in d.queries}
-        with futures.ThreadPoolExecutor(CALLS_AT_ONCE) as pool:
-            ask = self._placement.get_allocation_candidates
-            answers = pool.map(lambda call: ask(*call), calls.values())
-            for key, answer in zip(calls, answers, strict=True):
-                candidates, summaries, _ = answer or (None, None, None)
-                self._answers[key] = candidates or []
-                self._summaries.update(summaries or {})
+    def _readable(self, demands: Sequence[Demand]) -> dict[str, Any]:
+        """Return the cells that answer, of those that the demands may use."""
+        scopes = {
+            demand.kind: [demand.spec.requested_destination.cell]
+            if demand.only_cell
+            else self._host_manager.enabled_cells
+            for demand in demands
+        }
+        asked = {cell.uuid: cell for scope in scopes.values() for cell in scope}
+        answers = cells.read_all(demands[0].context, asked.values(), _ping, self._wait)
+        for uuid, answer in answers.items():
+            if nova_context.is_cell_failure_sentinel(answer):
+                why = f"cell {asked.pop(uuid).identity} does not answer"
+                LOG.warning("Its hosts are left out, as %s.", why)
+                if answer is nova_context.did_not_respond_sentinel:
+                    self.partial |= {
+                        kind: why
+                        for kind, scope in scopes.items()
+                        if any(cell.uuid == uuid for cell in scope)
+                    }
+        return asked
 
-    def _load(self, demand: Demand, nodes: set[str]) -> list[str]:
+    def _load(
+        self, demand: Demand, nodes: set[str], readable: Mapping[str, Any]
+    ) -> dict[str, Any]:
         """Load those of the nodes that are in the cells this demand may use."""
-        if not nodes:
-            return []
-        states = self._host_manager.get_host_states_by_uuids(
+        if not nodes or demand.only_cell not in (None, *readable):
+            return {}
+        manager = copy.copy(self._host_manager)
+        manager.enabled_cells = [c for c in manager.enabled_cells if c.uuid in readable]
+        states = manager.get_host_states_by_uuids(
             demand.context, list(nodes), demand.spec
         )
-        loaded = {s.uuid: s for s in sorted(states, key=_name) if s.uuid is not None}
+        return {s.uuid: s for s in sorted(states, key=_name) if s.uuid is not None}
+
+    def _keep(self, loaded: Mapping[str, Any]) -> None:
         self.states.update(loaded)
         self._terms.update({n: aggregates.terms(loaded[n].aggregates) for n in loaded})
-        return list(loaded)
 
-    def _offer(self, demand: Demand, candidates: dict[str, list[Allocation]]) -> None:
-        try:
-            offers = [
-                as_offer(self.states[node], candidates[node])
-                for node in candidates
-                if self._takes(demand, node)
-            ]
-            passed = self.filter(demand, offers) if offers else {}
-        except Exception as error:
-            # Filters act on hints that the tenant wrote.
-            LOG.exception("Filtering failed.", instance_uuid=demand.instances[0])
-            self.errors[demand.kind] = error
-            passed = {}
+    def _passing(
+        self, demand: Demand, candidates: dict[str, list[Allocation]]
+    ) -> dict[str, Offer]:
+        offers = [
+            as_offer(self.states[node], candidates[node])
+            for node in candidates
+            if self._takes(demand, node)
+        ]
+        return self.filter(demand, offers) if offers else {}
+
+    def _offer(
+        self,
+        demand: Demand,
+        candidates: dict[str, list[Allocation]],
+        passed: dict[str, Offer],
+    ) -> None:
         self.offers[demand.kind] = passed
 
         totals = set()
@@ -155,6 +210,10 @@ def as_offer(state: Any, candidates: Iterable[Allocation]) -> Offer:
 def is_offer(state: Any) -> bool:
     """Say whether the filters are being run by us, who choose the drives later."""
     return hasattr(state, "diskanti_offer")
+
+
+def _ping(context: Any) -> None:
+    objects.ComputeNodeList.get_by_pagination(context, limit=1)
 
 
 def _name(state: Any) -> tuple[str, str]:

@@ -10,6 +10,7 @@ import socket
 import struct
 import subprocess
 import sys
+import threading
 import time
 import traceback
 from pathlib import Path
@@ -43,6 +44,7 @@ class Worker:
     def __init__(self, cache_dir: str | None) -> None:
         self._command = [sys.executable, "-P", "-m", __name__, cache_dir or ""]
         self._running: tuple[subprocess.Popen[bytes], socket.socket] | None = None
+        self._solving = threading.Lock()
 
     @property
     def pid(self) -> int | None:
@@ -74,6 +76,10 @@ class Worker:
 
     def solve(self, job: Job, grace: float) -> Plan:
         """Return the job's plan by ``grace`` after its deadline, or raise."""
+        with self._solving:
+            return self._solve(job, grace)
+
+    def _solve(self, job: Job, grace: float) -> Plan:
         try:
             channel = self.start()
             channel.settimeout(max(job.deadline - time.monotonic(), 0.001) + grace)

@@ -82,13 +82,17 @@ def test_claims_that_are_never_answered_are_taken_back(cloud):
 def test_a_claim_is_taken_back_once_placement_returns(cloud):
     down = True
 
-    def delete(send):
+    def while_down(send, *body):
         if down:
             raise keystone.ConnectFailure()
         return send()
 
-    intercept(cloud, "post", "/allocations", answer_is_lost)
-    intercept(cloud, "delete", "/allocations", delete)
+    def claim(send, body):
+        is_claim = any(one["allocations"] for one in body.values())
+        return answer_is_lost(send) if is_claim else while_down(send)
+
+    intercept(cloud, "post", "/allocations", claim)
+    intercept(cloud, "put", "/allocations", while_down)
     cloud.configure({"diskanti": {"placement_wait": 0}})
     server = cloud.boot("f")
     assert base.refused(server)
@@ -141,14 +145,10 @@ def test_a_failed_evacuation_keeps_the_source_claim_and_no_other(cloud):
     before = cloud.claims(server["id"])
     cloud.set_service("cheap", forced_down=True)
 
-    def lose_claims(send, body):
-        is_claim = len(body["allocations"]) > len(before)
-        return answer_is_lost(send) if is_claim else send()
-
-    intercept(cloud, "put", "/allocations", lose_claims)
+    intercept(cloud, "post", "/allocations", answer_is_lost)
     cloud.act(server, "evacuate", {})
 
-    assert "Claiming for a move failed" in cloud.log
+    assert "Placement did not answer a claim" in cloud.log
     assert cloud.claims(server["id"]) == before
 
 

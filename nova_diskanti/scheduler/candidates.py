@@ -1,0 +1,168 @@
+"""Asking Placement for a batch's allocation candidates.
+
+Placement's ``max_allocation_candidates`` cuts an answer short, and nothing in the
+answer says so. Whole nodes can be missing, and so can some of a node's devices.
+"""
+
+import copy
+import functools
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Mapping
+from concurrent import futures
+from typing import Any, NamedTuple
+
+from oslo_log import log as logging
+
+from nova_diskanti.cloud import allocations
+from nova_diskanti.cloud.allocations import Allocation
+from nova_diskanti.scheduler import lookups, outage
+from nova_diskanti.scheduler.demand import Demand
+
+LOG = logging.getLogger(__name__)
+
+
+class Answer(NamedTuple):
+    candidates: list[Allocation]
+    summaries: dict[str, Any]
+
+
+class Candidates:
+    """The queries of one batch. Each round asks them anew."""
+
+    def __init__(self, wait: float | None) -> None:
+        self._wait = wait
+        #: Queries that were still running when their time was up.
+        self._running: dict[str, futures.Future[Answer]] = {}
+        #: Queries that are also put to each node that their answer leaves out.
+        self._by_node: set[str] = set()
+        self.answers: dict[str, Answer] = {}
+
+    def without_time_limit(self) -> "Candidates":
+        """Return a copy that waits for the queries that are running."""
+        other = Candidates(None)
+        other._running, other._by_node = dict(self._running), set(self._by_node)
+        return other
+
+    def ask(self, placement: Any, demands: Collection[Demand]) -> dict[Demand, str]:
+        """Put each distinct query once. Return the demands left without an answer.
+
+        Raises a query's error instead, if no demand has all its answers.
+        """
+        calls = {
+            key: self._running.pop(key).result
+            if key in self._running
+            else functools.partial(_ask, placement, *call, key in self._by_node)
+            for key, call in _distinct(demands).items()
+        }
+        self.answers, missing, errors = {}, {}, []
+        for key, future in lookups.run(calls, self._wait).items():
+            if not future.done():
+                self._running[key] = future
+                missing[key] = f"Placement is slow to answer the query {key}"
+            elif error := future.exception():
+                errors.append(error)
+                missing[key] = f"Placement failed the query {key}: {error}"
+            else:
+                self.answers[key] = future.result()
+        unanswered = {
+            demand: missing[key]
+            for demand in demands
+            for key in _keys(demand)
+            if key in missing
+        }
+        if errors and len(unanswered) == len(demands):
+            raise errors[0]
+        return unanswered
+
+    def listed(self, demand: Demand) -> Iterable[Allocation]:
+        return (one for key in _keys(demand) for one in self.answers[key].candidates)
+
+    def widen(self, placement: Any, demands: Collection[Demand]) -> set[Demand]:
+        """Return the demands whose answers may lack nodes, which ask() now adds."""
+        calls = {
+            key: functools.partial(_unlisted, placement, *call, self.answers[key])
+            for key, call in _distinct(demands).items()
+            if key not in self._by_node
+        }
+        cut = {
+            key
+            for key, future in lookups.run(calls, self._wait).items()
+            if not future.done() or future.exception() or future.result()
+        }
+        self._by_node |= cut
+        return {demand for demand in demands if not cut.isdisjoint(_keys(demand))}
+
+
+def _keys(demand: Demand) -> list[str]:
+    return [query.to_querystring() for query in demand.queries]
+
+
+def _distinct(demands: Iterable[Demand]) -> dict[str, tuple[Any, Any]]:
+    """Return a context and a query for each query string."""
+    kinds = {demand.kind: demand for demand in demands}.values()
+    return {q.to_querystring(): (d.context, q) for d in kinds for q in d.queries}
+
+
+def _ask(placement: Any, context: Any, query: Any, by_node: bool) -> Answer:
+    answer = _query(placement, context, query.to_querystring())
+    if not by_node:
+        return answer
+
+    def on(node: str) -> Answer:
+        narrow = copy.deepcopy(query)
+        narrow.get_request_group(None).in_tree = node
+        return _query(placement, context, narrow.to_querystring())
+
+    nodes = _unlisted(placement, context, query, answer)
+    calls = {node: functools.partial(on, node) for node in nodes}
+    for future in lookups.run(calls, None).values():
+        answer.candidates.extend(future.result().candidates)
+        answer.summaries.update(future.result().summaries)
+    return answer
+
+
+def _unlisted(placement: Any, context: Any, query: Any, answer: Answer) -> list[str]:
+    """Return the nodes that a cut may have kept out of an answer."""
+    group = query.get_request_group(None)
+    if not answer.candidates or group.in_tree or not group.resources:
+        return []
+    # The list of providers is never cut. It knows nothing of shared storage.
+    wanted: dict[str, int] = defaultdict(int)
+    for one in query._rg_by_id.values():
+        for name, amount in one.resources.items():
+            wanted[name] = max(wanted[name], amount)
+    paths = [
+        f"/resource_providers?resources={name}:{amount}"
+        for name, amount in sorted(wanted.items())
+        if name != "DISK_GB" or len(wanted) == 1
+    ]
+    nodes: set[str] | None = None
+    for path in paths:
+        providers = _get(placement, context, path).get("resource_providers", ())
+        roots = {one["root_provider_uuid"] for one in providers}
+        nodes = (roots if nodes is None else nodes & roots) - answer.summaries.keys()
+        if not nodes:
+            return []
+    # If Placement gives more candidates for anything, this answer was not cut.
+    broad = _query(placement, context, "resources=MEMORY_MB:1")
+    return [] if len(broad.candidates) > len(answer.candidates) else sorted(nodes or ())
+
+
+def _query(placement: Any, context: Any, query: str) -> Answer:
+    body = _get(placement, context, f"/allocation_candidates?{query}")
+    return Answer(
+        body.get("allocation_requests", []), body.get("provider_summaries", {})
+    )
+
+
+def _get(placement: Any, context: Any, path: str) -> Mapping[str, Any]:
+    """Raise for an outage, which Nova's own call would answer with no hosts."""
+    reply = placement.get(
+        path, version=allocations.VERSION, global_request_id=context.global_id
+    )
+    if reply.status_code in outage.DOWN:
+        raise outage.Outage(f"HTTP {reply.status_code}")
+    if reply.status_code != 200:
+        LOG.error("Placement refused %s: %d %s", path, reply.status_code, reply.text)
+        return {}
+    return reply.json()

@@ -1,0 +1,133 @@
+"""Removing the claims of requests whose answer never reached the conductor.
+
+Their scheduler was killed, or its answer was lost, or it could not reach Placement
+to take them back. Any process can do this for any other. The conductor does it
+itself for a resize and for a cold or live migration.
+"""
+
+import datetime
+import functools
+from collections.abc import Collection
+from typing import Any
+
+from nova import context as nova_context
+from nova import exception, objects
+from nova.compute import vm_states
+from oslo_log import log as logging
+from oslo_utils import timeutils
+
+from nova_diskanti.cloud import evacuations
+from nova_diskanti.cloud.placement import Placement
+from nova_diskanti.scheduler import callers, cells, outage
+
+LOG = logging.getLogger(__name__)
+
+#: How far back a new process looks, for what was lost while none ran.
+_LOOK_BACK = datetime.timedelta(hours=1)
+#: A claim can be written just after its request has failed, and clocks differ.
+_OVERLAP = datetime.timedelta(minutes=2)
+
+
+class Sweeper:
+    """Sweeps after builds, unshelves and evacuations, each cell on its own."""
+
+    def __init__(self) -> None:
+        self._first = timeutils.utcnow() - _LOOK_BACK
+        self._since: dict[str, datetime.datetime] = {}
+
+    def sweep(self, context: Any) -> int:
+        """Return how many claims were removed."""
+        started, removed = timeutils.utcnow(), 0
+        every = {cell.uuid: cell for cell in objects.CellMappingList.get_all(context)}
+        answers = cells.read_all(context, every.values(), self._suspects)
+        for uuid, suspects in answers.items():
+            name = every[uuid].identity
+            if nova_context.is_cell_failure_sentinel(suspects):
+                LOG.warning("Cell %s cannot be read, and is swept later.", name)
+                continue
+            # A build that reached the conductor twice can be in two cells.
+            homes = callers.cells_of(context, suspects) if suspects else {}
+            failures = 0
+            for instance in (i for i in homes if homes[i].uuid == uuid):
+                try:
+                    removed += _release(context, every[uuid], instance)
+                except Exception as error:
+                    LOG.warning(
+                        "A claim is swept later: %s", error, instance_uuid=instance
+                    )
+                    failures += 1
+                    if not outage.is_up():
+                        return removed
+            if not failures:
+                self._since[uuid] = started - _OVERLAP
+        return removed
+
+    def _suspects(self, context: Any) -> list[str]:
+        """Return the instances of a cell that may hold such a claim."""
+        filters: dict[str, Any] = {
+            "changes-since": self._since.get(context.cell_uuid, self._first)
+        }
+        moves = []
+        if context.cell_uuid != objects.CellMapping.CELL0_UUID:
+            filters["vm_state"] = vm_states.SHELVED_OFFLOADED
+            # Nothing in these changes when they fail, so look back in full.
+            moves = objects.MigrationList.get_by_filters(
+                context,
+                {
+                    "migration_type": "evacuation",
+                    "status": "accepted",
+                    "changes-since": timeutils.utcnow() - _LOOK_BACK,
+                },
+            )
+        # Deleted ones too: Nova may not have freed their claims either.
+        found = objects.InstanceList.get_by_filters(context, filters, expected_attrs=[])
+        return list({i.uuid for i in found} | {move.instance_uuid for move in moves})
+
+
+def _release(context: Any, cell: Any, uuid: str) -> bool:
+    """Read Placement, then Nova, and write only over what was read.
+
+    Nova records an operation before it claims. So a new claim is either seen with
+    its operation, or changes the consumer's generation.
+    """
+    placement = Placement()
+    consumer = placement.consumer(uuid)
+    if not (held := consumer["allocations"]):
+        return False
+    leaked = set(held)
+    if not cell.is_cell0():
+        leaked = cells.read(context, cell, functools.partial(_leaked, uuid, held))
+    for provider in list(leaked) if leaked != set(held) else ():
+        tree = placement.get(f"/resource_providers?in_tree={provider}")
+        leaked |= {one["uuid"] for one in tree["resource_providers"]}
+    if not leaked:
+        return False
+    kept = {provider: held[provider] for provider in held.keys() - leaked}
+    placement.rewrite({uuid: consumer | {"allocations": kept}})
+    LOG.warning("Removed the claim that a failed request left.", instance_uuid=uuid)
+    return True
+
+
+def _leaked(uuid: str, held: Collection[str], context: Any) -> set[str]:
+    """Return the providers in whose trees an instance should hold nothing."""
+    try:
+        instance = objects.Instance.get_by_uuid(context, uuid, expected_attrs=[])
+    except exception.InstanceNotFound:
+        return set()
+    if instance.task_state and not evacuations.has_failed(context, instance):
+        return set()
+    if instance.vm_state == vm_states.SHELVED_OFFLOADED:
+        return set(held)
+    moves = objects.MigrationList.get_by_filters(
+        context, {"instance_uuid": uuid, "migration_type": "evacuation"}
+    )
+    # An evacuation ends its task before it records the new host.
+    if any(move.status == "pre-migrating" for move in moves):
+        return set()
+    # One may have ended since the instance was read, and that changes no claim.
+    instance = objects.Instance.get_by_uuid(context, uuid, expected_attrs=[])
+    hosts = {instance.host} | {m.source_compute for m in moves if m.status == "done"}
+    nodes = objects.ComputeNodeList.get_all_by_uuids(context, list(held))
+    if instance.host not in {node.host for node in nodes}:
+        return set()  # Something else is wrong, which is for the audit.
+    return {node.uuid for node in nodes if node.host not in hosts}

@@ -1,0 +1,205 @@
+"""A lost answer or a kill, at each write to Placement, in each operation."""
+
+import contextlib
+
+import oslo_messaging as messaging
+import pytest
+from nova import context
+
+from nova_diskanti.cloud.drives import RESOURCE_CLASS as GB
+from nova_diskanti.demo.cloud import STOCK, wait_for
+
+from . import invariants, stock, write_faults
+from .audit_steps import audit, kinds
+from .base import SPREAD, host_of
+from .claims import held, hold
+from .write_faults import Writes, explore
+
+HOST = "OS-EXT-SRV-ATTR:host"
+LIVE = {"host": None, "block_migration": True}
+
+
+def boot(cloud):
+    cloud.boot("db")
+
+
+def multi_create(cloud):
+    cloud.boot("db", min_count=2, max_count=2)
+
+
+def reschedule(cloud):
+    cloud.hypervisors["a"].fail_builds = True
+    cloud.boot("db")
+    cloud.hypervisors["a"].fail_builds = False
+
+
+def resize(cloud, server):
+    confirm(cloud, cloud.act(server, "resize", {"flavorRef": "larger"}))
+
+
+def cold_migration(cloud, server):
+    confirm(cloud, cloud.act(server, "migrate"))
+
+
+def live_migration(cloud, server):
+    cloud.act(server, "os-migrateLive", LIVE)
+
+
+def evacuate(cloud, server):
+    cloud.set_service("a", forced_down=True)
+    cloud.api.post_server_action(server["id"], {"evacuate": {}})
+
+    def ended():
+        action = cloud.api.get_instance_actions(server["id"])[0]
+        return action["message"] or cloud.runtime.at_rest()
+
+    # Nova leaves the task state as it is if the scheduler does not answer.
+    wait_for(ended, "the evacuation to end")
+
+
+def unshelve(cloud, server):
+    cloud.act(server, "shelve")
+    wait_for(lambda: not held(cloud, server["id"]), "the claim to go")
+    cloud.act(server, "unshelve")
+
+
+def confirm(cloud, server):
+    if server["status"] == "VERIFY_RESIZE":
+        cloud.api.post_server_action(server["id"], {"confirmResize": None})
+        wait_for(lambda: status(cloud, server) == "ACTIVE", "the confirmation")
+
+
+def status(cloud, server):
+    return cloud.api.get_server(server["id"])["status"]
+
+
+BUILDS = (boot, multi_create, reschedule)
+MOVES = (resize, cold_migration, live_migration, evacuate, unshelve)
+
+
+def furnish(cloud):
+    cloud.configure({"filter_scheduler": {"build_failure_weight_multiplier": 0}})
+    for cost, name in enumerate("abc", 1):
+        cloud.host(name, cost=cost)
+    cloud.add_flavor("db", ephemeral_gb=20, specs=SPREAD)
+    cloud.add_flavor("larger", root_gb=30, ephemeral_gb=20, specs=SPREAD)
+    writes = Writes(cloud)
+    writes.watch_scheduler(cloud)
+    return writes
+
+
+def perform(cloud, writes, operation):
+    if operation in BUILDS:
+        return operation(cloud)
+    plan = writes.plan
+    writes.start({})
+    server = cloud.boot("db")
+    writes.start(plan)
+    assert host_of(server) == "a"
+    operation(cloud, server)
+
+
+def assert_sound_and_clear(cloud):
+    for server in cloud.api.get_servers():
+        if server["OS-EXT-STS:task_state"] == "rebuilding":
+            reset = {"os-resetState": {"state": "active"}}
+            cloud.api.post_server_action(server["id"], reset)
+    cloud.assert_sound(grace=20)
+    for server in cloud.settle():
+        if host := server[HOST]:
+            legs = cloud.drives(server["id"])
+            sizes = sorted(gb for (at, _), gb in legs.items() if at == host)
+            assert sizes == sorted([server["flavor"]["disk"], 20])
+        cloud.delete(server)
+    cloud.set_service("a", forced_down=False)
+
+
+def heal():
+    """Wait out what Nova is still tidying up, which the audit leaves alone."""
+
+    def settled():
+        report = audit(hosts=False, heal=True)
+        return None if report.notes else report
+
+    assert kinds(wait_for(settled, "the audit to find no server busy", 20)) == []
+
+
+@pytest.mark.slow
+def test_the_service_leaks_nothing_and_sweeps_what_a_kill_leaves(cloud):
+    writes = furnish(cloud)
+
+    for turn, operation in enumerate((*MOVES, *BUILDS)):
+
+        def run(operation=operation):
+            perform(cloud, writes, operation)
+            if writes.killed:
+                cloud.scheduler.manager._sweep_orphans(context.get_admin_context())
+            else:
+                # A cold migration may stay on its host, which holds both claims then.
+                stays = operation in (boot, multi_create, unshelve, cold_migration)
+                for server in cloud.settle():
+                    assert server[HOST] == ("a" if stays else "b")
+                    if operation in MOVES:
+                        actions = cloud.api.get_instance_actions(server["id"])
+                        assert not any(action["message"] for action in actions)
+            assert_sound_and_clear(cloud)
+
+        assert explore(writes, run, turn) >= 3
+
+
+@pytest.mark.slow
+def test_the_audit_heals_what_stock_nova_leaves_with_the_filter(start_cloud):
+    config = {"filter_scheduler": stock.documented()}
+    cloud = start_cloud(scheduler=STOCK, config=config)
+    writes = furnish(cloud)
+
+    for turn, operation in enumerate((*MOVES, *BUILDS)):
+
+        def run(operation=operation):
+            perform(cloud, writes, operation)
+            heal()
+            assert_sound_and_clear(cloud)
+
+        assert explore(writes, run, turn, twice=write_faults.EVERY_FAULT)
+
+
+def test_a_killed_move_is_healed_and_can_be_asked_for_again(cloud):
+    writes = furnish(cloud)
+    shelved, stranded = cloud.boot("db"), cloud.boot("db")
+
+    # What the kill left on the host that is chosen again is replaced.
+    writes.start({0: write_faults.killed_after})
+    unshelve(cloud, shelved)
+    assert status(cloud, shelved) == "SHELVED_OFFLOADED"
+    assert kinds(audit(hosts=False)) == ["leaked-claim"]
+    spare = next(
+        uuid
+        for uuid, provider in cloud.providers().items()
+        if provider["name"].startswith("a_") and uuid not in held(cloud, shelved["id"])
+    )
+    leak = held(cloud, shelved["id"]) | {spare: {"resources": {GB: 1}}}
+    hold(cloud, shelved["id"], leak)
+    assert host_of(cloud.act(shelved, "unshelve")) == "a"
+    assert cloud.sizes(shelved) == [10, 20]
+
+    before = held(cloud, stranded["id"])
+    writes.start({0: write_faults.killed_after})
+    evacuate(cloud, stranded)
+    leak = held(cloud, stranded["id"])
+    assert leak != before
+
+    # The audit's own write meets each fault too.
+    for fault in write_faults.FAULTS:
+        hold(cloud, stranded["id"], leak)
+        writes.start({0: fault})
+        with contextlib.suppress(messaging.MessagingTimeout), writes.watched():
+            report = audit(hosts=False, heal=True)
+            assert ([one.host for one in report.healed], kinds(report)) == (["b"], [])
+        if writes.killed:
+            assert kinds(audit(hosts=False, heal=True)) == []
+        assert held(cloud, stranded["id"]) == before
+
+    cloud.api.post_server_action(stranded["id"], {"os-resetState": {"state": "active"}})
+    writes.start({})
+    assert cloud.act(stranded, "evacuate", {})[HOST] == "b"
+    assert invariants.violations(cloud) == []
