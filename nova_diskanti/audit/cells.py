@@ -183,7 +183,8 @@ def _server(
 def _with_disks(server: Server, context: Any, instance: Any, mappings: Any) -> Server:
     on_volume = compute_utils.is_volume_backed_instance(context, instance, mappings)
     try:
-        layout = disks.layout(instance.flavor, mappings, is_bfv=on_volume)
+        image = None if instance.flavor.root_gb or on_volume else instance.image_meta
+        layout = disks.layout(instance.flavor, mappings, is_bfv=on_volume, image=image)
     except disks.InvalidLayout:
         return server
     # The driver maps each part of a split. Stock Nova splits nothing.

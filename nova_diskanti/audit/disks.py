@@ -37,7 +37,11 @@ class _Check:
         )
 
     def findings(self) -> Iterator[Finding]:
-        if (layout := self._server.layout) is None:
+        layout = self._server.layout
+        if layout and self._legs:
+            # A root that is sized by its image may have claimed more than min_disk.
+            layout = max(layout, layout.as_claimed(self._legs), key=lambda x: x.sizes)
+        if layout is None:
             detail = "its flavor's diskanti: extra specs are invalid"
             yield self._found(Kind.NOT_CHECKED, detail, "Resize the server.")
         elif self._host:

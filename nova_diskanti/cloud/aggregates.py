@@ -8,7 +8,7 @@ from typing import Any
 
 from oslo_log import log as logging
 
-from nova_diskanti.cloud import metadata
+from nova_diskanti.cloud import backends, metadata
 
 LOG = logging.getLogger(__name__)
 
@@ -17,7 +17,8 @@ MAX_COST = 1e9
 
 USAGE = (
     "Use diskanti:cost or diskanti:cost_per_vcpu with a number from 0 to "
-    f"{MAX_COST:.0f}, or diskanti:flavors with a comma-separated list."
+    f"{MAX_COST:.0f}, diskanti:flavors with a comma-separated list, or "
+    "diskanti:images_type with qcow2, flat, lvm, ploop, rbd or rbd:POOL."
 )
 
 
@@ -74,7 +75,7 @@ def parse(entries: Mapping[str, str]) -> tuple[Terms, list[str]]:
             flavors |= listed
         elif key in ("cost", "cost_per_vcpu") and 0 <= _number(value) <= MAX_COST:
             costs[key] = float(value)
-        else:
+        elif key != backends.KEY or not backends.parse(value):
             ignored.append(f"diskanti:{key}={value!r}")
     listing = frozenset(flavors) or None
     return Terms(costs.get("cost"), costs.get("cost_per_vcpu", 0), listing), ignored

@@ -7,9 +7,12 @@ where. The scheduler and the compute service both derive that here, so they agre
 import contextlib
 import enum
 import math
+from collections import Counter
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+from oslo_utils import units
 
 from nova_diskanti.cloud import metadata
 from nova_diskanti.exception import DiskantiError
@@ -45,6 +48,8 @@ class Layout:
 
     policy: DiskPolicy
     bundles: tuple[Bundle, ...]
+    #: Whether the root, which is in the first bundle, is as large as its image.
+    root_from_image: bool = False
 
     @property
     def sizes(self) -> tuple[int, ...]:
@@ -55,17 +60,29 @@ class Layout:
         """Whether only a host that reports its drives can keep the promise."""
         return self.policy is not DiskPolicy.NONE and bool(self.bundles)
 
+    def as_claimed(self, legs: Mapping[str, int]) -> Self:
+        """Give a root that the flavor does not size the GB that were claimed for it.
+
+        The scheduler knew more of the image than the instance's record keeps.
+        """
+        rest = Counter(legs.values()) - Counter(self.sizes[1:])
+        if not self.root_from_image or rest.total() != 1:
+            return self
+        root = replace(self.bundles[0], gb=next(iter(rest)))
+        return replace(self, bundles=(root, *self.bundles[1:]))
+
     def assign(self, legs: Mapping[str, int]) -> dict[str, str]:
         """Return each disk's drive, given the GB held on each drive of one host.
 
         Bundles of one size are interchangeable, so sorting settles every tie.
         """
-        if sorted(legs.values()) != sorted(self.sizes):
+        claimed = self.as_claimed(legs)
+        if sorted(legs.values()) != sorted(claimed.sizes):
             raise InvalidLayout(
                 f"the disks need drives for {sorted(self.sizes)} GB, but the "
                 f"allocation holds {sorted(legs.values())} GB"
             )
-        bundles = sorted(self.bundles, key=lambda bundle: bundle.gb)
+        bundles = sorted(claimed.bundles, key=lambda bundle: bundle.gb)
         drives = sorted(legs, key=lambda drive: (legs[drive], drive))
         return {
             disk: drive
@@ -80,12 +97,14 @@ def layout(
     *,
     is_bfv: bool = False,
     current_flavor: Any = None,
+    image: Any = None,
 ) -> Layout:
     """Return the layout for a Nova flavor and an instance's block device mappings.
 
     In a resize, ``flavor`` is the new one. Root and swap follow it, while mapped
     ephemeral disks keep their size, as they do in Nova. ``current_flavor`` is what
-    the instance has now, if it exists.
+    the instance has now, if it exists. ``image`` is Nova's ImageMeta, which sizes
+    the root where the flavor's ``root_gb`` is 0.
     """
     mappings = list(mappings)
     policy = _policy(flavor)
@@ -99,9 +118,7 @@ def layout(
                 "flavor with the same diskanti:ephemeral_disks"
             )
 
-    # A root of size 0 is as large as its image. Nova counts it as nothing, but it
-    # needs a drive, and Placement has no empty allocations.
-    system = {} if is_bfv else {ROOT: max(flavor.root_gb, 1)}
+    system = {} if is_bfv else {ROOT: flavor.root_gb or _image_gb(image)}
     if flavor.swap:
         system[SWAP] = math.ceil(flavor.swap / 1024)
 
@@ -112,7 +129,8 @@ def layout(
         groups = [system, *apart]
     else:
         groups = [system | apart[0], *apart[1:]]
-    return Layout(policy, tuple(Bundle(tuple(g), sum(g.values())) for g in groups if g))
+    bundles = tuple(Bundle(tuple(g), sum(g.values())) for g in groups if g)
+    return Layout(policy, bundles, not is_bfv and not flavor.root_gb)
 
 
 def ephemeral_disks(flavor: Any, mappings: Iterable[Any]) -> dict[str, int]:
@@ -139,6 +157,17 @@ def ephemeral_disks(flavor: Any, mappings: Iterable[Any]) -> dict[str, int]:
         each, larger = divmod(sizes[0], parts)
         sizes = [each + (index < larger) for index in range(parts)]
     return {f"disk.eph{index}": gb for index, gb in enumerate(sizes)}
+
+
+def _image_gb(image: Any) -> int:
+    """Return at least 1, as Placement has no empty allocations."""
+    known = {
+        name: getattr(image, name) or 0
+        for name in ("min_disk", "size", "virtual_size")
+        if image is not None and name in image
+    }
+    largest = max(known.get("size", 0), known.get("virtual_size", 0))
+    return max(1, known.get("min_disk", 0), math.ceil(largest / units.Gi))
 
 
 def _policy(flavor: Any) -> DiskPolicy:

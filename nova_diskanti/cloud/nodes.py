@@ -44,6 +44,7 @@ def footprint(
         return Footprint(flavor, (), UNCLAIMED)
 
     index = {drive.uuid: k for k, drive in enumerate(tree.drives)}
+    layout = layout.as_claimed(claim.legs)
     flavor = providers.as_flavor(claim.amounts, layout.sizes)
     if not claim.legs:
         first = len(tree.drives)

@@ -53,6 +53,11 @@ class Providers:
     def drive_count(self, node: str) -> int:
         return len(self._drives[node])
 
+    def drive_traits(self, node: str) -> set[str] | None:
+        """Return the traits of a node's drives, or None if it has no drives."""
+        each = [self._summaries[drive]["traits"] for drive in self._drives[node]]
+        return set().union(*each) if each else None
+
     def free(self, provider: str, resource: str) -> int:
         usage = self._summaries[provider]["resources"].get(resource)
         if usage is None:

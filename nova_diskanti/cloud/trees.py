@@ -48,6 +48,12 @@ class Tree:
     traits: dict[str, frozenset[str]] = field(default_factory=dict)
     sizes: dict[str, int] = field(default_factory=dict)
 
+    @property
+    def drive_traits(self) -> set[str] | None:
+        """The traits of the drives, or None if there are no drives."""
+        each = [self.traits[drive.uuid] for drive in self.drives]
+        return set().union(*each) if each else None
+
 
 def read_trees(get: Get, nodes: Iterable[str]) -> dict[str, Tree]:
     """Return the trees of those of the nodes that Placement knows, by UUID."""

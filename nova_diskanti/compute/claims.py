@@ -16,7 +16,7 @@ LOG = logging.getLogger(__name__)
 def layout(context: Any, instance: Any, flavor: Any) -> disks.Layout:
     bdms = instance.get_bdms()
     is_bfv = compute_utils.is_volume_backed_instance(context, instance, bdms)
-    return disks.layout(flavor, bdms, is_bfv=is_bfv)
+    return disks.layout(flavor, bdms, is_bfv=is_bfv, image=instance.image_meta)
 
 
 def assign(

@@ -17,7 +17,7 @@ from oslo_log import log as logging
 from oslo_utils import units
 
 from nova_diskanti import conf
-from nova_diskanti.cloud import release
+from nova_diskanti.cloud import backends, release
 from nova_diskanti.compute import cold, images, inventory, layout, transport
 from nova_diskanti.compute.drives import Drive, DriveError, Drives
 from nova_diskanti.compute.folder import REGISTRY, Folder, folders
@@ -77,14 +77,16 @@ class HostDriver(libvirt_driver.LibvirtDriver):
         self, provider_tree: Any, nodename: str, allocations: Any = None
     ) -> None:
         super().update_provider_tree(provider_tree, nodename, allocations=allocations)
+        drives = self._reported_drives()
         inventory.report(
             provider_tree,
             nodename,
-            self._reported_drives(),
+            drives,
             CONF.diskanti.drive_reserved_gb,
             CONF.diskanti.drive_allocation_ratio,
             self._is_claimed,
         )
+        inventory.report_images_type(provider_tree, nodename, drives, self._images_type)
 
     def get_available_resource(self, nodename: str) -> dict[str, Any]:
         """Also sweep: this is the periodic call that holds none of Nova's locks."""
@@ -120,6 +122,11 @@ class HostDriver(libvirt_driver.LibvirtDriver):
         except (OSError, exception.InvalidDiskInfo) as error:
             LOG.warning("disk_available_least ignores thin disks for now: %s", error)
             return 0
+
+    @property
+    def _images_type(self) -> str:
+        is_qcow2 = self.image_backend.backend() is images.Qcow2
+        return backends.QCOW2 if is_qcow2 else backends.FLAT
 
     def _folder(self, uuid: str, suffix: str = "") -> Folder:
         return Folder(self._instances, uuid, suffix)

@@ -6,6 +6,7 @@ from typing import Any
 
 from oslo_utils import units
 
+from nova_diskanti.cloud import backends
 from nova_diskanti.cloud import drives as records
 from nova_diskanti.compute.drives import Drive
 
@@ -61,6 +62,19 @@ def report(
         disk["max_unit"] = int(total_gb * max(1, ratio))
         disk["reserved"] = min(disk["reserved"], total_gb)
         provider_tree.update_inventory(nodename, node.inventory)
+
+
+def report_images_type(
+    provider_tree: Any, nodename: str, drives: Sequence[Drive], images_type: str
+) -> None:
+    """Put the trait on the drives, so that it goes when the host gives them up."""
+    node, trait = provider_tree.data(nodename), backends.TRAITS[images_type]
+    for drive in drives:
+        if provider_tree.exists(provider := provider_uuid(node.uuid, drive.id)):
+            provider_tree.remove_traits(
+                provider, *{*backends.TRAITS.values()} - {trait}
+            )
+            provider_tree.add_traits(provider, trait)
 
 
 def local_gb_info(drives: Sequence[Drive]) -> dict[str, float]:

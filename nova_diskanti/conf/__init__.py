@@ -2,7 +2,7 @@
 
 from oslo_config import cfg
 
-from nova_diskanti.conf import compute, consolidator, scheduler, weigher
+from nova_diskanti.conf import backends, compute, consolidator, scheduler, weigher
 
 GROUP = cfg.OptGroup(
     "diskanti",
@@ -16,7 +16,7 @@ _ALLOW_UNTESTED = cfg.BoolOpt(
     "It overrides private methods of Nova, so a change there can misplace or lose "
     "disks. Try such a release on a test cloud first.",
 )
-_OPTS = (*scheduler.OPTS, *weigher.OPTS, *compute.OPTS, _ALLOW_UNTESTED)
+_OPTS = (*scheduler.OPTS, *weigher.OPTS, *backends.OPTS, *compute.OPTS, _ALLOW_UNTESTED)
 
 
 def register_opts(conf: cfg.ConfigOpts) -> None:

@@ -8,7 +8,7 @@ from nova import context as nova_context
 from nova import exception, objects, servicegroup
 from oslo_log import log as logging
 
-from nova_diskanti.cloud import drives, holds
+from nova_diskanti.cloud import backends, drives, holds
 from nova_diskanti.cloud.api import ApiError, Json
 from nova_diskanti.cloud.placement import Placement
 from nova_diskanti.cloud.providers import Providers
@@ -104,7 +104,8 @@ class Surveyor:
             return why
 
         node = self._nodes[move.target]
-        with_drives = [node.uuid] if node.drives else []
+        read = {n: backends.read_drive_traits(self._placement.get, n) for n in ends}
+        with_drives = {n: traits for n, traits in read.items() if traits is not None}
         destinations = Destinations(self._hosts, self._placement, states, with_drives)
         if not destinations.takes_now(server, source, target):
             return f"{move.target} has no room for it, or Nova's filters refuse it"

@@ -2,7 +2,7 @@
 
 import collections
 import copy
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import nova.conf
@@ -11,7 +11,7 @@ from nova.network import neutron
 from nova.scheduler import host_manager, request_filter
 from oslo_serialization import jsonutils
 
-from nova_diskanti.cloud import aggregates
+from nova_diskanti.cloud import aggregates, backends
 from nova_diskanti.cloud.allocations import Allocation
 from nova_diskanti.cloud.api import Json
 from nova_diskanti.cloud.placement import Placement
@@ -51,8 +51,8 @@ class Hosts(host_manager.HostManager):  # type: ignore[misc]
 class Destinations:
     """Answers for one moment of the cloud, each worked out once.
 
-    ``states`` are the nodes to choose from, by UUID, and ``with_drives`` are those
-    of them that report drives. Server groups are left to the caller.
+    ``states`` are the nodes to choose from, by UUID, and ``with_drives`` has the
+    drives' traits of those that report drives. Server groups are left to the caller.
     """
 
     def __init__(
@@ -60,12 +60,12 @@ class Destinations:
         hosts: Hosts,
         placement: Placement,
         states: Mapping[str, Any],
-        with_drives: Iterable[str],
+        with_drives: Mapping[str, Collection[str]],
     ) -> None:
         self._hosts = hosts
         self._placement = placement
         self._states = states
-        self._with_drives = set(with_drives)
+        self._with_drives = with_drives
         self._answers: dict[str, dict[str, list[Allocation]]] = {}
         self._kinds: dict[str, frozenset[str]] = {}
         #: Placement's provider summaries, from all its answers.
@@ -74,7 +74,7 @@ class Destinations:
     def allowed(self, server: Resident, source: Any) -> frozenset[str]:
         """Return the nodes that would take an instance if they had the room."""
         spec = self._spec(server, source)
-        kind = _kind(server, spec, source)
+        kind = _kind(server, spec, source) + str(self.images_type(source))
         if kind not in self._kinds:
             queries = [q for query in self._ask(server, spec) for q in _relaxed(query)]
             self._kinds[kind] = self._passing(server, spec, source, queries)
@@ -87,6 +87,11 @@ class Destinations:
         spec.requested_destination.node = target.nodename
         queries = self._ask(server, spec)
         return target.uuid in self._passing(server, spec, source, queries)
+
+    def images_type(self, state: Any) -> str | None:
+        """Return a node's image back end, or None if it is not known."""
+        traits = self._with_drives.get(state.uuid)
+        return backends.images_type(state, traits, CONF.diskanti.default_images_type)
 
     def _spec(self, server: Resident, source: Any) -> Any:
         """Return the request spec as the conductor completes it for a migration."""
@@ -162,7 +167,15 @@ class Destinations:
             and flavor.memory_mb <= state.total_usable_ram_mb
             and (state.uuid in self._with_drives or not server.layout.needs_drives)
             and aggregates.terms(state.aggregates).permits(flavor)
+            and self._receives_disks(server, source, state)
         )
+
+    def _receives_disks(self, server: Resident, source: Any, state: Any) -> bool:
+        """Nobody asked for this move, so a back end that is not known rules it out."""
+        way = backends.Operation.COLD if server.stopped else backends.Operation.LIVE
+        here = backends.Source(source.host, self.images_type(source), way)
+        reached = here.reaches(state.host, self.images_type(state))
+        return bool(reached) or not server.layout.bundles
 
 
 def _relaxed(query: Any) -> list[Any]:
@@ -195,6 +208,7 @@ def _kind(server: Resident, spec: Any, source: Any) -> str:
         subnets,
         server.stopped,
         server.layout.needs_drives,
+        bool(server.layout.bundles),
         source.hypervisor_type,
         source.hypervisor_version,
     ]

@@ -8,7 +8,7 @@ from nova import context as nova_context
 from nova import objects, servicegroup
 from oslo_log import log as logging
 
-from nova_diskanti.cloud import holds, nodes
+from nova_diskanti.cloud import backends, holds, nodes
 from nova_diskanti.cloud.api import ApiError
 from nova_diskanti.cloud.placement import Placement
 from nova_diskanti.cloud.trees import Tree, read_trees
@@ -55,7 +55,7 @@ class Reading:
         self._trees = {node: trees.get(node, Tree()) for node in self._states}
         self._claimants = {one for tree in trees.values() for one in tree.claims}
         self._names = nodes.names(self._states.values())
-        with_drives = [node for node, tree in trees.items() if tree.drives]
+        with_drives = {n: t.drive_traits or () for n, t in trees.items() if t.drives}
         self._destinations = Destinations(hosts, placement, self._states, with_drives)
         self._sets: dict[frozenset[str], frozenset[str]] = {}
         self._flavors: dict[str, Flavor] = {}
@@ -154,6 +154,12 @@ class Reading:
         uuid = server.instance.uuid
         if why := survey_servers.hindrance(server, cold=self._cold, host_up=node.up):
             return why
+        state = self._states[node.uuid]
+        if server.layout.bundles and not self._destinations.images_type(state):
+            return (
+                "the image back end of its host is not known; "
+                + backends.HOW_TO_DECLARE
+            )
         if uuid in self._moved:
             return "it was moved recently"
         group = self._group_of.get(uuid)

@@ -34,7 +34,9 @@ class Resident:
 
 def resident(context: Any, instance: Any, mappings: Any) -> Resident:
     on_volume = compute_utils.is_volume_backed_instance(context, instance, mappings)
-    layout = disks.layout(instance.flavor, mappings, is_bfv=on_volume)
+    layout = disks.layout(
+        instance.flavor, mappings, is_bfv=on_volume, image=instance.image_meta
+    )
     return Resident(context, instance, on_volume, layout)
 
 

@@ -14,6 +14,7 @@ from oslo_serialization import jsonutils
 
 from nova_diskanti.cloud import allocations, disks, intents
 from nova_diskanti.scheduler import cells
+from nova_diskanti.scheduler.origin import Origin
 
 CONF = nova.conf.CONF
 LOG = logging.getLogger(__name__)
@@ -40,6 +41,7 @@ class Demand:
     kind: str
     #: The drives that a consolidation pass wants for this move, as in its Intent.
     planned_drives: tuple[str, ...] = ()
+    origin: Origin | None = None
 
     @property
     def forced(self) -> bool:
@@ -82,24 +84,26 @@ class Needs(NamedTuple):
     layout: disks.Layout
     is_move: bool
     planned_drives: tuple[str, ...]
+    origin: Origin | None
 
 
 def needs(context: Any, spec: Any, instances: Sequence[str]) -> Needs:
     """Read the instances' disks, or raise NoValidHost with what is wrong with them."""
-    mappings, current_flavor = _existing(context, instances)
+    mappings, instance = _existing(context, instances)
     try:
         layout = disks.layout(
             spec.flavor,
             mappings,
             is_bfv="is_bfv" in spec and spec.is_bfv,
-            current_flavor=current_flavor,
+            current_flavor=instance and instance.flavor,
+            image=spec.image if "image" in spec else None,
         )
     except disks.InvalidLayout as error:
         LOG.warning("Invalid disk layout: %s.", error, instance_uuid=instances[0])
         raise exception.NoValidHost(reason=f"Invalid disk layout: {error}.") from error
-    is_move = current_flavor is not None
+    is_move = instance is not None
     planned = _planned_drives(spec, instances[0]) if is_move else ()
-    return Needs(layout, is_move, planned)
+    return Needs(layout, is_move, planned, Origin.of(spec, instance, layout))
 
 
 def prepare(
@@ -111,7 +115,7 @@ def prepare(
 ) -> Demand:
     """Read a request. It has joined no batch yet, so it can only fail itself."""
     context = context.elevated()
-    layout, is_move, planned_drives = needs(context, spec, instances)
+    layout, is_move, planned_drives, origin = needs(context, spec, instances)
 
     queries = [_query(context, spec, host_manager, pinning=True)]
     if (
@@ -136,6 +140,7 @@ def prepare(
         tuple(queries),
         jsonutils.dumps(kind, sort_keys=True),
         planned_drives,
+        origin,
     )
 
 
@@ -164,7 +169,7 @@ def _query(context: Any, spec: Any, host_manager: Any, pinning: bool) -> Any:
 
 
 def _existing(context: Any, instances: Sequence[str]) -> tuple[Sequence[Any], Any]:
-    """Return the block device mappings and, if the instance exists, its flavor."""
+    """Return the block device mappings, and the instance if it exists."""
     for uuid in instances:
         try:
             build = objects.BuildRequest.get_by_instance_uuid(context, uuid)
@@ -176,7 +181,7 @@ def _existing(context: Any, instances: Sequence[str]) -> tuple[Sequence[Any], An
 
     def read(there: Any) -> tuple[Sequence[Any], Any]:
         instance = objects.Instance.get_by_uuid(there, uuid, ["flavor"])
-        return instance.get_bdms(), instance.flavor
+        return instance.get_bdms(), instance
 
     try:
         cell = objects.InstanceMapping.get_by_instance_uuid(context, uuid).cell_mapping

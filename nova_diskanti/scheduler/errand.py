@@ -84,6 +84,8 @@ class Errand:
                     self._wanted.update(drives.legs(found[0]["allocations"]))
                     self._proposals[host] = _Proposal(host.num_instances, [*found])
         if not self._proposals:
+            if needs.origin:
+                needs.origin.explain(hosts, self.providers, spec.instance_uuid)
             LOG.info(
                 "No host takes flavor %s and has room for it, with drives for %s GB.",
                 spec.flavor.name,
@@ -109,6 +111,8 @@ class Errand:
         if node not in self._summaries:
             return []  # It has filled up since Nova asked.
         if not aggregates.terms(host.aggregates).permits(flavor):
+            return []
+        if needs.origin and not needs.origin.permits(host, providers):
             return []
         bare = map(allocations.without_drives, host.allocation_candidates)
         fitting = [one for one in bare if providers.fits(self._known(one))]

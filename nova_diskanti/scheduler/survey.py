@@ -178,6 +178,9 @@ class Survey:
         passed: dict[str, Offer],
     ) -> None:
         self.offers[demand.kind] = passed
+        if demand.origin and not passed:
+            states = [self.states[node] for node in candidates]
+            demand.origin.explain(states, self.providers, demand.instances[0])
 
         totals = set()
         for node, offer in passed.items():
@@ -194,6 +197,10 @@ class Survey:
 
     def _takes(self, demand: Demand, node: str) -> bool:
         if demand.layout.needs_drives and not self.providers.drive_count(node):
+            return False
+        if demand.origin and not demand.origin.permits(
+            self.states[node], self.providers
+        ):
             return False
         return demand.forced or self._terms[node].permits(demand.spec.flavor)
 

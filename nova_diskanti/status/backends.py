@@ -1,0 +1,45 @@
+"""The check that the image back end of every host is known."""
+
+import types
+from collections import defaultdict
+from collections.abc import Iterator
+
+import nova.conf
+
+from nova_diskanti.cloud import backends
+from nova_diskanti.files.text import counted, some
+from nova_diskanti.status.finding import Finding, warning
+from nova_diskanti.status.reading import Reading
+
+CONF = nova.conf.CONF
+
+
+def check(reading: Reading) -> Iterator[Finding]:
+    member_of = defaultdict(list)
+    for aggregate in reading.aggregates():
+        for host in aggregate.hosts:
+            member_of[host].append(aggregate)
+    nodes = reading.nodes()
+    trees = reading.capacities(nodes)
+    undeclared = set()
+    for node in nodes:
+        state = types.SimpleNamespace(
+            aggregates=member_of[node.host], hypervisor_type=node.hypervisor_type
+        )
+        traits = trees[node.uuid].drive_traits if node.uuid in trees else None
+        if backends.images_type(state, traits, CONF.diskanti.default_images_type):
+            continue
+        if len(words := backends.declared(state.aggregates)) > 1:
+            yield warning(
+                f"The aggregates of host {node.host} disagree on diskanti:images_type "
+                f"({', '.join(sorted(words))}). Leave one value."
+            )
+        else:
+            undeclared.add(node.host)
+    if undeclared:
+        yield warning(
+            f"The image back end of {counted(len(undeclared), 'host')} "
+            f"({some(sorted(undeclared))}) is not known. Consolidation moves no local "
+            "disk to or from them, and the scheduler none between them and hosts with "
+            f"drives. To declare it, {backends.HOW_TO_DECLARE}."
+        )
