@@ -204,7 +204,7 @@ def _kind(server: Resident, spec: Any, source: Any) -> str:
         if subnet["ips"]
     )
     kind = [
-        _essential(fields),
+        demand.without(fields, _INCIDENTAL),
         subnets,
         server.stopped,
         server.layout.needs_drives,
@@ -213,9 +213,3 @@ def _kind(server: Resident, spec: Any, source: Any) -> str:
         source.hypervisor_version,
     ]
     return str(jsonutils.dumps(kind, sort_keys=True))
-
-
-def _essential(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {k: _essential(v) for k, v in value.items() if k not in _INCIDENTAL}
-    return value

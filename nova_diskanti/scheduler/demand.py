@@ -20,7 +20,7 @@ CONF = nova.conf.CONF
 LOG = logging.getLogger(__name__)
 
 #: Fields of a request spec that differ between requests and that no filter reads.
-_INCIDENTAL = frozenset({"id", "instance_uuid", "num_instances"})
+_INCIDENTAL = frozenset({"instance_uuid", "num_instances", "nova_object.changes"})
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,8 +125,9 @@ def prepare(
         queries.append(_query(context, spec, host_manager, pinning=False))
 
     fields = spec.obj_to_primitive()["nova_object.data"]
+    fields.pop("id", None)
     kind = [
-        {name: value for name, value in fields.items() if name not in _INCIDENTAL},
+        without(fields, _INCIDENTAL),
         layout.sizes,
         instances if is_move else None,
     ]
@@ -142,6 +143,13 @@ def prepare(
         planned_drives,
         origin,
     )
+
+
+def without(value: Any, names: frozenset[str]) -> Any:
+    """Return an object's primitive less these fields, in the objects it holds too."""
+    if isinstance(value, dict):
+        return {k: without(v, names) for k, v in value.items() if k not in names}
+    return value
 
 
 def _planned_drives(spec: Any, instance: str) -> tuple[str, ...]:
