@@ -127,6 +127,7 @@ class EmbeddedCloud:
         hardware: hypervisor.Hardware,
         cell: str = "cell1",
         builds: bool = True,
+        driver: Callable[..., hypervisor.FakeHypervisor] = hypervisor.FakeHypervisor,
     ) -> None:
         """Start a nova-compute service on a fake hypervisor.
 
@@ -136,7 +137,7 @@ class EmbeddedCloud:
         """
 
         def load(virtapi: Any, _name: str | None = None) -> hypervisor.FakeHypervisor:
-            self.hypervisors[name] = hypervisor.FakeHypervisor(virtapi, hardware)
+            self.hypervisors[name] = driver(virtapi, hardware)
             return self.hypervisors[name]
 
         with mock.patch("nova.virt.driver.load_compute_driver", load):

@@ -19,6 +19,7 @@ from nova_diskanti.engine.encoding import Encoding
 from nova_diskanti.engine.first_fit import first_fit
 from nova_diskanti.engine.fleet import Fleet
 from nova_diskanti.engine.history import History
+from nova_diskanti.engine.penalties import Penalties, apply_penalties
 from nova_diskanti.engine.search import Search
 from nova_diskanti.engine.slots import Slots
 from nova_diskanti.engine.stop import Stop
@@ -50,6 +51,7 @@ class Lookahead:
         solver: str = "auto",
         seed: int = 0,
         catalog: Catalog | None = None,
+        penalties: Penalties | None = None,
     ) -> Plan:
         """Like ``engine.solve``, but for the cost in the long run.
 
@@ -66,6 +68,9 @@ class Lookahead:
         else:
             plan = plans.assemble(problem, placements, (), ledger.cost, paid)
             check(problem, plan)
+        by_cost, plan = plan, apply_penalties(problem, plan, penalties)
+        # An instance that left its slot leaves paid room there.
+        self._slots.outdated |= plan is not by_cost
         for placement in plan.placements:
             vcpus = problem.flavors[problem.requests[placement.request].flavor].vcpus
             before = self._free.get(placement.host, problem.hosts[placement.host].vcpus)

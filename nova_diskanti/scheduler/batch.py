@@ -21,6 +21,7 @@ from nova_diskanti.cloud import allocations
 from nova_diskanti.engine import History
 from nova_diskanti.scheduler import callers, claims, lookups, outage, overdraft, planner
 from nova_diskanti.scheduler.arrivals import Arrivals
+from nova_diskanti.scheduler.batch_weights import BatchWeights
 from nova_diskanti.scheduler.candidates import Candidates
 from nova_diskanti.scheduler.claims import Claim, Picks, Verdict
 from nova_diskanti.scheduler.demand import Demand
@@ -320,6 +321,9 @@ class Batch:
         standing, answers = self._standing, self._candidates.answers
         survey = Survey(self._waiting(), standing.host_manager, answers, self._wait)
         self._losses.judge(survey)
+        failures = standing.failures.recent(survey.states.values())
+        weighers = standing.host_manager.weighers
+        weights = BatchWeights(survey, self._waiting(), weighers, failures, self._wait)
         self._separate_by_cause(
             {d: survey.late[d.kind] for d in self._waiting() if d.kind in survey.late}
         )
@@ -332,7 +336,7 @@ class Batch:
         return Ground(
             survey,
             members,
-            standing.failures.recent(survey.states.values()),
+            weights,
             tuple(self._claimed),
             self._losses.barred(),
             {r for flavor in self._history.flavors.values() for r in flavor.resources},

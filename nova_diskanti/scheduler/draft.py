@@ -11,8 +11,10 @@ from oslo_log import log as logging
 
 from nova_diskanti.cloud import allocations
 from nova_diskanti.cloud.allocations import Allocation
+from nova_diskanti.engine.penalties import Penalty
+from nova_diskanti.scheduler.batch_weights import BatchWeights
 from nova_diskanti.scheduler.demand import Demand
-from nova_diskanti.scheduler.memory import Members, multiplier
+from nova_diskanti.scheduler.memory import Members
 from nova_diskanti.scheduler.survey import Offer, Survey, as_offer
 
 LOG = logging.getLogger(__name__)
@@ -43,7 +45,7 @@ class Ground:
 
     survey: Survey
     members: Members
-    failures: Mapping[str, int]
+    weights: BatchWeights
     claimed: Sequence[Pick]
     barred: Mapping[Demand, Collection[str]]
     foreseen: Collection[str]
@@ -110,19 +112,13 @@ class Draft:
             return [n for n in nodes if self.survey.states[n].host in tied]
         return nodes
 
-    def reluctance(self, demand: Demand, node: str) -> tuple[int, bool, int, bool]:
-        """Rank a node by the wishes that come before cost. The lowest is best."""
-        state = self.survey.states[node]
-        abroad = (
-            demand.home_cell not in (None, state.cell_uuid)
-            and multiplier(state, "cross_cell_move_weight_multiplier") > 0
-        )
-        company = 0
-        if demand.policy in ("soft-affinity", "soft-anti-affinity"):
-            company = len(self.members(demand, node) - set(self.missing(demand)[:1]))
-            company *= -1 if demand.policy == "soft-affinity" else 1
-        emptying = node in self.providers.emptying
-        return self.ground.failures.get(node, 0), abroad, company, emptying
+    def penalties(self, demand: Demand, nodes: Collection[str]) -> dict[str, Penalty]:
+        """Compare nodes by weight, for the demand's next instance."""
+        members = {}
+        if demand.policy is not None:
+            itself = set(self.missing(demand)[:1])
+            members = {n: len(self.members(demand, n) - itself) for n in nodes}
+        return self.ground.weights.penalties(demand, nodes, members)
 
     def propose(
         self, demand: Demand, instance: str, node: str, disks: Sequence[int]

@@ -6,7 +6,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import nova.conf
-from nova.scheduler import utils
 
 from nova_diskanti.scheduler.demand import Demand
 
@@ -84,7 +83,7 @@ class BuildFailures:
         self._seen: dict[str, tuple[int, float]] = {}
 
     def recent(self, states: Iterable[Any]) -> dict[str, int]:
-        """Return the count of failed builds for each node to avoid."""
+        """Return the counts of failed builds that are not forgiven, by node."""
         now, failing = time.monotonic(), {}
         for state in states:
             if not state.failed_builds:
@@ -94,14 +93,6 @@ class BuildFailures:
             if count != state.failed_builds:
                 since = now
             self._seen[state.uuid] = state.failed_builds, since
-            if (
-                now - since < CONF.diskanti.build_failure_memory
-                and multiplier(state, "build_failure_weight_multiplier") > 0
-            ):
+            if now - since < CONF.diskanti.build_failure_memory:
                 failing[state.uuid] = state.failed_builds
         return failing
-
-
-def multiplier(state: Any, name: str) -> float:
-    """Return a stock weigher's multiplier, which an aggregate may override."""
-    return utils.get_weight_multiplier(state, name, CONF.filter_scheduler[name])

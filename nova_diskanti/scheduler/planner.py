@@ -1,15 +1,16 @@
 """From a batch to picks that Nova's rules accept: solve, replay, solve the rest."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 
+from nova_diskanti.engine.penalties import Penalties
 from nova_diskanti.model import Plan, Problem
 from nova_diskanti.scheduler.demand import Demand
 from nova_diskanti.scheduler.draft import Draft, Ground
 from nova_diskanti.scheduler.question import Question
 
-Solve = Callable[[Problem], Plan]
+Solve = Callable[[Problem, Penalties], Plan]
 
 
 @dataclass
@@ -22,7 +23,7 @@ class Outcome:
 
 
 def plan(ground: Ground, demands: Sequence[Demand], solve: Solve) -> Outcome:
-    """Place the demands, granting wishes only where that refuses no one."""
+    """Place the demands, heeding weights only where that refuses no one."""
     wishful = _place(Outcome(Draft(ground)), demands, solve, wishes=True)
     if not (wishful.refused and wishful.wished):
         return wishful
@@ -30,10 +31,13 @@ def plan(ground: Ground, demands: Sequence[Demand], solve: Solve) -> Outcome:
     crowded_out = [d for d in wishful.refused if d not in plain.refused]
     if not crowded_out:
         return wishful
-    mixed = _place(Outcome(Draft(ground)), crowded_out, solve, wishes=False)
     rest = [demand for demand in demands if demand not in crowded_out]
-    mixed = _place(mixed, rest, solve, wishes=True)
-    return mixed if mixed.refused.keys() <= plain.refused.keys() else plain
+    for wishes in (True, False):
+        mixed = _place(Outcome(Draft(ground)), crowded_out, solve, wishes)
+        mixed = _place(mixed, rest, solve, wishes=True)
+        if mixed.refused.keys() <= plain.refused.keys():
+            return mixed
+    return plain
 
 
 def _place(
@@ -49,16 +53,22 @@ def _place(
         d for d in demands if outcome.draft.missing(d) and d not in outcome.refused
     ]:
         question = Question(outcome.draft, waiting, wishes, piecemeal)
-        outcome.wished |= bool(question.confined)
+        outcome.wished |= bool(question.confined or question.penalties)
         taken, vetoed, reasons = _replay(outcome.draft, question, solve)
         if vetoed:
             # The plan was not carried out, so its refusals prove nothing.
             if not taken:
-                _bar(outcome, *vetoed[0])
+                demand, node = vetoed[0]
+                _bar(outcome, demand, [node])
             continue
         for demand, reason in reasons.items():
             if demand in question.confined:
-                if demand not in piecemeal and demand.policy != "affinity":
+                if demand.policy == "affinity":
+                    # It cannot be split, so it goes on to the next best nodes.
+                    request = question.problem.requests[question.owners.index(demand)]
+                    _bar(outcome, demand, request.hosts or ())
+                    continue
+                if demand not in piecemeal:
                     piecemeal.add(demand)
                     continue
                 if taken:
@@ -69,7 +79,7 @@ def _place(
             # Part of it was placed. Give that room back before judging the others.
             outcome.draft = outcome.draft.without(demand)
             if demand.policy == "affinity":
-                _bar(outcome, demand, picks[0].node)
+                _bar(outcome, demand, [picks[0].node])
             else:
                 outcome.refused[demand] = reason
             break
@@ -83,7 +93,7 @@ def _replay(
     if not question.problem.hosts:
         reason = "Placement, the filters and the server group leave no host"
         return 0, [], dict.fromkeys(question.owners, reason)
-    answer = solve(question.problem)
+    answer = solve(question.problem, question.penalties)
     taken, vetoed = 0, []
     for placement in sorted(answer.placements, key=lambda p: p.request):
         demand = question.owners[placement.request]
@@ -95,7 +105,7 @@ def _replay(
     return taken, vetoed, {question.owners[e.request]: e.reason for e in unplaced}
 
 
-def _bar(outcome: Outcome, demand: Demand, node: str) -> None:
+def _bar(outcome: Outcome, demand: Demand, nodes: Iterable[str]) -> None:
     ground = outcome.draft.ground
-    barred = {**ground.barred, demand: {node, *ground.barred.get(demand, ())}}
+    barred = {**ground.barred, demand: {*nodes, *ground.barred.get(demand, ())}}
     outcome.draft.ground = dataclasses.replace(ground, barred=barred)

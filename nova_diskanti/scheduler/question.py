@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Sequence
 
+from nova_diskanti.engine.penalties import Penalty
 from nova_diskanti.model import Group, Policy, Problem, Request
 from nova_diskanti.scheduler.demand import Demand
 from nova_diskanti.scheduler.draft import Draft
@@ -10,10 +11,11 @@ from nova_diskanti.scheduler.draft import Draft
 class Question:
     """A problem, and the demand behind each of its requests.
 
-    With ``wishes``, each demand is confined to the nodes it is least reluctant to
-    use, and soft server groups are posed as hard ones. What does not fit that way
-    is left for the next question, by when those nodes are full or no longer best.
-    Demands in ``piecemeal`` are posed one instance at a time for that purpose.
+    With ``wishes``, weights count. Each demand is confined to the nodes whose weight
+    is so near the best that cost could make up for it, and soft server groups are
+    posed as hard ones. What does not fit that way is left for the next question, by
+    when those nodes are full or no longer best. Demands in ``piecemeal`` are posed
+    one instance at a time for that purpose.
     """
 
     def __init__(
@@ -28,26 +30,36 @@ class Question:
         self._groups: dict[str, Group] = {}
         self._room: dict[str, tuple[list[str], list[str]]] = {}
         self._sets: dict[frozenset[str], frozenset[str]] = {}
+        self._best: dict[tuple[str, frozenset[str]], dict[str, Penalty]] = {}
         self._waiting = {i for demand in demands for i in draft.missing(demand)}
         self.owners: list[Demand] = []
         #: Demands that were posed more strictly than Nova's rules require.
         self.confined: set[Demand] = set()
+        #: For each request whose hosts differ in weight, the penalty of each.
+        self.penalties: dict[int, dict[str, Penalty]] = {}
 
         requests = []
         for demand in demands:
-            hosts = self._hosts(demand)
+            hosts, penalties = self._allowed(demand), {}
+            if wishes:
+                hosts, penalties = self._best_weighed(demand, hosts)
+            # Equal sets become one object, which is pickled once.
+            hosts = self._sets.setdefault(hosts, hosts)
             flavor = draft.survey.flavors[demand.kind].name
             group = self._group(demand)
             counts = [len(draft.missing(demand))]
-            if wishes and demand.policy == "soft-anti-affinity":
+            if group is not None and demand.policy == "soft-anti-affinity":
                 counts = [1] * max(1, min(counts[0], len(hosts)))
             elif demand in piecemeal:
                 counts = [1] * counts[0]
-            requests += [Request(flavor, count, group, hosts) for count in counts]
+            for count in counts:
+                if penalties:
+                    self.penalties[len(requests)] = penalties
+                requests.append(Request(flavor, count, group, hosts))
             self.owners += [demand] * len(counts)
         self.problem = self._problem(demands, requests)
 
-    def _hosts(self, demand: Demand) -> frozenset[str]:
+    def _allowed(self, demand: Demand) -> frozenset[str]:
         draft = self._draft
         if demand.kind not in self._room:
             nodes, sizes = draft.open_nodes(demand), demand.layout.sizes
@@ -56,23 +68,24 @@ class Question:
         instance = draft.missing(demand)[0]
         nodes, roomy = self._room[demand.kind]
         # If drives are all that is short, the engine says so in its reason.
-        allowed = draft.admitted(demand, instance, roomy) or draft.admitted(
-            demand, instance, nodes
+        return frozenset(
+            draft.admitted(demand, instance, roomy)
+            or draft.admitted(demand, instance, nodes)
         )
-        if self._wishes and (
-            demand.policy
-            or demand.home_cell
-            or draft.ground.failures
-            or draft.providers.emptying
-        ):
-            ranks = {node: draft.reluctance(demand, node) for node in allowed}
-            if len(set(ranks.values())) > 1:
-                best = min(ranks.values())
-                allowed = [node for node in allowed if ranks[node] == best]
-                self.confined.add(demand)
-        # Equal sets become one object, which is pickled once.
-        hosts = frozenset(allowed)
-        return self._sets.setdefault(hosts, hosts)
+
+    def _best_weighed(
+        self, demand: Demand, allowed: frozenset[str]
+    ) -> tuple[frozenset[str], dict[str, Penalty]]:
+        """Return the nodes to confine a demand to, and their penalties if any."""
+        key = demand.kind, allowed
+        if key not in self._best:
+            scale = self._draft.ground.weights.scale(demand)
+            penalties = self._draft.penalties(demand, allowed)
+            self._best[key] = {n: p for n, p in penalties.items() if p.cost <= scale}
+        best = self._best[key]
+        if len(best) < len(allowed):
+            self.confined.add(demand)
+        return frozenset(best), best if any(p.rank for p in best.values()) else {}
 
     def _group(self, demand: Demand) -> str | None:
         draft, policy = self._draft, demand.policy
@@ -80,7 +93,8 @@ class Question:
             return None
         name = demand.group_key
         if policy.startswith("soft-"):
-            if not self._wishes:
+            weights = draft.ground.weights
+            if not (self._wishes and weights.soft_group_outweighs_cost(demand)):
                 return None
             self.confined.add(demand)
             group = Group(name, Policy(policy.removeprefix("soft-")))

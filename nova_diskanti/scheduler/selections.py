@@ -8,6 +8,7 @@ from typing import Any
 from nova import objects
 
 from nova_diskanti.cloud import allocations
+from nova_diskanti.cloud.disks import Layout
 from nova_diskanti.scheduler.demand import Demand
 from nova_diskanti.scheduler.draft import Draft, Pick
 
@@ -27,7 +28,7 @@ class Selections:
     def __init__(self, draft: Draft) -> None:
         self._draft = draft
         self._ranked: dict[str, list[_Tier]] = {}
-        self._spares: dict[tuple[str, str], tuple[Pick, bool] | None] = {}
+        self._spares: dict[tuple[str, Layout, str], tuple[Pick, bool] | None] = {}
 
     def of(self, demand: Demand) -> list[list[Any]]:
         """Return, for each instance, its selection followed by its alternates."""
@@ -59,18 +60,22 @@ class Selections:
     def _tiers(self, demand: Demand) -> list[_Tier]:
         """Return every node twice: as if it had room to spare, and as if not."""
         draft = self._draft
-        tiers: dict[tuple[Any, bool, float], deque[str]] = defaultdict(deque)
-        for node in draft.survey.offers[demand.kind]:
-            reluctance = draft.reluctance(demand, node)
+        scale = draft.ground.weights.scale(demand)
+        penalties = draft.penalties(demand, draft.survey.offers[demand.kind])
+        tiers: dict[tuple[float, bool, float, int], deque[str]] = defaultdict(deque)
+        for node, penalty in penalties.items():
             cost = 0 if draft.providers.in_use(node) else draft.survey.costs(node)[0]
             for tight in (False, True):
-                tiers[reluctance, tight, cost].append(node)
+                # A weight that comes before any cost comes before spare room too.
+                merit = penalty.cost // scale, tight, cost + penalty.cost, penalty.rank
+                tiers[merit].append(node)
         return [(tiers[merit], merit[1]) for merit in sorted(tiers)]
 
     def _spare(self, pick: Pick, node: str) -> tuple[Pick, bool] | None:
         """Return a pick on a node that has room, and whether that is all its room."""
         draft, demand = self._draft, pick.demand
-        key = demand.kind, node
+        # Demands of a kind have the same sizes on drives, but not the same disks.
+        key = demand.kind, demand.layout, node
         if key not in self._spares:
             self._spares[key] = None
             disks = draft.providers.roomiest(node, demand.layout.sizes)

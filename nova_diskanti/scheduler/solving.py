@@ -7,6 +7,7 @@ from nova import monkey_patch
 from oslo_log import log as logging
 
 from nova_diskanti import engine
+from nova_diskanti.engine.penalties import Penalties, apply_penalties
 from nova_diskanti.model import Ledger, Plan, Problem
 from nova_diskanti.scheduler.worker import Job, Worker, WorkerFailed
 
@@ -28,13 +29,13 @@ class Solving:
         #: A plan that follows the forecast proves nothing, so its share is all.
         self.gap = 0.0
 
-    def solve(self, problem: Problem) -> Plan:
+    def solve(self, problem: Problem, penalties: Penalties) -> Plan:
         started = time.monotonic()
         plan = None
         if not self.fell_back:
             deadline = started + CONF.diskanti.solve_deadline - self.seconds
             solver = CONF.diskanti.solver
-            job = Job(problem, self._history, self.driver, solver, deadline)
+            job = Job(problem, self._history, self.driver, solver, deadline, penalties)
             LOG.debug("Solving for %d hosts", len(problem.hosts))
             try:
                 plan = self._worker.solve(job, CONF.diskanti.solve_grace)
@@ -45,7 +46,7 @@ class Solving:
                     error,
                 )
                 self.driver, self.fell_back = "greedy", True
-        plan = plan or _greedy(problem)
+        plan = plan or apply_penalties(problem, _greedy(problem), penalties)
         self.count += 1
         self.seconds += time.monotonic() - started
         if plan.gap and (added := plan.cost - Ledger(problem).cost) > 0:

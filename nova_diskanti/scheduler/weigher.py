@@ -5,21 +5,17 @@ from typing import Any
 
 import nova.conf
 from nova.scheduler import weights
-from nova.scheduler.weights import affinity
 
 from nova_diskanti import conf
 from nova_diskanti.cloud import aggregates, allocations
 from nova_diskanti.cloud.providers import Providers
+from nova_diskanti.scheduler import weighing
 from nova_diskanti.scheduler.errand import Errand
 
 CONF = nova.conf.CONF
 conf.register_opts(CONF)
 
 _RANKS = 1000
-_SOFT_GROUPS = (
-    affinity.ServerGroupSoftAffinityWeigher(),
-    affinity.ServerGroupSoftAntiAffinityWeigher(),
-)
 
 
 class DiskantiWeigher(weights.BaseHostWeigher):
@@ -28,10 +24,17 @@ class DiskantiWeigher(weights.BaseHostWeigher):
     Nova scales weights to the range that it finds. Weighed by cost itself, two
     cheap hosts would hardly differ beside one dear host, and other weighers would
     choose between them. Ranks on a fixed scale are always a full step apart.
+
+    That would outweigh the operator's weighers too, so they are part of the rank.
     """
 
     minval = 0
     maxval = _RANKS
+
+    def __init__(self) -> None:
+        handler = weights.HostWeightHandler()
+        classes = handler.get_matching_classes(CONF.filter_scheduler.weight_classes)
+        self._others = [c() for c in classes if not issubclass(c, DiskantiWeigher)]
 
     def weight_multiplier(self, host_state: Any) -> float:
         return float(CONF.diskanti.cost_weight_multiplier)
@@ -39,35 +42,47 @@ class DiskantiWeigher(weights.BaseHostWeigher):
     def weigh_objects(
         self, weighed_obj_list: Sequence[Any], weight_properties: Any
     ) -> list[int]:
-        if not all(Errand.of(w.obj) for w in weighed_obj_list):
+        hosts = [weighed.obj for weighed in weighed_obj_list]
+        if not (hosts and all(map(Errand.of, hosts))):
             # The filter has not run: it is not enabled, or Nova skipped it.
-            return [0] * len(weighed_obj_list)
-        keys = [self._weigh_object(w.obj, weight_properties) for w in weighed_obj_list]
+            return [0] * len(hosts)
+        providers = _providers(hosts[0])
+        by_node = weighing.weigh(self._others, hosts, weight_properties)
+        costs = (_costs(providers, host) for host in hosts)
+        scale = weighing.dearest(costs, weight_properties.vcpus)
+        penalties = weighing.penalties(by_node, providers.emptying, scale)
+        keys = []
+        for host in hosts:
+            added, idle, fit = self._weigh_object(host, weight_properties)
+            penalty, weight = penalties[host.uuid], by_node[host.uuid]
+            keys.append((added + penalty.cost, idle, -weight.total, fit))
         ranks = {key: rank for rank, key in enumerate(sorted(set(keys)))}
         return [max(0, _RANKS - ranks[key]) for key in keys]
 
-    def _weigh_object(self, obj: Any, weight_properties: Any) -> tuple[float, ...]:
-        """Return what a host is ranked by, in the service's order. The lowest wins."""
-        errand = Errand.of(obj)
-        assert errand is not None
-        providers, node = errand.providers, obj.uuid
-        # Nova's own weighers for these would be outweighed.
-        company = sum(w._weigh_object(obj, weight_properties) for w in _SOFT_GROUPS)
-        terms = aggregates.terms(obj.aggregates)
-        cost, per_vcpu = terms.costs(obj, providers.drive_count(node))
+    def _weigh_object(
+        self, obj: Any, weight_properties: Any
+    ) -> tuple[float, bool, float]:
+        """Return a host's added cost, whether it is idle, and its fit. Low is good."""
+        providers, node = _providers(obj), obj.uuid
+        cost, per_vcpu = _costs(providers, obj)
         # A filter after ours may leave a host with none. Nova then skips it.
         claim = (obj.allocation_candidates or [{"allocations": {}}])[0]
         idle = not providers.in_use(node)
         added = cost * idle + per_vcpu * allocations.totals(claim)["VCPU"]
         room = _room(providers, node, claim)
         # Of idle hosts at one price, the largest puts off the next for longest.
-        return (
-            -company,
-            node in providers.emptying,
-            added,
-            idle,
-            -room if idle else room,
-        )
+        return added, idle, -room if idle else room
+
+
+def _providers(host: Any) -> Providers:
+    errand = Errand.of(host)
+    assert errand is not None
+    return errand.providers
+
+
+def _costs(providers: Providers, host: Any) -> tuple[float, float]:
+    terms = aggregates.terms(host.aggregates)
+    return terms.costs(host, providers.drive_count(host.uuid))
 
 
 def _room(providers: Providers, node: str, claim: allocations.Allocation) -> float:

@@ -18,6 +18,7 @@ from typing import Any, NamedTuple
 
 from nova_diskanti import engine
 from nova_diskanti.engine import plugins
+from nova_diskanti.engine.penalties import Penalties
 from nova_diskanti.exception import DiskantiError
 from nova_diskanti.model import Plan, Problem
 
@@ -36,6 +37,7 @@ class Job(NamedTuple):
     driver: str
     solver: str
     deadline: float
+    penalties: Penalties | None = None
 
 
 class Worker:
@@ -127,6 +129,7 @@ def _answer(
             driver=job.driver,
             solver=job.solver,
             catalog=catalog,
+            penalties=job.penalties,
         )
     except DiskantiError as error:
         return f"{type(error).__name__}: {error}"

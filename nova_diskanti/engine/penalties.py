@@ -1,0 +1,131 @@
+"""Moving a plan's instances to hosts that their requests prefer, where that pays.
+
+Drivers see cost alone, so hosts that differ only in a penalty stay interchangeable
+for them. Their plan is improved afterwards, by moves that are each a gain. For one
+instance that finds the best host. For several it proves nothing.
+"""
+
+import dataclasses
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from nova_diskanti.engine import plans
+from nova_diskanti.model import Instance, Ledger, Placement, Plan, Problem, check
+from nova_diskanti.model.check import as_instance
+from nova_diskanti.model.spread import on_emptiest
+
+
+class Penalty(NamedTuple):
+    """How much worse a host is, for one instance, than the best for its request.
+
+    ``cost`` is in the unit of the hosts' costs, and ``rank`` breaks ties.
+    """
+
+    cost: float = 0
+    rank: int = 0
+
+
+#: By the index of a request, the penalty of each of its hosts. A request that is
+#: left out has no preference.
+Penalties = Mapping[int, Mapping[str, Penalty]]
+
+_NONE = Penalty()
+
+
+def apply_penalties(problem: Problem, plan: Plan, penalties: Penalties | None) -> Plan:
+    """Return a plan of the same requests whose cost plus penalties is no higher.
+
+    Its ``cost`` and ``bound`` are still those of the hosts, without penalties.
+    """
+    if not penalties:
+        return plan
+    layout = _Layout(problem, plan, penalties)
+    together = defaultdict(list)
+    for placement in plan.placements:
+        together[placement.host].append(placement.instance)
+    # A host's cost is saved only if all its new instances leave.
+    for names in together.values():
+        if len(names) > 1:
+            layout.improve(names)
+    for placement in plan.placements:
+        layout.improve([placement.instance])
+
+    placements = tuple(layout.placements.values())
+    if placements == plan.placements:
+        return plan
+    cost = layout.ledger.cost
+    moved = plans.assemble(problem, placements, plan.unplaced, cost, plan.bound)
+    check(problem, moved)
+    return moved
+
+
+class _Layout:
+    """A plan's placements by instance name, and the room that they leave."""
+
+    def __init__(self, problem: Problem, plan: Plan, penalties: Penalties) -> None:
+        self._problem = problem
+        self._penalties = penalties
+        self.placements = {p.instance: p for p in plan.placements}
+        self.ledger = Ledger(problem)
+        for placement in plan.placements:
+            self.ledger.adopt(as_instance(problem, placement))
+
+    def improve(self, names: Sequence[str]) -> None:
+        """Move instances of one host to the best host that they prefer, if any."""
+        group = [self.placements[name] for name in names]
+        source = group[0].host
+        tables = [table for p in group if (table := self._penalties.get(p.request))]
+        if (now := _total(tables, source)) == _NONE:
+            return
+        requests = [self._problem.requests[p.request] for p in group]
+        vcpus = sum(self._problem.flavors[r.flavor].vcpus for r in requests)
+        limits = {r.hosts for r in requests if r.hosts is not None}
+        allowed = set(tables[0]).intersection(*limits)
+        better = {h: p for h in allowed if (p := _total(tables, h)) < now}
+
+        def merit(name: str, penalty: Penalty) -> tuple[float, bool, int]:
+            host, idle = self._problem.hosts[name], not self.ledger.in_use(name)
+            added = host.cost * idle + host.cost_per_vcpu * vcpus
+            return added + penalty.cost, idle, penalty.rank
+
+        for placement in group:
+            self.ledger.remove(as_instance(self._problem, placement))
+        to_beat = merit(source, now)
+        # Of equal hosts the fullest comes first, so that the emptiest may drain.
+        targets = sorted(
+            (found, self.ledger.free[name]["vcpus"], name)
+            for name, penalty in better.items()
+            if (found := merit(name, penalty)) < to_beat
+        )
+        if not any(self._put(group, name) for _, _, name in targets):
+            for placement in group:
+                self.ledger.adopt(as_instance(self._problem, placement))
+
+    def _put(self, group: Sequence[Placement], host: str) -> bool:
+        """Book all of the instances on a host, or none."""
+        booked: list[Instance] = []
+        for placement in group:
+            instance = as_instance(self._problem, placement)
+            sizes = self._problem.flavors[instance.flavor].disks_gb
+            if (disks := on_emptiest(sizes, self.ledger.drives[host])) is not None:
+                instance = dataclasses.replace(instance, host=host, disks=disks)
+            if disks is None or self.ledger.objection(instance):
+                for one in booked:
+                    self.ledger.remove(one)
+                return False
+            self.ledger.adopt(instance)
+            booked.append(instance)
+        for one in booked:
+            self.placements[one.name] = dataclasses.replace(
+                self.placements[one.name], host=host, disks=one.disks
+            )
+        return True
+
+
+def _total(tables: Sequence[Mapping[str, Penalty]], host: str) -> Penalty:
+    cost, rank = 0.0, 0
+    for table in tables:
+        penalty = table[host]
+        cost, rank = cost + penalty.cost, rank + penalty.rank
+    return Penalty(cost, rank)

@@ -1,0 +1,115 @@
+"""The weights of a batch's hosts, found once for each kind of demand."""
+
+import copy
+import functools
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import nova.conf
+from nova.scheduler.weights import affinity
+from nova.weights import normalize
+from oslo_log import log as logging
+
+from nova_diskanti.engine.penalties import Penalty
+from nova_diskanti.scheduler import lookups, weighing
+from nova_diskanti.scheduler.demand import Demand
+from nova_diskanti.scheduler.survey import Offer, Survey
+from nova_diskanti.scheduler.weighing import Weight
+
+CONF = nova.conf.CONF
+LOG = logging.getLogger(__name__)
+
+#: These see only the members that a host has already, so we count for them.
+_SOFT_GROUPS = (
+    affinity.ServerGroupSoftAffinityWeigher,
+    affinity.ServerGroupSoftAntiAffinityWeigher,
+)
+
+
+class _Weighed(NamedTuple):
+    """``soft`` has each node's multiplier, if the kind is in a soft server group."""
+
+    weights: dict[str, Weight]
+    soft: dict[str, float]
+    scale: float
+
+
+class BatchWeights:
+    """Hosts are weighed as they were before the batch, soft server groups aside.
+
+    ``failures`` has the failed builds that are still held against each node. A kind
+    whose weighers raise, or take over ``wait`` seconds, is added to the survey's
+    ``errors`` or ``late``.
+    """
+
+    def __init__(
+        self,
+        survey: Survey,
+        demands: Iterable[Demand],
+        weighers: Sequence[Any],
+        failures: Mapping[str, int],
+        wait: float | None,
+    ) -> None:
+        self._emptying = survey.providers.emptying
+        self._kinds: dict[str, _Weighed] = {}
+        kinds = {d.kind: d for d in demands if d.kind in survey.offers}
+        calls = {
+            demand: functools.partial(_weigh, survey, demand, weighers, failures)
+            for demand in kinds.values()
+        }
+        for demand, call in lookups.run(calls, wait).items():
+            instance = demand.instances[0]
+            if not call.done():
+                survey.late[demand.kind] = f"the weighers are slow for {instance}"
+            elif error := call.exception():
+                LOG.error("Weighing failed.", exc_info=error, instance_uuid=instance)
+                survey.errors[demand.kind] = error
+            else:
+                self._kinds[demand.kind] = call.result()
+
+    def scale(self, demand: Demand) -> float:
+        """Return the largest penalty that a saving could make up for."""
+        return self._kinds[demand.kind].scale
+
+    def soft_group_outweighs_cost(self, demand: Demand) -> bool:
+        multiplier = max(self._kinds[demand.kind].soft.values(), default=0)
+        return bool(multiplier * CONF.diskanti.weight_cost_ratio >= 1)
+
+    def penalties(
+        self, demand: Demand, nodes: Collection[str], members: Mapping[str, int]
+    ) -> dict[str, Penalty]:
+        """Compare nodes. ``members`` counts the demand's server group on each."""
+        known, soft, scale = self._kinds[demand.kind]
+        weights = {node: known[node] for node in nodes}
+        if soft:
+            sign = 1 if demand.policy == "soft-affinity" else -1
+            shares = normalize([sign * members[node] for node in nodes])
+            for node, share in zip(nodes, shares, strict=True):
+                total = known[node].total + soft[node] * share
+                weights[node] = known[node]._replace(total=total)
+        return weighing.penalties(weights, self._emptying, scale)
+
+
+def _weigh(
+    survey: Survey, demand: Demand, weighers: Sequence[Any], failures: Mapping[str, int]
+) -> _Weighed:
+    offers = [_with(failures, offer) for offer in survey.offers[demand.kind].values()]
+    others = [one for one in weighers if type(one) not in _SOFT_GROUPS]
+    soft = {
+        offer.uuid: weighing.finite(one.weight_multiplier(offer))
+        for one in weighers
+        if type(one) in _SOFT_GROUPS and one.policy_name == demand.policy
+        for offer in offers
+    }
+    costs = (survey.costs(offer.uuid) for offer in offers)
+    scale = weighing.dearest(costs, survey.flavors[demand.kind].vcpus)
+    return _Weighed(weighing.weigh(others, offers, demand.spec), soft, scale)
+
+
+def _with(failures: Mapping[str, int], offer: Offer) -> Offer:
+    """Return the offer with the given count of failed builds in place of Nova's."""
+    count = failures.get(offer.uuid, 0)
+    if count != offer.failed_builds:
+        offer = copy.copy(offer)
+        offer.failed_builds = count
+    return offer
