@@ -17,6 +17,7 @@ def find(api: Api, wanted: str) -> Server | Node:
     if _UUID.fullmatch(wanted):
         if found := server(api, wanted.lower()):
             return found
+        records.zones(api)  # It names a cell that is down, where Nova gives a 500.
         with contextlib.suppress(NotFound):
             path = f"/os-hypervisors/{wanted.lower()}"
             return Node.of(api.get("compute", path)["hypervisor"])

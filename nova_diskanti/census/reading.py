@@ -45,6 +45,7 @@ def read(api: Api, assumed: Assumptions) -> Reading:
     # Before the slow part, so that a mistyped pattern does not cost a whole reading.
     assumed.check(named, {spec.name for spec in specs})
     groups = records.groups(api)
+    records.zones(api)  # A cell that has gone down since is missing from those lists.
     trees = read_trees(records.placement(api), found)
     pools = storage.share_pools(records.placement(api), trees)
     return Reading(

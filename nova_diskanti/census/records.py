@@ -9,7 +9,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
-from nova_diskanti.cloud.api import Api, ApiError, Json
+from nova_diskanti.cloud import down_cells
+from nova_diskanti.cloud.api import Api, Json
 from nova_diskanti.cloud.trees import Get
 from nova_diskanti.files.text import counted, some
 
@@ -133,9 +134,9 @@ def placement(api: Api) -> Get:
 
 def zones(api: Api) -> dict[str, str]:
     """Return the availability zone of each compute host, if every cell answers."""
-    found = api.get("compute", "/os-services", binary="nova-compute")["services"]
-    if lost := sorted(one["host"] for one in found if one["status"] == "UNKNOWN"):
-        raise ApiError(
+    found = down_cells.services(api)
+    if lost := down_cells.hosts(found):
+        raise down_cells.CellDown(
             f"the cell of {counted(len(lost), 'host')} ({some(lost)}) is down, and "
             "Nova lists no hypervisor until every cell's database answers"
         )

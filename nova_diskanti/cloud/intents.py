@@ -41,7 +41,7 @@ class Intent:
     ) -> Self:
         starts = tuple(drive[:_DRIVE_DIGITS] for drive in drives)
         fitting = starts if len(starts) <= _MOST_DRIVES else ()
-        return cls(server, after, cold, _digest(host), fitting)
+        return cls(server, after, cold, digest(host), fitting)
 
     @classmethod
     def parse(cls, trait: str) -> Self:
@@ -63,8 +63,8 @@ class Intent:
         if first is None or first["migration_type"] != kind:
             return None
         host = first["dest_compute"]
-        return first if not host or _digest(host) == self.target else None
+        return first if not host or digest(host) == self.target else None
 
 
-def _digest(host: str) -> str:
+def digest(host: str) -> str:
     return hashlib.sha256(host.encode()).hexdigest()[:16]

@@ -34,17 +34,26 @@ class Placement:
         self._client = report.report_client_singleton()
 
     def intents(self) -> list[Intent]:
-        found = self.get(f"/traits?name=startswith:{PREFIX}")["traits"]
+        found = self.traits(PREFIX)
         try:
             return [Intent.parse(trait) for trait in found]
         except ValueError:
             raise ApiError(f"delete the stray trait {PREFIX}* among {found}") from None
 
     def note(self, intent: Intent) -> None:
-        self._call(self._client.put, f"/traits/{intent.trait}", None)
+        self.create_trait(intent.trait)
 
     def forget(self, intent: Intent) -> None:
-        self._call(self._client.delete, f"/traits/{intent.trait}", allow=404)
+        self.delete_trait(intent.trait)
+
+    def traits(self, prefix: str) -> list[str]:
+        return self.get(f"/traits?name=startswith:{prefix}")["traits"]
+
+    def create_trait(self, trait: str) -> None:
+        self._call(self._client.put, f"/traits/{trait}", None)
+
+    def delete_trait(self, trait: str) -> None:
+        self._call(self._client.delete, f"/traits/{trait}", allow=404)
 
     def having(self, trait: str) -> list[str]:
         """Return the providers that have a trait."""
@@ -57,7 +66,7 @@ class Placement:
         """Add or remove one trait. Every claim on the provider can get in between."""
         path = f"/resource_providers/{provider}/traits"
         if present:
-            self._call(self._client.put, f"/traits/{trait}", None)
+            self.create_trait(trait)
         for _ in range(_ATTEMPTS):
             body = self.get(path)
             if (trait in body["traits"]) == present:

@@ -97,6 +97,15 @@ OPTS = [
         help="A pass starts no more migrations once this many have failed.",
     ),
     cfg.FloatOpt(
+        "failure_backoff",
+        default=86400.0,
+        min=0,
+        max=366 * 86400,
+        help="Seconds for which passes leave out a server whose move failed, or a "
+        "host on which several failed. It doubles with each further failure, up to "
+        "eight times as long. A drain does not wait. With 0, failures are forgotten.",
+    ),
+    cfg.FloatOpt(
         "poll_interval",
         default=5.0,
         min=0.01,

@@ -42,6 +42,8 @@ def run(
         if apply:
             return _apply(goal, format, full)
         cloud, plan = passes.preview(goal)
+    for cell in cloud.unread_cells:
+        print(f"nova-diskanti: note: cell {cell} cannot be read", file=sys.stderr)
     if format == "json":
         print(files.moves_json(plan))
     elif format == "html":
@@ -79,4 +81,5 @@ def _apply(goal: "Goal", format: str, full: bool) -> int:
     finally:
         signal.signal(signal.SIGINT, before)
     print(record.json() if format == "json" else record.text())
-    return int(bool(record.failed or record.ended or (goal.drain and record.stays)))
+    left = record.unfinished or (goal.drain and record.stays)
+    return int(bool(record.failed or record.ended or left))

@@ -4,7 +4,7 @@ from typing import Self
 
 import nova.conf
 
-from nova_diskanti.cloud import credentials
+from nova_diskanti.cloud import credentials, down_cells
 from nova_diskanti.cloud.api import Api, ApiError, Json, NotFound
 
 
@@ -17,9 +17,9 @@ class Compute:
         return cls(credentials.from_conf(nova.conf.CONF))
 
     def server(self, uuid: str) -> Json | None:
-        """Return a server, or None if it has been deleted."""
+        """Return a server, or None if it has been deleted. Raises CellDown."""
         try:
-            return self._api.get("compute", f"/servers/{uuid}")["server"]
+            return down_cells.server(self._api, uuid)
         except NotFound:
             return None
 
@@ -28,7 +28,7 @@ class Compute:
         return {server["id"] for server in found}
 
     def migrations(self, server: str) -> list[Json]:
-        """Return a server's migrations, the oldest first."""
+        """Return a server's migrations, the oldest first; none if its cell is down."""
         found = self._api.listing("/os-migrations", "migrations", instance_uuid=server)
         return sorted(found, key=lambda migration: migration["id"])
 
@@ -48,6 +48,7 @@ class Compute:
         try:
             found = self._api.get("compute", f"/servers/{server}/diagnostics")
         except ApiError:
+            self.server(server)  # Raises if it is the API or the cell that failed.
             return False
         return found["state"] == "running"
 
@@ -56,8 +57,7 @@ class Compute:
 
     def services(self) -> dict[str, Json]:
         """Return the compute services, by host."""
-        found = self._api.get("compute", "/os-services", binary="nova-compute")
-        return {service["host"]: service for service in found["services"]}
+        return {service["host"]: service for service in down_cells.services(self._api)}
 
     def set_service(self, uuid: str, **fields: str) -> None:
         self._api.request("compute", "PUT", f"/os-services/{uuid}", fields)

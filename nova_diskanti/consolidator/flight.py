@@ -3,12 +3,13 @@
 import enum
 import time
 from dataclasses import dataclass
-from typing import Self
+from typing import NoReturn, Self
 
 from oslo_log import log as logging
 
 from nova_diskanti.cloud import drives
 from nova_diskanti.cloud.api import ApiError, Json
+from nova_diskanti.cloud.down_cells import CellDown
 from nova_diskanti.cloud.intents import Intent
 from nova_diskanti.cloud.placement import Placement
 from nova_diskanti.consolidator.compute import Compute
@@ -33,6 +34,8 @@ class Result(enum.StrEnum):
     MADE = "made"
     SKIPPED = "skipped"
     FAILED = "failed"
+    #: Its end was not seen, so its intent is kept for a later pass.
+    UNFINISHED = "unfinished"
 
 
 @dataclass(frozen=True)
@@ -69,10 +72,24 @@ class Flight:
             self._refusal = str(error)
         return self
 
+    @property
+    def source(self) -> str:
+        return str(self.migration.get("source_compute") or self.server.get(_HOST, ""))
+
     def poll(self) -> Outcome | None:
         """Return how the migration ended, once it has and all is tidied up."""
-        migration = self.intent.find(self._compute.migrations(self.intent.server))
+        try:
+            return self._poll()
+        except ApiError:
+            self._state = None  # Time without an answer is not time that it stood.
+            raise
+
+    def _poll(self) -> Outcome | None:
+        listed = self._compute.migrations(self.intent.server)
         server = self._compute.server(self.intent.server)
+        if server and not listed and (self.migration or self.intent.after):
+            self._unlisted()
+        migration = self.intent.find(listed)
         self.migration = migration or self.migration
         self.server = server or self.server
         state = (
@@ -81,10 +98,10 @@ class Flight:
         )
         if state != self._state:
             self._state, self._since = state, time.monotonic()
+        return self._judge(server, migration)
 
-        if outcome := self._judge(server, migration):
-            self._placement.forget(self.intent)
-        return outcome
+    def _unlisted(self) -> NoReturn:
+        raise CellDown(f"the cell of server {self.intent.server} lists no migrations")
 
     def _judge(self, server: Json | None, migration: Json | None) -> Outcome | None:
         if server is None:
@@ -146,7 +163,8 @@ class Flight:
             not self.intent.cold
             and migration["status"] in _ENDED
             and server[_HOST] == migration["source_compute"]
-            and self._compute.migrations(uuid)[-1]["id"] == migration["id"]
+            and (self._compute.migrations(uuid) or self._unlisted())[-1]["id"]
+            == migration["id"]
             and self._compute.is_running(uuid)
         ):
             if claimed:

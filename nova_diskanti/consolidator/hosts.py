@@ -1,13 +1,17 @@
 """Disabling emptied hosts, and enabling them again when they are needed."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
-from nova_diskanti.cloud.api import Json
+from oslo_log import log as logging
+
+from nova_diskanti.cloud.api import ApiError, Json
 from nova_diskanti.cloud.placement import Placement
 from nova_diskanti.consolidator.compute import Compute
 from nova_diskanti.consolidator.headroom import shortfall
 from nova_diskanti.consolidator.survey import Snapshot
 from nova_diskanti.model import Limits
+
+LOG = logging.getLogger(__name__)
 
 #: A disabled host is ours to enable only while this is its reason.
 REASON = "nova-diskanti: emptied by consolidation"
@@ -18,11 +22,17 @@ def is_ours(service: Json) -> bool:
 
 
 class Hosts:
-    """Each service is read again just before it is changed."""
+    """Each service is read again just before it is changed, if ``has_lock``."""
 
     def __init__(
-        self, compute: Compute, placement: Placement, cloud: Snapshot, limits: Limits
+        self,
+        compute: Compute,
+        placement: Placement,
+        cloud: Snapshot,
+        limits: Limits,
+        has_lock: Callable[[], bool],
     ) -> None:
+        self._has_lock = has_lock
         self._compute, self._placement = compute, placement
         self._problem, self._limits = cloud.problem, limits
         self._all = cloud.nodes
@@ -45,13 +55,13 @@ class Hosts:
             service = self._compute.services().get(node.host)
             if service is None or service["status"] != "enabled":
                 continue
-            uuid = service["id"]
-            self._compute.set_service(uuid, status="disabled", disabled_reason=REASON)
+            if not self._set(service, status="disabled", disabled_reason=REASON):
+                continue
             if self._placement.is_unclaimed(node.uuid):
                 self._open.remove(name)
                 yield name
             else:
-                self._compute.set_service(uuid, status="enabled")
+                self._compute.set_service(service["id"], status="enabled")
 
     def enable(self) -> Iterator[str]:
         """Enable and yield hosts of ours, the cheapest first, while room is short."""
@@ -61,7 +71,17 @@ class Hosts:
             if not shortfall(self._problem, self._open, self._limits):
                 return
             service = self._compute.services().get(self._nodes[name].host)
-            if service and is_ours(service):
-                self._compute.set_service(service["id"], status="enabled")
+            if service and is_ours(service) and self._set(service, status="enabled"):
                 self._open.add(name)
                 yield name
+
+    def _set(self, service: Json, **fields: str) -> bool:
+        if not self._has_lock():
+            return False
+        try:
+            self._compute.set_service(service["id"], **fields)
+        except ApiError as error:
+            # Nova looks for a service cell by cell, and gives up at one that is down.
+            LOG.error("%s was not %s: %s", service["host"], fields["status"], error)
+            return False
+        return True

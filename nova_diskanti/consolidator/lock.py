@@ -1,13 +1,19 @@
 """The lock that lets only one pass act on a cloud."""
 
 import contextlib
+import os
 import uuid
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import tooz
+from oslo_log import log as logging
 from tooz import coordination
+from tooz.drivers import file
 
 from nova_diskanti.exception import DiskantiError
+
+LOG = logging.getLogger(__name__)
 
 _NAME = b"nova-diskanti-consolidator"
 
@@ -18,21 +24,12 @@ class Busy(DiskantiError):
 
 @contextlib.contextmanager
 def exclusive(url: str) -> Iterator[Callable[[], bool]]:
-    """Hold the lock, and yield a check of whether it is still held."""
-
-    def held() -> bool:
-        try:
-            return bool(lock.is_still_owner())
-        except tooz.NotImplemented:
-            return True  # Such locks do not expire.
-        except tooz.ToozError:
-            return False
-
+    """Hold the lock, and yield a check of whether it has been held all along."""
     with contextlib.ExitStack() as stack:
         try:
             coordinator = coordination.get_coordinator(url, uuid.uuid4().hex.encode())
             coordinator.start(start_heart=True)
-            stack.callback(coordinator.stop)
+            stack.callback(_tolerating_loss, coordinator.stop)
             lock = coordinator.get_lock(_NAME)
             acquired = lock.acquire(blocking=False)
         # stevedore raises the last two for an unknown or uninstalled back end.
@@ -40,5 +37,44 @@ def exclusive(url: str) -> Iterator[Callable[[], bool]]:
             raise DiskantiError(f"coordination_url is unusable: {error}") from None
         if not acquired:
             raise Busy("another consolidation pass is running")
-        stack.callback(lock.release)
-        yield held
+        stack.callback(_tolerating_loss, lock.release)
+        yield _Ownership(lock).held
+
+
+class _Ownership:
+    """Once lost, it stays lost: another pass may have acted meanwhile."""
+
+    def __init__(self, lock: Any) -> None:
+        self._lock = lock
+        self._inode = self._inode_now()
+        self._held = True
+
+    def held(self) -> bool:
+        try:
+            self._held = self._held and self._ask()
+        except Exception as error:  # tooz passes on some of its clients' errors.
+            LOG.warning("The lock cannot be checked: %s", error)
+            self._held = False
+        return self._held
+
+    def _ask(self) -> bool:
+        try:
+            owner = self._lock.is_still_owner()
+        except tooz.NotImplemented:
+            # etcd, MySQL and PostgreSQL tell only by refusing the release.
+            return bool(self._lock.release() and self._lock.acquire(blocking=False))
+        return bool(owner) and self._inode_now() == self._inode
+
+    def _inode_now(self) -> int | None:
+        """A lock file that is deleted or replaced keeps nobody out."""
+        if isinstance(self._lock, file.FileLock):
+            return os.stat(self._lock.name).st_ino
+        return None
+
+
+def _tolerating_loss(end: Callable[[], object]) -> None:
+    """A back end that is gone must not take the pass's result with it."""
+    try:
+        end()
+    except Exception as error:
+        LOG.warning("The lock could not be given up: %s", error)

@@ -9,8 +9,10 @@ import nova.conf
 
 from nova_diskanti.cloud import drives
 from nova_diskanti.cloud.api import ApiError
+from nova_diskanti.cloud.down_cells import CellDown
 from nova_diskanti.cloud.intents import Intent
 from nova_diskanti.cloud.placement import Placement
+from nova_diskanti.consolidator.backoff import Backoff
 from nova_diskanti.consolidator.compute import Compute
 from nova_diskanti.consolidator.flight import Flight, Outcome, Result
 from nova_diskanti.consolidator.itinerary import Itinerary
@@ -22,6 +24,8 @@ CONF = nova.conf.CONF
 
 #: Failed polls in a row after which a migration is left to the next pass.
 _BLIND_POLLS = 120
+#: The same where only its cell is down, and the pass goes on in the others.
+_CELL_DOWN_POLLS = 12
 
 
 def entries(cloud: Snapshot, plan: Consolidation) -> dict[Move, Entry]:
@@ -47,15 +51,19 @@ class Mover:
         compute: Compute,
         placement: Placement,
         surveyor: Surveyor,
+        backoff: Backoff,
         record: Record,
         say: Callable[[str], None],
         halt: Callable[[], str | None],
     ) -> None:
         self._compute, self._placement, self._surveyor = compute, placement, surveyor
         self._record, self._say, self._halt = record, say, halt
+        self._backoff = backoff
         self._options = CONF.diskanti_consolidator
         self._blind: Counter[Intent] = Counter()
         self._seen: set[str] = set()
+        #: The migrations that this pass has asked for.
+        self.started = 0
         #: Instances that this pass is not to try again, and why.
         self.pinned: dict[str, str] = {}
 
@@ -66,7 +74,7 @@ class Mover:
             self._say(f"Resuming the move of {flight.intent.server}")
         while flights:
             for flight in list(flights):
-                if outcome := self._poll(flight):
+                if outcome := self._poll(flight, cell_down_polls=1):
                     flights.remove(flight)
                     entry = Entry(
                         flight.intent.server,
@@ -76,6 +84,9 @@ class Mover:
                         sum((outcome.legs or {}).values()),
                         ": ".join(filter(None, (outcome.result, outcome.note))),
                     )
+                    if outcome.result is Result.UNFINISHED:
+                        self._book(entry, outcome)
+                        continue
                     self._record.recovered.append(entry)
                     self._say(f"Recovered {entry}")
                     if outcome.result is Result.FAILED:
@@ -100,7 +111,8 @@ class Mover:
     def carry_out(self, cloud: Snapshot, plan: Consolidation) -> bool:
         """Return, with no migration running, whether every move was made."""
         options = self._options
-        self._mark({cloud.nodes[move.source].uuid for move in plan.moves})
+        if not self.halted():
+            self._mark({cloud.nodes[move.source].uuid for move in plan.moves})
         self._seen.update(cloud.servers)
         listed = entries(cloud, plan)
         trip = Itinerary(cloud.problem, plan.moves)
@@ -113,19 +125,24 @@ class Mover:
             ):
                 if self.halted():
                     break
-                if why := self._objection(cloud, move, move.target in in_use):
+                target = cloud.nodes[move.target].host
+                intent = self._intent(cloud, move, move.target in in_use)
+                if isinstance(intent, str):
                     trip.drop(move)
-                    self._book(listed[move], Outcome(Result.SKIPPED, why))
+                    self._book(listed[move], Outcome(Result.SKIPPED, intent))
+                    if move.instance in self.pinned:
+                        self._backoff.refused(move.instance, target)
                     holds = False
-                else:
+                elif not self.halted():  # The checks can take minutes.
                     self._say(f"Moving {listed[move]}")
-                    flights[move] = self._start(cloud, move)
+                    flights[move] = self._flight(intent).start(target)
                     trip.running.append(move)
+                    self.started += 1
             if not flights:
                 break
             time.sleep(options.poll_interval)
             for move, flight in list(flights.items()):
-                if outcome := self._poll(flight):
+                if outcome := self._poll(flight, _CELL_DOWN_POLLS):
                     del flights[move]
                     self._book(listed[move], outcome)
                     holds &= self._land(cloud, trip, move, outcome)
@@ -151,32 +168,51 @@ class Mover:
             return f"{move.target} has become empty"
         return None
 
-    def _start(self, cloud: Snapshot, move: Move) -> Flight:
+    def _intent(self, cloud: Snapshot, move: Move, to_used: bool) -> Intent | str:
+        """Return the intent of a move, or why it must not be made."""
+        if why := self._objection(cloud, move, to_used):
+            return why
         uuid, node = move.instance, cloud.nodes[move.target]
         planned = [node.drives[k].uuid for k in move.disks] if node.drives else []
-        server = self._compute.server(uuid) or {}
-        cold = self._options.cold_migration and server.get("status") == "SHUTOFF"
         after = max((m["id"] for m in self._compute.migrations(uuid)), default=0)
-        intent = Intent.of(uuid, after, cold, node.host, planned)
-        return self._flight(intent).start(node.host)
+        try:
+            # After the list, which is empty and gives no error if the cell is down.
+            server = self._compute.server(uuid) or {}
+        except CellDown as error:
+            return str(error)
+        cold = self._options.cold_migration and server.get("status") == "SHUTOFF"
+        return Intent.of(uuid, after, cold, node.host, planned)
 
     def _flight(self, intent: Intent) -> Flight:
         interval = self._options.poll_interval
         return Flight(self._compute, self._placement, intent, interval)
 
-    def _poll(self, flight: Flight) -> Outcome | None:
+    def _poll(self, flight: Flight, cell_down_polls: int) -> Outcome | None:
         """An API that does not answer says nothing of the migration: ask again."""
+        intent = flight.intent
         try:
             outcome = flight.poll()
+            if outcome:
+                self._close(flight, outcome)
         except ApiError as error:
-            self._blind[flight.intent] += 1
-            if self._blind[flight.intent] == 1:
-                self._say(f"Lost sight of {flight.intent.server} for now: {error}")
-            if self._blind[flight.intent] >= _BLIND_POLLS:
+            self._blind[intent] += 1
+            if isinstance(error, CellDown) and self._blind[intent] >= cell_down_polls:
+                return Outcome(Result.UNFINISHED, str(error))
+            if self._blind[intent] == 1:
+                self._say(f"Lost sight of {intent.server} for now: {error}")
+            if self._blind[intent] >= _BLIND_POLLS:
                 raise
             return None
-        del self._blind[flight.intent]
+        del self._blind[intent]
         return outcome
+
+    def _close(self, flight: Flight, outcome: Outcome) -> None:
+        """The intent goes last, so that a kill cannot lose a failure."""
+        if outcome.result is Result.MADE:
+            self._backoff.succeeded(flight.intent, flight.source)
+        elif outcome.result is Result.FAILED:
+            self._backoff.failed(flight.intent, flight.source)
+        self._placement.forget(flight.intent)
 
     def _book(self, entry: Entry, outcome: Outcome) -> None:
         entry, record = dataclasses.replace(entry, note=outcome.note), self._record
@@ -186,6 +222,9 @@ class Mover:
         elif outcome.result is Result.FAILED:
             record.failed.append(entry)
             self.pinned[entry.instance] = "its migration failed"
+        elif outcome.result is Result.UNFINISHED:
+            record.unfinished.append(entry)
+            self.pinned[entry.instance] = "its last migration has not been seen to end"
         else:
             if any(earlier.instance == entry.instance for earlier in record.skipped):
                 self.pinned[entry.instance] = outcome.note

@@ -2,49 +2,36 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
 
 import nova.conf
 from oslo_log import log as logging
 
-from nova_diskanti import conf, engine
+from nova_diskanti import conf
 from nova_diskanti.cloud import drives
 from nova_diskanti.cloud.placement import Placement
-from nova_diskanti.consolidator import hosts, lock
+from nova_diskanti.consolidator import hosts, lock, planning
+from nova_diskanti.consolidator.backoff import Backoff
 from nova_diskanti.consolidator.compute import Compute
 from nova_diskanti.consolidator.mover import Mover, entries
+from nova_diskanti.consolidator.planning import Goal
 from nova_diskanti.consolidator.record import Record, now
 from nova_diskanti.consolidator.survey import Snapshot, Surveyor
-from nova_diskanti.exception import DiskantiError, suggestion
-from nova_diskanti.model import Consolidation, Ledger, Limits
+from nova_diskanti.model import Consolidation, Ledger
+
+__all__ = ["Goal", "preview", "run_pass", "tend"]
 
 CONF = nova.conf.CONF
 conf.register_opts(CONF)
 LOG = logging.getLogger(__name__)
 
-_LIMITS = ("max_moves", "max_gb", "min_gain", "headroom", "spare_hosts")
 #: Plans in a row without a move made, after which a pass gives up.
 _FRUITLESS_PLANS = 10
-
-
-@dataclass(frozen=True)
-class Goal:
-    """What a pass is for. Its limits, scope, seconds and solver override options.
-
-    ``drain`` is a host, and a drive's ID or provider if only that is to be emptied.
-    A drain takes no limit from the options, which are there to curb routine passes.
-    """
-
-    apply: bool = False
-    limits: Mapping[str, Any] = field(default_factory=dict)
-    scope: str | None = None
-    drain: tuple[str, str | None] | None = None
-    seconds: float | None = None
-    solver: str | None = None
-    seed: int = 0
+_LOCK_LOST = (
+    "the lock was lost, so nothing more is moved, disabled or enabled; check the "
+    "back end of coordination_url"
+)
 
 
 def run_pass(
@@ -59,23 +46,30 @@ def run_pass(
     ``halt`` is asked before each move. Once it gives a reason, none is started.
     """
     record = Record(goal.apply)
-    with _locked(halt, goal.apply) as halt, _saved(record):
-        _Pass(compute, goal, record, say, halt).run(on_plan)
+    with _locked(goal.apply) as held, _saved(record):
+        _Pass(compute, goal, record, say, halt, held).run(on_plan)
     return record
 
 
 def preview(goal: Goal) -> tuple[Snapshot, Consolidation]:
     """Return the cloud and a plan for it. This needs no credentials or lock."""
-    cloud = _read(Surveyor(), goal)
-    return cloud, _plan(cloud, goal, _limits(cloud, goal))
+    cloud = planning.read(Surveyor(), goal)
+    # A drain comes to every server in the end, whatever has failed.
+    problems = (
+        [cloud.problem]
+        if goal.drain
+        else Backoff(Placement()).problems(cloud, drain=False)
+    )
+    limits = planning.limits_of(cloud, goal)
+    return cloud, planning.first_plan(cloud, problems, goal, limits)[0]
 
 
 def tend(compute: Compute) -> Record:
     """Do what cannot wait for a pass: recover, and enable hosts that are needed."""
     record = Record(applied=True)
-    with _locked(lambda: None, True) as halt:
-        _Pass(compute, Goal(apply=True), record, LOG.info, halt).tend()
-    if record.recovered or record.emptied or record.enabled:
+    with _locked(True) as held:
+        _Pass(compute, Goal(apply=True), record, LOG.info, lambda: None, held).tend()
+    if record.recovered or record.emptied or record.enabled or record.ended:
         _save(record)
     return record
 
@@ -88,24 +82,38 @@ class _Pass:
         record: Record,
         say: Callable[[str], None],
         halt: Callable[[], str | None],
+        held: Callable[[], bool],
     ) -> None:
         self._compute, self._goal, self._record, self._say = compute, goal, record, say
+        self._held = held
         self._placement, self._surveyor = Placement(), Surveyor()
-        self._mover = Mover(compute, self._placement, self._surveyor, record, say, halt)
+        self._backoff = Backoff(self._placement)
+        self._mover = Mover(
+            compute,
+            self._placement,
+            self._surveyor,
+            self._backoff,
+            record,
+            say,
+            lambda: halt() if self._has_lock() else _LOCK_LOST,
+        )
+        #: Whether the latest plan left out nothing that this pass may still try.
+        self._final = True
 
     def tend(self) -> None:
+        self._backoff.delete_expired()
         self._mover.recover()
         marked = self._placement.having(drives.EMPTYING_TRAIT)
         if marked or any(map(hosts.is_ours, self._compute.services().values())):
-            cloud = _read(self._surveyor, self._goal)
+            cloud = self._read()
             self._settle(cloud, {n for n, v in cloud.nodes.items() if v.uuid in marked})
-        self._mover.unmark()
+        self._unmark()
 
     def run(self, on_plan: Callable[[Snapshot, Consolidation], None]) -> None:
         goal, record = self._goal, self._record
         if goal.apply:
             self.tend()
-        cloud = _read(self._surveyor, goal)
+        first = cloud = self._read()
         plan = self._next_plan(cloud)
         record.cost_before, record.cost_planned = plan.cost_before, plan.cost
         record.planned = list(entries(cloud, plan).values())
@@ -114,13 +122,36 @@ class _Pass:
             record.cost_after, record.emptied = plan.cost_before, list(plan.emptied)
             return
 
-        if goal.drain and (drive := _drive(cloud, *goal.drain)) is not None:
-            provider = cloud.nodes[goal.drain[0]].drives[drive].uuid
+        if goal.drain and (k := planning.drive_index(cloud, *goal.drain)) is not None:
+            provider = cloud.nodes[goal.drain[0]].drives[k].uuid
             self._placement.set_trait(provider, drives.DRAINING_TRAIT, True)
         cloud = self._follow(cloud, plan)
-        record.cost_after = Ledger(cloud.problem).cost
+        record.backoff = self._backoff.waits(cloud)
+        if cloud.unread_cells == first.unread_cells:
+            record.cost_after = Ledger(cloud.problem).cost
         self._settle(cloud, {entry.source for entry in record.planned + record.made})
-        self._mover.unmark()
+        self._unmark()
+
+    def _read(self) -> Snapshot:
+        cloud, record = planning.read(self._surveyor, self._goal), self._record
+        for cell in cloud.unread_cells:
+            if cell not in record.unread_cells:
+                record.unread_cells.append(cell)
+                self._say(f"Leaving out cell {cell}, which cannot be read")
+        return cloud
+
+    def _has_lock(self) -> bool:
+        if self._held():
+            return True
+        if self._record.ended != _LOCK_LOST:
+            self._record.ended = _LOCK_LOST
+            self._say(f"Ending early: {_LOCK_LOST}")
+        return False
+
+    def _unmark(self) -> None:
+        """Without the lock, the marks may be another pass's."""
+        if self._has_lock():
+            self._mover.unmark()
 
     def _follow(self, cloud: Snapshot, plan: Consolidation) -> Snapshot:
         """Move until a plan is complete, and return the cloud as it is then."""
@@ -128,8 +159,8 @@ class _Pass:
         while plan.moves:
             made = len(record.made)
             complete = self._mover.carry_out(cloud, plan)
-            cloud = _read(self._surveyor, self._goal)
-            if complete or self._mover.halted():
+            cloud = self._read()
+            if (complete and self._final) or self._mover.halted():
                 break
             fruitless = 0 if len(record.made) > made else fruitless + 1
             if fruitless == _FRUITLESS_PLANS:
@@ -141,10 +172,10 @@ class _Pass:
 
     def _next_plan(self, cloud: Snapshot) -> Consolidation:
         """Plan with what is left of the budget, and without what would not move."""
-        record, pinned = self._record, self._mover.pinned
-        limits = _limits(cloud, self._goal)
+        goal, record, pinned = self._goal, self._record, self._mover.pinned
+        limits = planning.limits_of(cloud, goal)
         if limits.max_moves is not None:
-            left = max(0, limits.max_moves - len(record.made) - len(record.failed))
+            left = max(0, limits.max_moves - self._mover.started)
             limits = dataclasses.replace(limits, max_moves=left)
         if limits.max_gb is not None:
             left = max(0, limits.max_gb - record.copied_gb)
@@ -156,9 +187,11 @@ class _Pass:
             for i in cloud.problem.instances
         )
         problem = dataclasses.replace(cloud.problem, instances=instances)
-        plan = _plan(dataclasses.replace(cloud, problem=problem), self._goal, limits)
+        cloud = dataclasses.replace(cloud, problem=problem)
+        problems = self._backoff.problems(cloud, drain=bool(goal.drain))
+        plan, self._final = planning.first_plan(cloud, problems, goal, limits)
         record.plans += 1
-        record.stays = list(plan.stays)
+        record.stays, record.backoff = list(plan.stays), self._backoff.waits(cloud)
         return plan
 
     def _settle(self, cloud: Snapshot, sources: set[str]) -> None:
@@ -169,65 +202,20 @@ class _Pass:
         # A host drained for maintenance must not be one that we would enable again.
         if self._goal.drain:
             return
-        limits = _limits(cloud, self._goal)
-        switch = hosts.Hosts(self._compute, self._placement, cloud, limits)
+        limits = planning.limits_of(cloud, self._goal)
+        switch = hosts.Hosts(
+            self._compute, self._placement, cloud, limits, self._has_lock
+        )
         record.enabled.extend(switch.enable())
         if CONF.diskanti_consolidator.disable_emptied_hosts:
             record.disabled.extend(switch.disable(empty))
 
 
-def _read(surveyor: Surveyor, goal: Goal) -> Snapshot:
-    options = CONF.diskanti_consolidator
-    return surveyor.read(
-        cold=options.cold_migration,
-        cooldown=0 if goal.drain else options.cooldown,
-        scope=goal.scope or (None if goal.drain else options.scope),
-    )
-
-
-def _limits(cloud: Snapshot, goal: Goal) -> Limits:
-    given = {} if goal.drain else {n: CONF.diskanti_consolidator[n] for n in _LIMITS}
-    return Limits(**{**given, **goal.limits, "scope": cloud.scope})
-
-
-def _plan(cloud: Snapshot, goal: Goal, limits: Limits) -> Consolidation:
-    seconds = goal.seconds
-    stop = engine.Stop(
-        CONF.diskanti_consolidator.plan_seconds if seconds is None else seconds
-    )
-    problem, solver = cloud.problem, goal.solver or CONF.diskanti.solver
-    if goal.drain is None:
-        return engine.consolidate(problem, stop, limits, solver=solver, seed=goal.seed)
-    host, drive = goal.drain[0], _drive(cloud, *goal.drain)
-    return engine.drain(
-        problem, host, stop, drive, limits, solver=solver, seed=goal.seed
-    )
-
-
-def _drive(cloud: Snapshot, host: str, wanted: str | None) -> int | None:
-    """Return the index of the drive with that ID or provider, if one is named."""
-    if host not in cloud.nodes:
-        raise DiskantiError(f"unknown host {host!r}{suggestion(host, cloud.nodes)}")
-    if wanted is None:
-        return None
-    known = cloud.nodes[host].drives
-    for index, drive in enumerate(known):
-        if wanted in (drive.id, drive.uuid):
-            return index
-    ids = ", ".join(drive.id for drive in known) or "none"
-    raise DiskantiError(f"host {host!r} has no drive {wanted!r}; it has {ids}")
-
-
-@contextlib.contextmanager
-def _locked(
-    halt: Callable[[], str | None], needed: bool
-) -> Iterator[Callable[[], str | None]]:
-    """Yield ``halt``, with the loss of the lock as one more reason."""
+def _locked(needed: bool) -> contextlib.AbstractContextManager[Callable[[], bool]]:
+    """Return a context that yields a check of whether the lock is still held."""
     if not needed:
-        yield halt
-        return
-    with lock.exclusive(CONF.diskanti_consolidator.coordination_url) as held:
-        yield lambda: halt() or (None if held() else "the lock was lost")
+        return contextlib.nullcontext(lambda: True)
+    return lock.exclusive(CONF.diskanti_consolidator.coordination_url)
 
 
 @contextlib.contextmanager

@@ -32,6 +32,29 @@ class Entry:
         return f"{move}: {_plain(self.note)}" if self.note else move
 
 
+@dataclass(frozen=True)
+class Wait:
+    """A server, or a host as ``source`` or ``target``, whose last moves failed.
+
+    ``until`` is None if it need not wait, and is only tried after all else.
+    """
+
+    kind: str
+    name: str
+    failures: int
+    until: str | None
+
+    @property
+    def outlook(self) -> str:
+        if self.until is None:
+            return "it is tried after all other moves"
+        return f"passes leave it out until {self.until[:19]} UTC"
+
+    def __str__(self) -> str:
+        failed = f"{counted(self.failures, 'move')} failed"
+        return f"Backing off from {self.kind} {self.name}: {failed}, so {self.outlook}."
+
+
 @dataclass
 class Record:
     """``planned`` and ``cost_planned`` are those of the pass's first plan."""
@@ -56,6 +79,10 @@ class Record:
     stays: list[Stay] = field(default_factory=list)
     #: Why the pass ended before its plan did.
     ended: str | None = None
+    #: Migrations in a cell that is down, which a later pass will follow.
+    unfinished: list[Entry] = field(default_factory=list)
+    unread_cells: list[str] = field(default_factory=list)
+    backoff: list[Wait] = field(default_factory=list)
 
     def summary(self) -> str:
         if self.cost_before is None or self.cost_planned is None:
@@ -75,7 +102,7 @@ class Record:
         )
 
     def text(self) -> str:
-        kinds = ("recovered", "made", "skipped", "failed")
+        kinds = ("recovered", "made", "skipped", "failed", "unfinished")
         rows = [
             (kind, _plain(e.name), e.instance, e.source, e.target, _plain(e.note))
             for kind in (kinds if self.applied else ("planned",))
@@ -86,10 +113,12 @@ class Record:
             heads = ("MOVE", "NAME", "SERVER", "FROM", "TO", "NOTE")
             lines += ["", columns(heads, rows), ""]
         lines += [f"{s.instance} stays on {s.host}: {s.reason}" for s in self.stays]
+        lines += map(str, self.backoff)
         for label, hosts in (
             ("Emptied" if self.applied else "Would empty", self.emptied),
             ("Disabled", self.disabled),
             ("Enabled again", self.enabled),
+            ("Left out cells that cannot be read", self.unread_cells),
         ):
             if hosts:
                 lines.append(f"{label}: {', '.join(hosts)}.")

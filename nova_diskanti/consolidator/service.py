@@ -76,8 +76,10 @@ class Consolidator(service.ServiceBase):
     def _pass(self) -> None:
         goal = passes.Goal(apply=CONF.diskanti_consolidator.apply)
         record = passes.run_pass(self._compute, goal, halt=self._halt)
-        level = logging.WARNING if record.failed else logging.INFO
+        level = logging.WARNING if record.failed or record.unfinished else logging.INFO
         LOG.log(level, "%s Emptied: %s", record.summary(), record.emptied or "none")
+        if record.ended:
+            LOG.warning("The pass ended early: %s.", record.ended)
 
     def _tend(self) -> None:
         if enabled := passes.tend(self._compute).enabled:

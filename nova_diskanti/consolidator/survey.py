@@ -1,5 +1,6 @@
 """The live cloud as a problem, and the last check of a move before it is made."""
 
+import functools
 import threading
 from collections.abc import Mapping
 from typing import Any
@@ -8,7 +9,7 @@ from nova import context as nova_context
 from nova import exception, objects, servicegroup
 from oslo_log import log as logging
 
-from nova_diskanti.cloud import backends, drives, holds
+from nova_diskanti.cloud import backends, drives, holds, timeouts
 from nova_diskanti.cloud.api import ApiError, Json
 from nova_diskanti.cloud.placement import Placement
 from nova_diskanti.cloud.providers import Providers
@@ -62,7 +63,8 @@ class Surveyor:
                     return f"there is no host {name}"
             self._hosts.refresh()
             try:
-                return self._objection(move, cold)
+                check = functools.partial(self._objection, move, cold)
+                return timeouts.call(check, nova_context.CELL_TIMEOUT)
             except (exception.InstanceMappingNotFound, exception.InstanceNotFound):
                 return "it no longer exists"
             except ApiError:
@@ -83,8 +85,8 @@ class Surveyor:
             server = survey_servers.resident(there, instance, instance.get_bdms())
 
         ends = [self._nodes[move.source].uuid, self._nodes[move.target].uuid]
-        found = self._hosts.states(context, mapping.cell_mapping, ends)
-        states = {state.uuid: state for state in found}
+        records = objects.ComputeNodeList.get_all_by_uuids(there, ends)
+        states = {state.uuid: state for state in self._hosts.states(there, records)}
         source, target = map(states.get, ends)
         place = instance.host, instance.node
         if not source or (source.host, source.nodename) != place:

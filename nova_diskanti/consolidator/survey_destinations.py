@@ -41,10 +41,16 @@ class Hosts(host_manager.HostManager):  # type: ignore[misc]
         self.host_aggregates_map: Any = collections.defaultdict(set)
         self._init_aggregates()
 
-    def states(self, context: Any, cell: Any, nodes: list[str] | None) -> list[Any]:
-        """Return the states of some or all of a cell's nodes; none if it is down."""
-        spec = objects.RequestSpec(requested_destination=objects.Destination(cell=cell))
-        found = self.get_host_states_by_uuids(context, nodes, spec)
+    def states(self, context: Any, nodes: Iterable[Any]) -> list[Any]:
+        """Return the states of compute nodes of the cell that ``context`` targets.
+
+        Nova's own method takes a cell that is down for one without nodes.
+        """
+        services = objects.ServiceList.get_by_binary(
+            context, "nova-compute", include_disabled=True
+        )
+        by_host = {service.host: service for service in services}
+        found = self._get_host_states(context, {context.cell_uuid: nodes}, by_host)
         return [state for state in found if state.uuid is not None]
 
 

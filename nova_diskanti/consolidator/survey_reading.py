@@ -12,7 +12,7 @@ from nova_diskanti.cloud import backends, holds, nodes
 from nova_diskanti.cloud.api import ApiError
 from nova_diskanti.cloud.placement import Placement
 from nova_diskanti.cloud.trees import Tree, read_trees
-from nova_diskanti.consolidator import survey_servers
+from nova_diskanti.consolidator import survey_cells, survey_servers
 from nova_diskanti.consolidator.survey_destinations import Destinations, Hosts
 from nova_diskanti.consolidator.survey_servers import Resident
 from nova_diskanti.consolidator.survey_snapshot import Node, Server, Snapshot
@@ -42,11 +42,18 @@ class Reading:
         self._host_of: dict[str, str] = {}
         #: Nodes that hold something that could not be read.
         self._unread: set[str] = set()
-        for cell in hosts.cells.values():
-            try:
-                self._read_cell(cell, cooldown)
-            except Exception:
-                LOG.exception("Leaving out cell %s: it cannot be read.", cell.identity)
+        cells, self._unread_cells = survey_cells.read(hosts, cooldown)
+        for cell in cells:
+            self._states |= cell.states
+            self._moved |= cell.moved
+            self._unread |= cell.unread
+            for uuid, residents in cell.residents.items():
+                # A resize across cells has its instance in both for a moment.
+                new = [r for r in residents if r.instance.uuid not in self._host_of]
+                self._residents[uuid] = new
+                if len(new) < len(residents):
+                    self._unread.add(uuid)
+            self._host_of |= cell.host_of
 
         self._groups = objects.InstanceGroupList.get_all(self._context)
         self._group_of = {one: g for g in self._groups for one in g.members}
@@ -73,6 +80,7 @@ class Reading:
                 state.service["disabled_reason"],
                 services.service_is_up(state.service),
                 tuple(tree.drives),
+                self._unread_on(uuid),
             )
             listed = [self._instance(one, node) for one in self._residents[uuid]]
             instances += listed
@@ -91,42 +99,13 @@ class Reading:
         trees = {self._names[uuid]: tree for uuid, tree in self._trees.items()}
         groups = holds.groups(self._groups, instances, trees)
         problem = Problem(self._flavors, hosts, groups, tuple(instances))
-        return Snapshot(problem, within, found, servers)
+        return Snapshot(problem, within, found, servers, self._unread_cells)
 
-    def _read_cell(self, cell: Any, cooldown: float) -> None:
-        with nova_context.target_cell(self._context, cell) as there:
-            self._moved |= survey_servers.moved_within(there, cooldown)
-            for state in self._hosts.states(self._context, cell, None):
-                self._states[state.uuid] = state
-                self._residents[state.uuid] = []
-                try:
-                    self._read_node(there, state)
-                except Exception:
-                    LOG.exception("The instances of %s cannot be read.", state.host)
-                    self._unread.add(state.uuid)
-
-    def _read_node(self, context: Any, state: Any) -> None:
-        found = objects.InstanceList.get_by_host_and_node(
-            context, state.host, state.nodename, list(survey_servers.ATTRIBUTES)
-        )
-        mappings = objects.BlockDeviceMappingList.bdms_by_instance_uuid(
-            context, [instance.uuid for instance in found]
-        )
-        none = objects.BlockDeviceMappingList(objects=[])
-        for instance in sorted(found, key=lambda instance: instance.uuid):
-            if instance.uuid in self._host_of:
-                # It moved here since its last host was read.
-                self._unread.add(state.uuid)
-                continue
-            self._host_of[instance.uuid] = state.host
-            try:
-                own = mappings.get(instance.uuid, none)
-                server = survey_servers.resident(context, instance, own)
-            except Exception:
-                LOG.exception("Its disks cannot be read.", instance_uuid=instance.uuid)
-                self._unread.add(state.uuid)
-            else:
-                self._residents[state.uuid].append(server)
+    def _unread_on(self, node: str) -> tuple[str, ...]:
+        if node not in self._unread:
+            return ()
+        read = {one.instance.uuid for one in self._residents[node]}
+        return tuple(sorted(self._states[node].instances.keys() - read))
 
     def _instance(self, server: Resident, node: Node) -> Instance:
         uuid = server.instance.uuid

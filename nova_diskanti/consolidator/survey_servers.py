@@ -26,6 +26,7 @@ class Resident:
     instance: Any
     volume_backed: bool
     layout: disks.Layout
+    has_shares: bool
 
     @property
     def stopped(self) -> bool:
@@ -37,7 +38,8 @@ def resident(context: Any, instance: Any, mappings: Any) -> Resident:
     layout = disks.layout(
         instance.flavor, mappings, is_bfv=on_volume, image=instance.image_meta
     )
-    return Resident(context, instance, on_volume, layout)
+    shares = objects.ShareMappingList.get_by_instance_uuid(context, instance.uuid)
+    return Resident(context, instance, on_volume, layout, bool(shares))
 
 
 def moved_within(context: Any, seconds: float) -> set[str]:
@@ -55,7 +57,7 @@ def hindrance(server: Resident, *, cold: bool, host_up: bool) -> str | None:
     instance = server.instance
     if why := holds.by_state(instance, cold=cold, host_up=host_up):
         return why
-    if objects.ShareMappingList.get_by_instance_uuid(server.context, instance.uuid):
+    if server.has_shares:
         return "Nova moves no instance with a share attached"
     if _has_accelerator(instance):
         return "Nova moves no instance with an accelerator"

@@ -17,6 +17,8 @@ class Node:
     disabled_reason: str | None
     up: bool
     drives: tuple[Drive, ...]
+    #: The instances on it that could not be read, and are not in the problem.
+    unread: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -38,3 +40,5 @@ class Snapshot:
     scope: frozenset[str] | None
     nodes: Mapping[str, Node]
     servers: Mapping[str, Server]
+    #: The cells that could not be read. None of their hosts is in the problem.
+    unread_cells: tuple[str, ...] = ()

@@ -5,9 +5,9 @@ import time
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from nova_diskanti.cloud import drives
+from nova_diskanti.cloud import down_cells, drives
 from nova_diskanti.cloud.api import Api, Json, NotFound
-from nova_diskanti.smoke.survey import CheckFailed
+from nova_diskanti.smoke.survey import CheckFailed, require_cells
 
 T = TypeVar("T")
 
@@ -89,8 +89,11 @@ class Server:
             # The request may have arrived though its answer did not.
             found = self._api.get("compute", "/servers", name=self._name)["servers"]
             if not found:
+                require_cells(self._api)
                 return "no server was made"
             self._id = found[0]["id"]
+        with contextlib.suppress(NotFound):
+            self._show()  # It names a cell that is down, where Nova gives a 500.
         consumers = [self._id, *(m["uuid"] for m in self._list_migrations())]
         with contextlib.suppress(NotFound):
             self._api.request("compute", "DELETE", f"/servers/{self._id}")
@@ -122,6 +125,7 @@ class Server:
             ended = migration["status"] in _MOVED | _NOT_MOVED
             if ended and migration["uuid"] not in self._migrations:
                 return migration
+        self._show()  # A cell that is down lists no migrations.
         return None
 
     def _list_migrations(self) -> list[Json]:
@@ -142,8 +146,7 @@ class Server:
         self._wait(lambda: self._show()["status"] == status, "the server to go")
 
     def _show(self) -> Json:
-        server: Json = self._api.get("compute", f"/servers/{self._id}")["server"]
-        return server
+        return down_cells.server(self._api, self._id)
 
     def _held(self, consumer: str) -> Json:
         held: Json = self._api.get("placement", f"/allocations/{consumer}")

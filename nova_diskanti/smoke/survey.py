@@ -4,15 +4,21 @@ import math
 from collections import Counter
 from types import SimpleNamespace
 
-from nova_diskanti.cloud import disks, drives
+from nova_diskanti.cloud import disks, down_cells, drives
 from nova_diskanti.cloud.api import Api, Json
 from nova_diskanti.exception import DiskantiError, suggestion
+from nova_diskanti.files.text import some
 
 _GB = 1024**3
 
 
 class CheckFailed(DiskantiError):
     """The cloud is not as it should be."""
+
+
+def require_cells(api: Api) -> None:
+    if lost := down_cells.hosts(down_cells.services(api)):
+        raise CheckFailed(f"the cell of {some(lost)} is down; restore its database")
 
 
 def drive_counts(api: Api) -> list[int]:
@@ -33,6 +39,7 @@ def drive_counts(api: Api) -> list[int]:
         resources=f"{drives.RESOURCE_CLASS}:1",
         **query,
     )["resource_providers"]
+    require_cells(api)
     working = {
         node["id"]
         for node in api.listing("/os-hypervisors", "hypervisors")

@@ -1,13 +1,12 @@
 """What the checks read from the cloud. Nothing is waited for without a limit."""
 
-import threading
 from collections.abc import Callable
-from concurrent import futures
 from typing import Any, TypeVar
 
 from nova import context as nova_context
 from nova import objects, servicegroup
 
+from nova_diskanti.cloud import cells, timeouts
 from nova_diskanti.cloud.api import Json
 from nova_diskanti.cloud.placement import Placement
 from nova_diskanti.cloud.trees import Tree, read_trees
@@ -17,6 +16,7 @@ from nova_diskanti.status.finding import cause
 T = TypeVar("T")
 
 _API_DATABASE = "the API database", "[api_database] connection"
+_CELLS = "the cells"
 
 
 class Unreachable(DiskantiError):
@@ -31,33 +31,12 @@ class Reading:
         self._failed: dict[str, Unreachable] = {}
 
     def ask(self, what: str, setting: str, read: Callable[[], T], more: float = 0) -> T:
-        """Return what ``read`` gets from ``what``. One that fails is not asked again.
-
-        Nova's clients retry for minutes or for ever, and cannot be interrupted. One
-        that overruns is left behind in its thread.
-        """
-        if what in self._failed:
-            raise self._failed[what]
-        answer: futures.Future[T] = futures.Future()
-
-        def run() -> None:
+        """Return what ``read`` gets from ``what``, unless that has failed before."""
+        if what not in self._failed:
             try:
-                answer.set_result(read())
+                return timeouts.call(read, self.timeout + more)
             except Exception as error:
-                answer.set_exception(error)
-
-        thread = threading.Thread(target=run, daemon=True)
-        thread.start()
-        thread.join(self.timeout + more)
-        if not answer.done():
-            why = f"gave no answer in {self.timeout + more:g} s"
-        elif error := answer.exception():
-            why = f"failed ({cause(error)})"
-        else:
-            return answer.result()
-        self._failed[what] = Unreachable(
-            f"{what} {why}. See that it is running, and that {setting} is right"
-        )
+                self._failed[what] = _unreachable(what, setting, error)
         raise self._failed[what]
 
     def flavors(self) -> list[Any]:
@@ -71,10 +50,25 @@ class Reading:
         )
 
     def nodes(self) -> list[Any]:
-        cells = self.ask(
+        """Return the nodes of all cells. Part of them would give wrong findings."""
+        if _CELLS in self._failed:
+            raise self._failed[_CELLS]
+        mappings = self.ask(
             *_API_DATABASE, lambda: objects.CellMappingList.get_all(_admin())
         )
-        return [n for cell in cells if not cell.is_cell0() for n in self._nodes(cell)]
+        real = [cell for cell in mappings if not cell.is_cell0()]
+        found, errors = cells.gather(
+            real, objects.ComputeNodeList.get_all, self.timeout
+        )
+        if errors:
+            names = [cells.name(cell) for cell in real if cell.uuid in errors]
+            self._failed[_CELLS] = _unreachable(
+                f"the database of cell {' and of cell '.join(names)}",
+                "its URL in `nova-manage cell_v2 list_cells`",
+                next(iter(errors.values())),
+            )
+            raise self._failed[_CELLS]
+        return [node for nodes in found.values() for node in nodes]
 
     def capacities(self, nodes: list[Any]) -> dict[str, Tree]:
         """Return the nodes' trees without claims, which take a call a provider."""
@@ -98,13 +92,13 @@ class Reading:
 
         return self.ask("the database", "[database] connection", read)
 
-    def _nodes(self, cell: Any) -> Any:
-        def read() -> Any:
-            with nova_context.target_cell(_admin(), cell) as there:
-                return objects.ComputeNodeList.get_all(there)
 
-        what = f"the database of cell {cell.name or cell.uuid}"
-        return self.ask(what, "its URL in `nova-manage cell_v2 list_cells`", read)
+def _unreachable(what: str, setting: str, error: Exception) -> Unreachable:
+    late = isinstance(error, timeouts.NoAnswer)
+    why = f"gave {error}" if late else f"failed ({cause(error)})"
+    return Unreachable(
+        f"{what} {why}. See that it is running, and that {setting} is right"
+    )
 
 
 def _admin() -> Any:

@@ -41,9 +41,9 @@ class Site:
     def configure(self, **options):
         self.cloud.configure({"diskanti_consolidator": options})
 
-    def host(self, name, cost, *servers, vcpus=8):
+    def host(self, name, cost, *servers, vcpus=8, cell="cell1"):
         """Add a host, and build servers of these names on it."""
-        self.cloud.host(name, drives=(200, 200), vcpus=vcpus, cost=cost)
+        self.cloud.host(name, drives=(200, 200), vcpus=vcpus, cost=cost, cell=cell)
         requests = [{"flavor": "db", "name": s, "host": name} for s in servers]
         return self.cloud.burst(requests) if requests else []
 

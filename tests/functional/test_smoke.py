@@ -1,5 +1,6 @@
 """``nova-diskanti smoke-test`` against real Nova and Placement."""
 
+import contextlib
 import json
 import os
 import signal
@@ -18,7 +19,7 @@ from nova_diskanti.cmd import main
 from nova_diskanti.demo import cloud as embedded
 from nova_diskanti.demo import credentials, hypervisor
 
-from . import base
+from . import base, cells
 
 FRONT = "http://front.invalid"
 
@@ -194,3 +195,29 @@ def test_cleans_up_after_a_lost_reply_or_a_signal(cloud, smoke, monkeypatch):
     after_create(lambda: signal.raise_signal(signal.SIGTERM))
     assert smoke(cloud)[0] == 130
     assert_nothing_left(cloud)
+
+
+@pytest.mark.slow
+def test_a_cell_that_is_down_is_named(start_cloud, smoke, monkeypatch):
+    cloud = start_cloud(cells=2)
+    cloud.host("far", cell="cell2")
+    with cells.down(cloud, "cell2"):
+        assert "the cell of far is down" in failure(smoke(cloud)[1])
+
+    request = Api.request
+    with contextlib.ExitStack() as outage:
+
+        def send(self, service, method, path, *args, **query):
+            reply = request(self, service, method, path, *args, **query)
+            if (method, path) == ("POST", "/servers"):
+                cloud.settle()
+                outage.enter_context(cells.down(cloud, "cell2"))
+            return reply
+
+        monkeypatch.setattr(Api, "request", send)
+        status, lines = smoke(cloud)
+
+    boot, clean_up = (line for line in lines if line.startswith("FAIL"))
+    assert status == 1
+    assert "is down" in boot
+    assert "is down" in clean_up and "may be left" in clean_up

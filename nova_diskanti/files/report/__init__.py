@@ -56,5 +56,8 @@ def moves_html(
         drain=drain,
         called=called,
         flavors={i.name: problem.flavors[i.flavor] for i in problem.instances},
-        stays=kept_on(Stay(called[s.instance], s.host, s.reason) for s in plan.stays),
+        stays=kept_on(
+            Stay(called.get(s.instance, s.instance), s.host, s.reason)
+            for s in plan.stays
+        ),
     )

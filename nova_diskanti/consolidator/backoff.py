@@ -1,0 +1,206 @@
+"""Servers and hosts whose moves have failed, and how plans keep clear of them.
+
+Failures are kept as the names of traits that no provider has, like intents. Nova's
+migration records would not do: a move that the API refuses has none, and one that the
+scheduler or a pre-check refuses has no target.
+"""
+
+import contextlib
+import dataclasses
+import enum
+import uuid
+from collections import defaultdict
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from typing import Self
+
+import nova.conf
+from oslo_utils import timeutils
+
+from nova_diskanti.cloud import intents
+from nova_diskanti.cloud.placement import Placement
+from nova_diskanti.consolidator.record import Wait
+from nova_diskanti.consolidator.survey import Snapshot
+from nova_diskanti.files.text import counted
+from nova_diskanti.model import Instance, Problem
+
+CONF = nova.conf.CONF
+
+PREFIX = "CUSTOM_DISKANTI_FAILED_"
+
+#: The longest wait, and the age at which a failure is forgotten, in first waits.
+_LONGEST, _FORGOTTEN = 8, 16
+#: One server that fails says nothing of its hosts.
+_SERVERS_TO_BLAME_A_HOST = 2
+
+
+class Kind(enum.StrEnum):
+    SERVER = "server"
+    SOURCE = "source"
+    TARGET = "target"
+
+
+#: The failures in a row from which each kind waits. A target is chosen for many
+#: servers, so it collects the failures of others' faults.
+_WAITS_FROM = {Kind.SERVER: 1, Kind.SOURCE: 2, Kind.TARGET: 4}
+
+
+@dataclass(frozen=True)
+class _Failure:
+    """A failed move, as it counts against one ``subject``.
+
+    That is a server's UUID in hex or a host's digest. ``other`` is the target if the
+    subject is the server, and otherwise the server.
+    """
+
+    kind: Kind
+    subject: str
+    other: str
+    at: int
+
+    @classmethod
+    def parse(cls, trait: str) -> Self:
+        kind, subject, other, at = trait.removeprefix(PREFIX).lower().split("_")
+        return cls(Kind(kind), subject, other, int(at))
+
+    @property
+    def trait(self) -> str:
+        return f"{PREFIX}{self.kind}_{self.subject}_{self.other}_{self.at}".upper()
+
+
+class Backoff:
+    """The failures on record. Hosts go by the names of their compute services."""
+
+    def __init__(self, placement: Placement) -> None:
+        self._placement = placement
+        self._first_wait = CONF.diskanti_consolidator.failure_backoff
+        self._failures: dict[tuple[Kind, str], set[_Failure]] = defaultdict(set)
+        self._expired: list[_Failure] = []
+        oldest = timeutils.utcnow_ts(microsecond=True) - _FORGOTTEN * self._first_wait
+        for trait in placement.traits(PREFIX):
+            with contextlib.suppress(ValueError):
+                failure = _Failure.parse(trait)
+                if failure.at > oldest:
+                    self._failures[failure.kind, failure.subject].add(failure)
+                else:
+                    self._expired.append(failure)
+
+    def delete_expired(self) -> None:
+        while self._expired:
+            self._placement.delete_trait(self._expired.pop().trait)
+
+    def failed(self, intent: intents.Intent, source: str) -> None:
+        server = _hex(intent.server)
+        self._add(Kind.SERVER, server, intent.target)
+        self._add(Kind.SOURCE, intents.digest(source), server)
+        self._add(Kind.TARGET, intent.target, server)
+
+    def refused(self, server: str, target: str) -> None:
+        """Count, against the server alone, a move that keeps failing its last check."""
+        self._add(Kind.SERVER, _hex(server), intents.digest(target))
+
+    def succeeded(self, intent: intents.Intent, source: str) -> None:
+        for key in (
+            (Kind.SERVER, _hex(intent.server)),
+            (Kind.SOURCE, intents.digest(source)),
+            (Kind.TARGET, intent.target),
+        ):
+            for failure in self._failures.pop(key, ()):
+                self._placement.delete_trait(failure.trait)
+
+    def waits(self, cloud: Snapshot) -> list[Wait]:
+        """Return the servers and hosts that plans leave out, or try last."""
+        if not self._failures:
+            return []
+        found = [self._wait(Kind.SERVER, name, _hex(name)) for name in cloud.servers]
+        for kind in (Kind.SOURCE, Kind.TARGET):
+            for name, node in cloud.nodes.items():
+                found.append(self._wait(kind, name, intents.digest(node.host)))
+        return [wait for wait in found if wait]
+
+    def problems(self, cloud: Snapshot, *, drain: bool) -> list[Problem]:
+        """Return the problems to solve in turn, until one has moves.
+
+        Each lets more of what has failed be tried than the one before. The last still
+        leaves out what has to wait, unless this is a drain.
+        """
+        waits = self.waits(cloud)
+        if not waits:
+            return [cloud.problem]
+        waiting = [] if drain else [wait for wait in waits if wait.until]
+        targets = [wait for wait in waits if wait.kind == Kind.TARGET]
+        all_but_targets = [wait for wait in waits if wait.kind != Kind.TARGET]
+        problems: list[Problem] = []
+        for left_out, elsewhere in (
+            (waits, False),
+            (waiting + all_but_targets, False),
+            (waiting + targets, True),
+            (waiting, True),
+            (waiting, False),
+        ):
+            problem = _without(cloud.problem, left_out)
+            if elsewhere:
+                others = (self._elsewhere(one, cloud) for one in problem.instances)
+                problem = dataclasses.replace(problem, instances=tuple(others))
+            if problem in problems:
+                problems.remove(problem)
+            problems.append(problem)
+        return problems
+
+    def _add(self, kind: Kind, subject: str, other: str) -> None:
+        if self._first_wait:
+            failure = _Failure(kind, subject, other, int(timeutils.utcnow_ts()))
+            self._placement.create_trait(failure.trait)
+            self._failures[kind, subject].add(failure)
+
+    def _wait(self, kind: Kind, name: str, subject: str) -> Wait | None:
+        failures = self._failures.get((kind, subject), set())
+        least = 1 if kind is Kind.SERVER else _SERVERS_TO_BLAME_A_HOST
+        if len({failure.other for failure in failures}) < least:
+            return None
+        until = None
+        if (more := len(failures) - _WAITS_FROM[kind]) >= 0:
+            seconds = self._first_wait * min(2**more, _LONGEST)
+            end = max(failure.at for failure in failures) + seconds
+            if end > timeutils.utcnow_ts():
+                until = datetime.fromtimestamp(end, UTC).isoformat(timespec="seconds")
+        return Wait(kind, name, len(failures), until)
+
+    def _elsewhere(self, instance: Instance, cloud: Snapshot) -> Instance:
+        """Rule out the targets that an instance has failed to reach."""
+        failures = self._failures.get((Kind.SERVER, _hex(instance.name)))
+        if not (failures and instance.hosts):
+            return instance
+        tried = {failure.other for failure in failures}
+        hosts = frozenset(
+            name
+            for name in instance.hosts
+            if intents.digest(cloud.nodes[name].host) not in tried
+        )
+        return dataclasses.replace(instance, hosts=hosts)
+
+
+def _without(problem: Problem, waits: list[Wait]) -> Problem:
+    by_name = {(wait.kind, wait.name): wait for wait in waits}
+
+    def held(instance: Instance) -> Instance:
+        own = by_name.get((Kind.SERVER, instance.name))
+        wait = own or by_name.get((Kind.SOURCE, instance.host))
+        if not (wait and instance.movable):
+            return instance
+        whose = "of it" if own else "off its host"
+        why = f"{counted(wait.failures, 'move')} {whose} failed, so {wait.outlook}"
+        return dataclasses.replace(instance, movable=False, why=why)
+
+    hosts = {
+        name: dataclasses.replace(host, enabled=False)
+        if (Kind.TARGET, name) in by_name
+        else host
+        for name, host in problem.hosts.items()
+    }
+    instances = tuple(map(held, problem.instances))
+    return dataclasses.replace(problem, hosts=hosts, instances=instances)
+
+
+def _hex(server: str) -> str:
+    return uuid.UUID(server).hex

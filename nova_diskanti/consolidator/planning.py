@@ -1,0 +1,96 @@
+"""From a reading of the cloud and a goal to a plan."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import nova.conf
+
+from nova_diskanti import engine
+from nova_diskanti.consolidator.survey import Snapshot, Surveyor
+from nova_diskanti.exception import DiskantiError, suggestion
+from nova_diskanti.model import Consolidation, Limits, Problem, Stay
+
+CONF = nova.conf.CONF
+
+_LIMITS = ("max_moves", "max_gb", "min_gain", "headroom", "spare_hosts")
+
+
+@dataclass(frozen=True)
+class Goal:
+    """What a pass is for. Its limits, scope, seconds and solver override options.
+
+    ``drain`` is a host, and a drive's ID or provider if only that is to be emptied.
+    A drain takes no limit from the options, which are there to curb routine passes.
+    """
+
+    apply: bool = False
+    limits: Mapping[str, Any] = field(default_factory=dict)
+    scope: str | None = None
+    drain: tuple[str, str | None] | None = None
+    seconds: float | None = None
+    solver: str | None = None
+    seed: int = 0
+
+
+def read(surveyor: Surveyor, goal: Goal) -> Snapshot:
+    options = CONF.diskanti_consolidator
+    return surveyor.read(
+        cold=options.cold_migration,
+        cooldown=0 if goal.drain else options.cooldown,
+        scope=goal.scope or (None if goal.drain else options.scope),
+    )
+
+
+def limits_of(cloud: Snapshot, goal: Goal) -> Limits:
+    given = {} if goal.drain else {n: CONF.diskanti_consolidator[n] for n in _LIMITS}
+    return Limits(**{**given, **goal.limits, "scope": cloud.scope})
+
+
+def first_plan(
+    cloud: Snapshot, problems: Sequence[Problem], goal: Goal, limits: Limits
+) -> tuple[Consolidation, bool]:
+    """Return the first plan that has moves, and whether it is of the last problem."""
+    for problem in problems[:-1]:
+        if (plan := _solve(cloud, problem, goal, limits)).moves:
+            return plan, False
+    return _solve(cloud, problems[-1], goal, limits), True
+
+
+def drive_index(cloud: Snapshot, host: str, wanted: str | None) -> int | None:
+    """Return the index of the drive with that ID or provider, if one is named."""
+    if host not in cloud.nodes and cloud.unread_cells:
+        raise DiskantiError(
+            f"host {host!r} is in no cell that answers, and "
+            f"{', '.join(cloud.unread_cells)} cannot be read; restore that database"
+        )
+    if host not in cloud.nodes:
+        raise DiskantiError(f"unknown host {host!r}{suggestion(host, cloud.nodes)}")
+    if wanted is None:
+        return None
+    known = cloud.nodes[host].drives
+    for index, drive in enumerate(known):
+        if wanted in (drive.id, drive.uuid):
+            return index
+    ids = ", ".join(drive.id for drive in known) or "none"
+    raise DiskantiError(f"host {host!r} has no drive {wanted!r}; it has {ids}")
+
+
+def _solve(
+    cloud: Snapshot, problem: Problem, goal: Goal, limits: Limits
+) -> Consolidation:
+    seconds = goal.seconds
+    stop = engine.Stop(
+        CONF.diskanti_consolidator.plan_seconds if seconds is None else seconds
+    )
+    solver = goal.solver or CONF.diskanti.solver
+    if goal.drain is None:
+        return engine.consolidate(problem, stop, limits, solver=solver, seed=goal.seed)
+    host, drive = goal.drain[0], drive_index(cloud, *goal.drain)
+    plan = engine.drain(
+        problem, host, stop, drive, limits, solver=solver, seed=goal.seed
+    )
+    why = "its records cannot be read; the log has the cause"
+    unread = tuple(Stay(uuid, host, why) for uuid in cloud.nodes[host].unread)
+    return dataclasses.replace(plan, stays=plan.stays + unread)
