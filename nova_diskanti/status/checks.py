@@ -19,6 +19,7 @@ CHECKS: dict[str, Check] = {
     "Solver": install.solver,
     "Solve deadline": install.deadline,
     "Filter and weigher": schedulers.filter_and_weigher,
+    "Weighers": schedulers.weighers,
     "Running schedulers": schedulers.running,
     "Flavor extra specs": flavors.extra_specs,
     "Aggregate metadata": flavors.aggregate_metadata,

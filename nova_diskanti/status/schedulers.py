@@ -1,7 +1,7 @@
 """Checks that whatever serves the scheduler's queue claims drives."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import nova.conf
@@ -11,7 +11,7 @@ from nova.scheduler import filters, weights
 from nova.scheduler.weights.compute import BuildFailureWeigher
 
 from nova_diskanti.files.text import some
-from nova_diskanti.scheduler import identity
+from nova_diskanti.scheduler import identity, weighing
 from nova_diskanti.scheduler.filter import DiskantiFilter
 from nova_diskanti.scheduler.weigher import DiskantiWeigher
 from nova_diskanti.status.finding import Finding, cause, failure, note, warning
@@ -30,11 +30,11 @@ def filter_and_weigher(reading: Reading) -> Iterator[Finding]:
     """Load the classes as a scheduler of either kind does when it starts."""
     enabled = CONF.filter_scheduler.enabled_filters
     available = _load(filters.HostFilterHandler(), "available_filters")
-    weighers = _load(weights.HostWeightHandler(), "weight_classes")
-    for found in (available, weighers):
+    classes = _load(weights.HostWeightHandler(), "weight_classes")
+    for found in (available, classes):
         if isinstance(found, Finding):
             yield found
-    if isinstance(available, Finding) or isinstance(weighers, Finding):
+    if isinstance(available, Finding) or isinstance(classes, Finding):
         return
 
     missing = set(enabled) - {one.__name__ for one in available}
@@ -48,7 +48,7 @@ def filter_and_weigher(reading: Reading) -> Iterator[Finding]:
                 "enabled_filters is not available. Check the spelling, and that "
                 f"there is a line available_filters = {line}."
             )
-    if DiskantiWeigher not in weighers:
+    if DiskantiWeigher not in classes:
         if _FILTER in enabled:
             yield note("Without DiskantiWeigher, stock nova-scheduler ignores cost.")
         return
@@ -57,10 +57,29 @@ def filter_and_weigher(reading: Reading) -> Iterator[Finding]:
             f"DiskantiWeigher does nothing without {_FILTER}. Add that to "
             "[filter_scheduler] enabled_filters."
         )
-    if BuildFailureWeigher not in weighers:
+    if BuildFailureWeigher not in classes:
         yield warning(
             "A cheap host whose builds fail will keep getting them. Add "
             "nova.scheduler.weights.all_weighers to [filter_scheduler] weight_classes."
+        )
+
+
+def weighers(reading: Reading) -> Iterator[Finding]:
+    """Say which of the configured weighers cost replaces, and which count."""
+    classes = _load(weights.HostWeightHandler(), "weight_classes")
+    if isinstance(classes, Finding):
+        yield classes
+        return
+    replaced = {one for one in classes if one in weighing.REPLACED}
+    if replaced:
+        yield note(
+            f"Cost replaces {_names(replaced)} in nova-diskanti-scheduler and in "
+            "DiskantiWeigher."
+        )
+    if counted := set(classes) - replaced - {DiskantiWeigher}:
+        yield note(
+            f"These count, at [diskanti] weight_cost_ratio = "
+            f"{CONF.diskanti.weight_cost_ratio:g}: {_names(counted)}."
         )
 
 
@@ -125,6 +144,10 @@ def _kind(reading: Reading, host: str) -> str:
             return answer
         answers[answer] += 1
     return "ours"
+
+
+def _names(classes: Iterable[type]) -> str:
+    return ", ".join(sorted(one.__name__ for one in classes))
 
 
 def _load(handler: Any, option: str) -> list[type] | Finding:

@@ -24,7 +24,7 @@ from nova_diskanti.scheduler import identity
 from nova_diskanti.status import checks, finding, install, schedulers
 from nova_diskanti.status.reading import Reading
 
-from . import stock
+from . import mixed_rules, stock
 from .base import SPREAD
 
 SUCCESS, WARNING, FAILURE = Code
@@ -113,6 +113,18 @@ def test_filter_and_weigher(flags):
         expect(name, code, word)
     flags(**right, group="filter_scheduler")
     assert expect(name, SUCCESS) is None
+
+
+def test_weighers(flags):
+    classes = [*stock.documented()["weight_classes"], mixed_rules.WEIGHER]
+    flags(weight_classes=classes, group="filter_scheduler")
+    replaced, counted = expect("Weighers", SUCCESS).split("These count")
+    assert "CPUWeigher, DiskWeigher, NumInstancesWeigher, RAMWeigher in" in replaced
+    assert "PCIWeigher, RatingWeigher" in counted and "RAM" not in counted
+    flags(weight_classes=[mixed_rules.WEIGHER], group="filter_scheduler")
+    assert "replaces" not in expect("Weighers", SUCCESS, "= 100: RatingWeigher.")
+    flags(weight_classes=["no.Such"], group="filter_scheduler")
+    expect("Weighers", FAILURE, "named 'no'")
 
 
 def test_a_stock_process_is_found_among_many_of_ours(flags, monkeypatch):
