@@ -13,7 +13,14 @@ from nova.virt.libvirt import utils as libvirt_utils
 
 from nova_diskanti.cloud import disks
 from nova_diskanti.cloud import drives as records
-from nova_diskanti.compute import claims, cold, ephemeral, folder, images
+from nova_diskanti.compute import (
+    capacity_check,
+    claims,
+    cold,
+    ephemeral,
+    folder,
+    images,
+)
 from nova_diskanti.compute.guests import GuestDriver
 from nova_diskanti.compute.host import CONF
 from nova_diskanti.compute.transport import Destination
@@ -171,6 +178,7 @@ class Driver(GuestDriver):
     ) -> Any:
         """Refuse a live migration while the conductor can still try another host."""
         try:
+            capacity_check.require_room(instance, allocs)
             drives = self._claimed_drives(ctxt, instance, allocs)
         except DiskantiError as error:
             raise exception.MigrationPreCheckError(reason=str(error)) from error
@@ -246,6 +254,7 @@ class Driver(GuestDriver):
             context, instance.migration_context.migration_id, instance.uuid
         )
         allocations = self._allocations(context, instance)
+        capacity_check.require_room(instance, allocations)
         ids = {}
         for provider in records.legs(allocations):
             name = self.virtapi.reportclient.get_resource_provider_name(

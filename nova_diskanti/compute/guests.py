@@ -10,7 +10,14 @@ from nova.compute import task_states, vm_states
 from oslo_concurrency import lockutils, processutils
 from oslo_log import log as logging
 
-from nova_diskanti.compute import claims, cold, conversion, ephemeral, inventory
+from nova_diskanti.compute import (
+    capacity_check,
+    claims,
+    cold,
+    conversion,
+    ephemeral,
+    inventory,
+)
 from nova_diskanti.compute.drives import DriveError
 from nova_diskanti.compute.folder import DiskMissing, Folder
 from nova_diskanti.compute.host import CONF, HostDriver
@@ -49,6 +56,7 @@ class GuestDriver(HostDriver):
         accel_info: Any = None,
     ) -> None:
         """Serves boot, rebuild, unshelve and evacuate."""
+        capacity_check.before_spawn(instance, allocations, self._host.get_node_uuid())
         drives = self._claimed_drives(context, instance, allocations)
         ephemeral.refresh(context, instance, block_device_info)
         self._abandon_move(instance.uuid)

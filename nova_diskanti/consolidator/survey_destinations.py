@@ -16,7 +16,7 @@ from nova_diskanti.cloud.allocations import Allocation
 from nova_diskanti.cloud.api import Json
 from nova_diskanti.cloud.placement import Placement
 from nova_diskanti.consolidator.survey_servers import Resident
-from nova_diskanti.scheduler import demand
+from nova_diskanti.scheduler import demand, resizes
 from nova_diskanti.scheduler.survey import as_offer
 
 CONF = nova.conf.CONF
@@ -103,6 +103,7 @@ class Destinations:
         """Return the request spec as the conductor completes it for a migration."""
         instance = server.instance
         spec = objects.RequestSpec.get_by_instance_uuid(server.context, instance.uuid)
+        resizes.use_own_flavor(spec, instance)
         spec.reset_forced_destinations()
         spec.instance_group = None
         if "scheduler_hints" in spec and spec.scheduler_hints:

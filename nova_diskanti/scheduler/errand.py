@@ -171,7 +171,13 @@ def _read(spec: Any, hosts: Sequence[Any]) -> Json:
     if len(hosts) == 1:
         path += f"&in_tree={first.uuid}"
     try:
-        return Placement().get(path)["provider_summaries"]
+        get = Placement().get
+        summaries = get(path)["provider_summaries"]
+        # Placement's max_allocation_candidates may have cut the answer short.
+        for host in hosts if len(hosts) > 1 and summaries else ():
+            if host.uuid not in summaries:
+                summaries |= get(f"{path}&in_tree={host.uuid}")["provider_summaries"]
+        return summaries
     except ApiError as error:
         LOG.error("Cannot read the drives: %s", error, instance_uuid=spec.instance_uuid)
         raise exception.NoValidHost(reason="The drives cannot be read.") from error

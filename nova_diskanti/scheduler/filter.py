@@ -7,6 +7,7 @@ from nova.scheduler import filters, utils
 from oslo_log import log as logging
 
 from nova_diskanti.cloud import release
+from nova_diskanti.scheduler import stale_candidates
 from nova_diskanti.scheduler.errand import Errand
 from nova_diskanti.scheduler.survey import is_offer
 
@@ -30,7 +31,8 @@ class DiskantiFilter(filters.BaseHostFilter):
         if not (hosts := [host for host in hosts if host.allocation_candidates]):
             return []
         if (errand := Errand.of(hosts[0])) is None:
-            return Errand(spec_obj, hosts).admit(spec_obj, hosts)
+            hosts = stale_candidates.corrected(spec_obj, hosts, DiskantiFilter)
+            return Errand(spec_obj, hosts).admit(spec_obj, hosts) if hosts else []
         try:
             return errand.admit(spec_obj, hosts)
         except Exception:

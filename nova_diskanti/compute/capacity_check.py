@@ -1,0 +1,89 @@
+"""Checking, before a new claim is used, that Placement has not granted its room twice.
+
+The conductor's claim of an alternate and the claims of stock nova-scheduler have no
+other check. Placement grants nothing on a provider that is over capacity already, so
+a new claim there has met a rival. Old claims are never checked: an operator may have
+lowered a ratio under them.
+"""
+
+import threading
+import time
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import nova.conf
+from nova import exception
+from nova.compute import vm_states
+from oslo_log import log as logging
+
+from nova_diskanti.cloud import capacity
+from nova_diskanti.cloud.api import ApiError
+from nova_diskanti.cloud.placement import Placement
+from nova_diskanti.exception import DiskantiError
+
+CONF = nova.conf.CONF
+LOG = logging.getLogger(__name__)
+
+#: Long enough for Nova to remove the claim of an instance that was refused.
+_REMOVAL_SECONDS = 120
+
+#: When each instance was refused. Rivals for a host are checked by its one process,
+#: so the first gives way and the second does not count the first one's claim.
+_REFUSED: dict[str, float] = {}
+_LOCK = threading.Lock()
+
+
+class OverCapacity(exception.ComputeResourcesUnavailable, DiskantiError):
+    """Nova reschedules a build for this, and rolls back an evacuation."""
+
+
+def before_spawn(instance: Any, allocations: Mapping[str, Any], node: str) -> None:
+    """Check a build, an unshelve or an evacuation to ``node``, but not a rebuild."""
+    if instance.vm_state in (vm_states.BUILDING, vm_states.SHELVED_OFFLOADED):
+        require_room(instance, allocations)
+    elif instance.host != CONF.host:
+        # An evacuation's claim holds its source too.
+        require_room(instance, allocations, node)
+
+
+def require_room(
+    instance: Any, allocations: Mapping[str, Any], node: str | None = None
+) -> None:
+    """Raise OverCapacity if the instance must give way. ``node`` names one tree."""
+    _REFUSED.pop(instance.uuid, None)
+    try:
+        placement = Placement()
+        providers = set(allocations)
+        if node:
+            tree = placement.get(f"/resource_providers?in_tree={node}")
+            providers &= {one["uuid"] for one in tree["resource_providers"]}
+        for provider in sorted(providers):
+            _check(placement, instance, provider, allocations[provider]["resources"])
+    except ApiError as error:
+        # Stock Nova would go on, and a double grant is far rarer than this.
+        LOG.warning("Capacity is not checked: %s", error, instance=instance)
+
+
+def _check(
+    placement: Placement, instance: Any, provider: str, claimed: Collection[str]
+) -> None:
+    exceeded = capacity.exceeded(placement.get, provider)
+    if not (classes := sorted(exceeded.keys() & claimed)):
+        return
+    path = f"/resource_providers/{provider}"
+    name = placement.get(path)["name"]
+    consumers = placement.get(f"{path}/allocations")["allocations"]
+    with _LOCK:
+        now = time.monotonic()
+        for uuid, when in list(_REFUSED.items()):
+            if now - when > _REMOVAL_SECONDS:
+                _REFUSED.pop(uuid, None)
+        staying = [c["resources"] for u, c in consumers.items() if u not in _REFUSED]
+        for resource in classes:
+            used = sum(held.get(resource, 0) for held in staying)
+            if used > (limit := exceeded[resource].capacity):
+                _REFUSED[instance.uuid] = now
+                raise OverCapacity(
+                    reason=f"{name} has {used} {resource} claimed of {limit}, as "
+                    "Placement has granted the same room twice; try again"
+                )
