@@ -8,6 +8,7 @@ from typing import Any
 import nova.conf
 
 from nova_diskanti import engine
+from nova_diskanti.consolidator import weights
 from nova_diskanti.consolidator.survey import Snapshot, Surveyor
 from nova_diskanti.exception import DiskantiError, suggestion
 from nova_diskanti.model import Consolidation, Limits, Problem, Stay
@@ -86,11 +87,16 @@ def _solve(
     )
     solver = goal.solver or CONF.diskanti.solver
     if goal.drain is None:
+        problem = weights.restricted(cloud, problem)
         return engine.consolidate(problem, stop, limits, solver=solver, seed=goal.seed)
     host, drive = goal.drain[0], drive_index(cloud, *goal.drain)
-    plan = engine.drain(
-        problem, host, stop, drive, limits, solver=solver, seed=goal.seed
-    )
+
+    def drain(posed: Problem) -> Consolidation:
+        return engine.drain(
+            posed, host, stop, drive, limits, solver=solver, seed=goal.seed
+        )
+
+    plan = weights.drain(cloud, problem, host, drain)
     why = "its records cannot be read; the log has the cause"
     unread = tuple(Stay(uuid, host, why) for uuid in cloud.nodes[host].unread)
     return dataclasses.replace(plan, stays=plan.stays + unread)

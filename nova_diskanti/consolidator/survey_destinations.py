@@ -16,6 +16,7 @@ from nova_diskanti.cloud.allocations import Allocation
 from nova_diskanti.cloud.api import Json
 from nova_diskanti.cloud.placement import Placement
 from nova_diskanti.consolidator.survey_servers import Resident
+from nova_diskanti.consolidator.weights import Shortfalls
 from nova_diskanti.scheduler import demand, resizes
 from nova_diskanti.scheduler.survey import as_offer
 
@@ -76,6 +77,7 @@ class Destinations:
         self._kinds: dict[str, frozenset[str]] = {}
         #: Placement's provider summaries, from all its answers.
         self.summaries: Json = {}
+        self.shortfalls = Shortfalls(hosts.weighers, states)
 
     def allowed(self, server: Resident, source: Any) -> frozenset[str]:
         """Return the nodes that would take an instance if they had the room."""
@@ -84,6 +86,7 @@ class Destinations:
         if kind not in self._kinds:
             queries = [q for query in self._ask(server, spec) for q in _relaxed(query)]
             self._kinds[kind] = self._passing(server, spec, source, queries)
+        self.shortfalls.add(kind, spec, self._kinds[kind], source.uuid)
         return self._kinds[kind]
 
     def takes_now(self, server: Resident, source: Any, target: Any) -> bool:

@@ -99,7 +99,8 @@ class Reading:
         trees = {self._names[uuid]: tree for uuid, tree in self._trees.items()}
         groups = holds.groups(self._groups, instances, trees)
         problem = Problem(self._flavors, hosts, groups, tuple(instances))
-        return Snapshot(problem, within, found, servers, self._unread_cells)
+        shortfalls = self._destinations.shortfalls.by_server
+        return Snapshot(problem, within, found, servers, self._unread_cells, shortfalls)
 
     def _unread_on(self, node: str) -> tuple[str, ...]:
         if node not in self._unread:

@@ -1,7 +1,7 @@
 """One reading of the cloud: a problem, and what its names stand for."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from nova_diskanti.cloud.trees import Drive
 from nova_diskanti.model import Problem
@@ -42,3 +42,5 @@ class Snapshot:
     servers: Mapping[str, Server]
     #: The cells that could not be read. None of their hosts is in the problem.
     unread_cells: tuple[str, ...] = ()
+    #: By server and node UUID, as in ``weights.Shortfalls``.
+    shortfalls: Mapping[str, Mapping[str, float]] = field(default_factory=dict)

@@ -17,14 +17,19 @@ ONE_GPU = {"pci_passthrough:alias": "gpu:1"}
 
 
 class Hypervisor(FakeHypervisor):
-    """With ``pcpus``, one NUMA cell has that many CPUs beside the shared ones."""
+    """Says that it is libvirt's, whose image back end must be declared.
+
+    With ``pcpus``, one NUMA cell has that many CPUs beside the shared ones.
+    """
 
     def __init__(self, virtapi, hardware, gpus=0, pcpus=0):
         super().__init__(virtapi, hardware)
         self.gpus, self.pcpus = gpus, pcpus
+        self.capabilities = self.capabilities | {"supports_migrate_to_same_host": False}
 
     def get_available_resource(self, nodename):
         resources = super().get_available_resource(nodename)
+        resources["hypervisor_type"] = "QEMU"
         if self.gpus:
             devices = [_device(slot) for slot in range(self.gpus)]
             resources["pci_passthrough_devices"] = jsonutils.dumps(devices)
@@ -71,9 +76,20 @@ def _device(slot):
     }
 
 
-def add_host(cloud, name, cost, drives=(100, 100), vcpus=8, cell="cell1", **devices):
+def add_host(
+    cloud,
+    name,
+    cost,
+    drives=(100, 100),
+    vcpus=8,
+    cell="cell1",
+    metadata=None,
+    **devices,
+):
     """Add a host with 4 GB of RAM per vCPU. ``devices`` are ``gpus`` and ``pcpus``."""
     hardware = Hardware(vcpus, vcpus * 4096, tuple(drives))
     driver = functools.partial(Hypervisor, **devices)
     cloud.add_host(name, hardware, cell, driver=driver)
-    cloud.add_aggregate(f"cost-{name}", [name], {"diskanti:cost": str(cost)})
+    cloud.add_aggregate(
+        f"cost-{name}", [name], {"diskanti:cost": str(cost), **(metadata or {})}
+    )

@@ -13,6 +13,7 @@ from nova_diskanti.scheduler.worker import Worker, WorkerFailed
 
 from . import mixed_hosts, mixed_rules, stock
 from .base import host_of, refused
+from .passes import Site
 
 BOTH = pytest.mark.parametrize(
     "scheduler",
@@ -240,3 +241,26 @@ def test_a_batch_of_mixed_requests(start, monkeypatch):
     for rating, host in ((0, "good"), (3, "worst")):
         set_metadata(cloud, ["worst"], rating=rating)
         assert chosen(cloud) == host
+
+
+@pytest.mark.slow
+def test_a_pass_keeps_off_a_gpu_host_and_a_drain_uses_it_last(start):
+    cloud = start()
+    site = Site(cloud)
+    mixed_hosts.add_host(cloud, "gpu", cost=1, gpus=2)
+    cloud.boot(cloud.add_flavor("cuda", specs=mixed_hosts.ONE_GPU))
+    mixed_hosts.add_host(cloud, "plain", cost=100)
+    cloud.burst([{"flavor": "db", "name": name} for name in ("one", "two")])
+
+    record = site.run()
+    assert record.made == []
+    assert "has a lower weight" in {s.host: s.reason for s in record.stays}["plain"]
+
+    mixed_hosts.add_host(cloud, "spare", cost=1000, vcpus=1)
+    site.run(drain=("plain", None))
+    assert sorted(site.where().values()) == ["gpu", "gpu", "spare"]
+
+    cloud.configure({"diskanti": {"weight_cost_ratio": 0}})
+    site.configure(cooldown=0)
+    site.run()
+    assert set(site.where().values()) == {"gpu"}
