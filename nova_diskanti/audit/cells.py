@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 from nova import block_device, objects
@@ -12,7 +12,7 @@ from nova.compute import vm_states
 from oslo_utils import timeutils
 
 from nova_diskanti.audit.view import Migration, Records, Server
-from nova_diskanti.cloud import disks, evacuations
+from nova_diskanti.cloud import cells, disks, evacuations
 
 _UNDER_WAY = (
     *("accepted", "queued", "preparing", "running", "pre-migrating", "migrating"),
@@ -45,7 +45,7 @@ class Cells:
             nova_context.CELL_TIMEOUT,
             lambda there: [(there, n) for n in objects.ComputeNodeList.get_all(there)],
         )
-        return [pair for _, pairs in found for pair in pairs]
+        return [pair for pairs in found.values() for pair in pairs]
 
     def records(
         self, uuids: Collection[str], providers: Providers, everyone: bool
@@ -59,15 +59,17 @@ class Cells:
                 records.servers[uuid] = Server(
                     uuid, vm_states.BUILDING, busy="scheduling", waited=waited
                 )
-        parts = dict(self._gather(_PATIENCE, _read, uuids, providers, everyone))
+        parts = self._gather(
+            _PATIENCE, lambda there: _read(there, uuids, providers, everyone)
+        )
         homes = self._homes({uuid for p in parts.values() for uuid in p.servers})
         for cell, part in parts.items():
             # A move between cells has its server in both, and a build that reached
             # the conductor twice is in cell0 too. Only its own cell says it is at rest.
             for uuid, server in part.servers.items():
-                known = records.servers.get(uuid)
+                other = records.servers.get(uuid)
                 if (server.busy or homes.get(uuid, cell) == cell) and not (
-                    known and known.busy
+                    other and other.busy
                 ):
                     records.servers[uuid] = server
             records.migrations |= part.migrations
@@ -100,22 +102,12 @@ class Cells:
                     uuid, "", busy="its cell does not list it"
                 )
 
-    def _gather(
-        self, timeout: int, read: Callable[..., Any], *args: Any
-    ) -> Iterator[tuple[str, Any]]:
-        """Yield the UUID and the answer of each cell that gives one."""
-        cells = [cell for cell in self._cells if cell.identity not in self.failed]
-        answers = nova_context.scatter_gather_cells(
-            self._context, cells, timeout, read, *args
-        )
-        for cell in cells:
-            answer = answers[cell.uuid]
-            if not nova_context.is_cell_failure_sentinel(answer):
-                yield cell.uuid, answer
-            elif isinstance(answer, Exception):
-                self.failed[cell.identity] = repr(answer)
-            else:
-                self.failed[cell.identity] = f"no answer in {timeout:g} s"
+    def _gather(self, timeout: int, read: Callable[[Any], Any]) -> dict[str, Any]:
+        """Return the answer of each cell that gives one, by the cell's UUID."""
+        asked = {c.uuid: c for c in self._cells if c.identity not in self.failed}
+        answers, errors = cells.gather(asked.values(), read, timeout)
+        self.failed |= {asked[uuid].identity: repr(errors[uuid]) for uuid in errors}
+        return answers
 
 
 def _read(

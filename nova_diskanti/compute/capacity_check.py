@@ -36,6 +36,9 @@ _LOCK = threading.Lock()
 class OverCapacity(exception.ComputeResourcesUnavailable, DiskantiError):
     """Nova reschedules a build for this, and rolls back an evacuation."""
 
+    def __init__(self, reason: str) -> None:
+        exception.ComputeResourcesUnavailable.__init__(self, reason=reason)
+
 
 def before_spawn(instance: Any, allocations: Mapping[str, Any], node: str) -> None:
     """Check a build, an unshelve or an evacuation to ``node``, but not a rebuild."""
@@ -84,6 +87,6 @@ def _check(
             if used > (limit := exceeded[resource].capacity):
                 _REFUSED[instance.uuid] = now
                 raise OverCapacity(
-                    reason=f"{name} has {used} {resource} claimed of {limit}, as "
+                    f"{name} has {used} {resource} claimed of {limit}, as "
                     "Placement has granted the same room twice; try again"
                 )

@@ -17,10 +17,10 @@ from typing import Any, NamedTuple
 import nova.conf
 from oslo_log import log as logging
 
-from nova_diskanti.cloud import allocations
 from nova_diskanti.engine import History
 from nova_diskanti.scheduler import callers, claims, lookups, outage, overdraft, planner
 from nova_diskanti.scheduler.arrivals import Arrivals
+from nova_diskanti.scheduler.batch_summary import Summary
 from nova_diskanti.scheduler.batch_weights import BatchWeights
 from nova_diskanti.scheduler.candidates import Candidates
 from nova_diskanti.scheduler.claims import Claim, Picks, Verdict
@@ -119,9 +119,7 @@ class Batch:
         self._claimed: list[Pick] = []
         self._losses = Losses()
         self._down_since: float | None = None
-        self._conflicts = 0
-        self._cost = 0.0
-        self._opened: set[str] = set()
+        self._summary = Summary(standing.metrics, self._solving)
 
     def run(self) -> list[Result]:
         started = time.monotonic()
@@ -136,7 +134,10 @@ class Batch:
         for demand, result in self._results.items():
             if isinstance(result, BaseException):
                 self._claims[demand].release()
-        self._report(time.monotonic() - started)
+        if ended := [
+            d for d, r in self._results.items() if not isinstance(r, Separated)
+        ]:
+            self._summary.report(ended, time.monotonic() - started)
         return [self.result(demand) for demand in self._expiry]
 
     def result(self, demand: Demand) -> Result:
@@ -206,7 +207,10 @@ class Batch:
     def _attempt(self, placement: Any) -> None:
         for demand in self._waiting():
             self._claims[demand].undo(placement)
-        self._separate_by_cause(self._candidates.ask(placement, self._waiting()))
+        if unanswered := self._candidates.ask(placement, self._waiting()):
+            if not lookups.one(outage.is_up, self._wait).done():
+                return  # All of Placement is slow. The batch waits for it as one.
+            self._separate_by_cause(unanswered)
         ground = self._ground(placement)
         if not (demands := self._waiting()):
             return
@@ -242,7 +246,7 @@ class Batch:
 
         if not all(isinstance(self._results.get(d), Grant) for d in picks):
             # Refusals are not final either: they made room for those that lost.
-            self._conflicts += not picks.keys() <= self._results.keys()
+            self._summary.conflicts += not picks.keys() <= self._results.keys()
             return
         self._settle(placement, draft, outcome.refused)
 
@@ -362,11 +366,7 @@ class Batch:
             self._standing.members.note(pick.demand, pick.instance, pick.node)
         if CONF.diskanti.lookahead and not pick.demand.is_move:
             self._history.note(draft.survey.flavors[pick.demand.kind])
-        cost, per_vcpu = draft.survey.costs(pick.node)
-        self._cost += per_vcpu * allocations.totals(pick.allocation)["VCPU"]
-        if not (draft.survey.providers.in_use(pick.node) or pick.node in self._opened):
-            self._opened.add(pick.node)
-            self._cost += cost
+        self._summary.add(draft.survey, pick)
 
     def _refuse(self, demand: Demand, fate: Fate, why: str) -> None:
         level = logging.INFO if fate is Fate.NO_HOST else logging.WARNING
@@ -376,39 +376,6 @@ class Batch:
             sizes = ", ".join(map(str, demand.layout.sizes))
             advice = f"Each instance needs separate drives for {sizes} GB."
         self._results[demand] = Refusal(fate, advice)
-
-    def _report(self, seconds: float) -> None:
-        metrics, solving = self._standing.metrics, self._solving
-        ended = [d for d, r in self._results.items() if not isinstance(r, Separated)]
-        if not ended:
-            return
-        size = sum(len(demand.instances) for demand in ended)
-        metrics.batch_size.observe(size)
-        metrics.batch_seconds.observe(seconds)
-        metrics.conflicts.inc(self._conflicts)
-        metrics.fallbacks.inc(solving.fell_back)
-        if solving.count:
-            metrics.solve_seconds.observe(solving.seconds)
-            metrics.gap.observe(solving.gap)
-        LOG.info(
-            "Batch: requests=%(requests)d size=%(size)d placed=%(placed)d "
-            "new_hosts=%(new_hosts)d cost=%(cost).10g gap=%(gap).2f%% "
-            "time=%(time).3fs solve_time=%(solve_time).3fs solves=%(solves)d "
-            "conflicts=%(conflicts)d driver=%(driver)s",
-            {
-                "requests": len(ended),
-                "size": size,
-                "placed": len(self._claimed),
-                "new_hosts": len(self._opened),
-                "cost": self._cost,
-                "gap": 100 * solving.gap,
-                "time": seconds,
-                "solve_time": solving.seconds,
-                "solves": solving.count,
-                "conflicts": self._conflicts,
-                "driver": solving.driver,
-            },
-        )
 
 
 def _grouped(keys: Mapping[Demand, str]) -> dict[str, list[Demand]]:

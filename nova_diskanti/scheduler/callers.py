@@ -35,9 +35,8 @@ def abandoned(demands: Sequence[Demand], wait: float | None) -> list[Demand]:
 
     gone = {uuid for uuid, cell in homes.items() if cell.is_cell0()}
     asked = {cell.uuid: cell for cell in homes.values() if not cell.is_cell0()}
-    for answer in cells.read_all(context, asked.values(), ended, wait).values():
-        if not nova_context.is_cell_failure_sentinel(answer):
-            gone |= answer
+    answers, _ = cells.read_all(asked.values(), ended, wait)
+    gone.update(*answers.values())
     return [demand for demand in demands if demand.instances[0] in gone]
 
 

@@ -1,4 +1,4 @@
-"""Reading cells all at once, so that one that hangs costs only its own part."""
+"""Reading cells for requests, so that one that hangs does not delay every batch."""
 
 import threading
 import time
@@ -8,77 +8,58 @@ from typing import Any, TypeVar
 
 from nova import context as nova_context
 
-from nova_diskanti.exception import DiskantiError
+from nova_diskanti.cloud import cells, timeouts
 
 Result = TypeVar("Result")
 
 
-class CellUnavailable(DiskantiError):
-    """A cell's database did not answer in time."""
-
-
-@dataclass(eq=False)
+@dataclass
 class _Read:
-    cell: str
     started: float = field(default_factory=time.monotonic)
     ended: threading.Event = field(default_factory=threading.Event)
 
 
-#: The reads that ran out of time. Each holds a thread of Nova's small pool.
-_OVERDUE: list[_Read] = []
-_LOCK = threading.Lock()
+#: Each cell's last read that ran out of time, by the cell's UUID.
+_OVERDUE: dict[str, _Read] = {}
 
 
 def read_all(
-    context: Any,
-    cells: Iterable[Any],
-    call: Callable[[Any], Any],
-    seconds: float | None = None,
-) -> dict[str, Any]:
-    """Do as scatter_gather_cells(), but do not ask a cell that is known to hang.
+    wanted: Iterable[Any], call: Callable[[Any], Result], seconds: float | None
+) -> tuple[dict[str, Result], dict[str, Exception]]:
+    """Do as cells.gather(), but do not wait again for a cell that is known to hang.
 
-    Otherwise its reads would fill Nova's pool, and no cell could be read.
+    Without ``seconds``, the limit is Nova's own.
     """
     limit = nova_context.CELL_TIMEOUT if seconds is None else seconds
-    reads: list[_Read] = []
+    reads: dict[str, _Read] = {}
 
-    def tracked(there: Any) -> Any:
-        reads.append(read := _Read(there.cell_uuid))
+    def tracked(there: Any) -> Result:
+        read = reads[there.cell_uuid] = _Read()
         try:
             return call(there)
         finally:
             read.ended.set()
 
-    cells = list(cells)
-    asked = [cell for cell in cells if not _hangs(cell.uuid, limit)]
-    answers = nova_context.scatter_gather_cells(context, asked, limit, tracked)
-    with _LOCK:
-        _OVERDUE[:] = [read for read in (*_OVERDUE, *reads) if not read.ended.is_set()]
-    silence = nova_context.did_not_respond_sentinel
-    return {cell.uuid: answers.get(cell.uuid, silence) for cell in cells}
+    by_uuid = {cell.uuid: cell for cell in wanted}
+    asked = [cell for uuid, cell in by_uuid.items() if not _hangs(uuid, limit)]
+    answers, errors = cells.gather(asked, tracked, limit)
+    _OVERDUE.update({uuid: reads[uuid] for uuid in errors if uuid in reads})
+    silence = timeouts.NoAnswer("an earlier read is still running")
+    return answers, dict.fromkeys(by_uuid.keys() - answers.keys(), silence) | errors
 
 
 def read(context: Any, cell: Any, call: Callable[[Any], Result]) -> Result:
-    """Return what ``call`` reads from one cell, or raise what it raised."""
-    answer = read_all(context, [cell], call)[cell.uuid]
-    if answer is nova_context.did_not_respond_sentinel:
-        raise CellUnavailable(f"the database of cell {cell.identity} does not answer")
-    if isinstance(answer, Exception):
-        raise answer
-    return answer
+    """Read one cell for one request, with none of the few workers that cells share."""
+    with nova_context.target_cell(context, cell) as there:
+        return timeouts.call(lambda: call(there), nova_context.CELL_TIMEOUT)
 
 
 def _hangs(cell: str, limit: float) -> bool:
-    """Wait until a cell's overdue read has had ``limit`` seconds; say if it still runs.
+    """Let a cell's overdue read have ``limit`` seconds, and say whether it still runs.
 
-    A connection can hang after its database is back. So the cell is asked again all
-    the same, at intervals that double with each read that is stuck.
+    A connection can hang after its database is back, so an old read says nothing.
     """
-    with _LOCK:
-        stuck = [r for r in _OVERDUE if r.cell == cell and not r.ended.is_set()]
-    if not stuck:
+    if (read := _OVERDUE.get(cell)) is None:
         return False
-    age = time.monotonic() - stuck[-1].started
-    if age > nova_context.CELL_TIMEOUT * 2 ** len(stuck):
-        return False
-    return not stuck[-1].ended.wait(max(0.0, limit - age))
+    age = time.monotonic() - read.started
+    return age < nova_context.CELL_TIMEOUT and not read.ended.wait(max(0, limit - age))

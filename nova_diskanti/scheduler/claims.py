@@ -193,8 +193,8 @@ def write(
 def _post(
     placement: Any, claims: Sequence[Claim], picks: Picks, roots: Mapping[str, str]
 ) -> Verdict:
+    body: dict[str, Any] = {}
     try:
-        body = {}
         for claim in claims:
             body |= claim.consumers(placement, picks[claim.demand], roots)
         clean = [claim for claim in claims if not claim.pending]

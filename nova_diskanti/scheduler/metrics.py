@@ -53,7 +53,7 @@ class Metrics:
             "claim_conflicts", "Rounds of a batch in which a claim was lost.", **ours
         )
         self.swept = prometheus.Counter(
-            "swept_claims", "Claims that failed builds left behind.", **ours
+            "swept_claims", "Claims that failed requests left behind.", **ours
         )
         self.requests = prometheus.Counter(
             "requests", "Requests answered, by outcome.", ["outcome"], **ours

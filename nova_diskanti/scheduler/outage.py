@@ -47,4 +47,4 @@ def is_up() -> bool:
             reply = client.get("/resource_classes/VCPU", version=allocations.VERSION)
     except Outage:
         return False
-    return reply.status_code == 200
+    return reply.status_code < 500

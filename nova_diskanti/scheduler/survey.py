@@ -7,11 +7,10 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from nova import context as nova_context
 from nova import objects
 from oslo_log import log as logging
 
-from nova_diskanti.cloud import aggregates, allocations
+from nova_diskanti.cloud import aggregates, allocations, timeouts
 from nova_diskanti.cloud.allocations import Allocation
 from nova_diskanti.cloud.providers import Providers, as_flavor
 from nova_diskanti.model import Flavor
@@ -131,17 +130,16 @@ class Survey:
             for demand in demands
         }
         asked = {cell.uuid: cell for scope in scopes.values() for cell in scope}
-        answers = cells.read_all(demands[0].context, asked.values(), _ping, self._wait)
-        for uuid, answer in answers.items():
-            if nova_context.is_cell_failure_sentinel(answer):
-                why = f"cell {asked.pop(uuid).identity} does not answer"
-                LOG.warning("Its hosts are left out, as %s.", why)
-                if answer is nova_context.did_not_respond_sentinel:
-                    self.partial |= {
-                        kind: why
-                        for kind, scope in scopes.items()
-                        if any(cell.uuid == uuid for cell in scope)
-                    }
+        _, errors = cells.read_all(asked.values(), _ping, self._wait)
+        for uuid, error in errors.items():
+            why = f"cell {asked.pop(uuid).identity} cannot be read"
+            LOG.warning("Its hosts are left out, as %s: %s", why, error)
+            if isinstance(error, timeouts.NoAnswer):
+                self.partial |= {
+                    kind: why
+                    for kind, scope in scopes.items()
+                    if any(cell.uuid == uuid for cell in scope)
+                }
         return asked
 
     def _load(

@@ -10,13 +10,13 @@ import functools
 from collections.abc import Collection
 from typing import Any
 
-from nova import context as nova_context
 from nova import exception, objects
 from nova.compute import vm_states
 from oslo_log import log as logging
 from oslo_utils import timeutils
 
 from nova_diskanti.cloud import evacuations
+from nova_diskanti.cloud.cells import gather
 from nova_diskanti.cloud.placement import Placement
 from nova_diskanti.scheduler import callers, cells, outage
 
@@ -26,6 +26,8 @@ LOG = logging.getLogger(__name__)
 _LOOK_BACK = datetime.timedelta(hours=1)
 #: A claim can be written just after its request has failed, and clocks differ.
 _OVERLAP = datetime.timedelta(minutes=2)
+#: A cell that hangs holds one of the workers that all cells share for this long.
+_CELL_SECONDS = 20
 
 
 class Sweeper:
@@ -39,21 +41,19 @@ class Sweeper:
         """Return how many claims were removed."""
         started, removed = timeutils.utcnow(), 0
         every = {cell.uuid: cell for cell in objects.CellMappingList.get_all(context)}
-        answers = cells.read_all(context, every.values(), self._suspects)
+        answers, errors = gather(every.values(), self._suspects, _CELL_SECONDS)
+        for uuid, error in errors.items():
+            LOG.warning("Cell %s is swept later: %s", every[uuid].identity, error)
         for uuid, suspects in answers.items():
-            name = every[uuid].identity
-            if nova_context.is_cell_failure_sentinel(suspects):
-                LOG.warning("Cell %s cannot be read, and is swept later.", name)
-                continue
             # A build that reached the conductor twice can be in two cells.
             homes = callers.cells_of(context, suspects) if suspects else {}
             failures = 0
             for instance in (i for i in homes if homes[i].uuid == uuid):
                 try:
                     removed += _release(context, every[uuid], instance)
-                except Exception as error:
+                except Exception as failure:
                     LOG.warning(
-                        "A claim is swept later: %s", error, instance_uuid=instance
+                        "A claim is swept later: %s", failure, instance_uuid=instance
                     )
                     failures += 1
                     if not outage.is_up():

@@ -35,6 +35,7 @@ def stored_flavor(server):
     return objects.RequestSpec.get_by_instance_uuid(admin, server["id"]).flavor.name
 
 
+@pytest.mark.slow
 def test_moves_after_a_refused_resize_use_the_servers_own_flavor(hosts):
     cloud = hosts
     cloud.add_flavor("small", root_gb=2, ephemeral_gb=4, specs=SPREAD)

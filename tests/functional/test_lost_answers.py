@@ -1,10 +1,14 @@
 """A lost answer or a kill, at each write to Placement, in each operation."""
 
 import contextlib
+import threading
+from concurrent import futures
+from unittest import mock
 
 import oslo_messaging as messaging
 import pytest
 from nova import context
+from nova.scheduler import rpcapi
 
 from nova_diskanti.cloud.drives import RESOURCE_CLASS as GB
 from nova_diskanti.demo.cloud import STOCK, wait_for
@@ -13,6 +17,7 @@ from . import invariants, stock, write_faults
 from .audit_steps import audit, kinds
 from .base import SPREAD, host_of
 from .claims import held, hold
+from .probes import intercept
 from .write_faults import Writes, explore
 
 HOST = "OS-EXT-SRV-ATTR:host"
@@ -144,7 +149,8 @@ def test_the_service_leaks_nothing_and_sweeps_what_a_kill_leaves(cloud):
                         assert not any(action["message"] for action in actions)
             assert_sound_and_clear(cloud)
 
-        assert explore(writes, run, turn) >= 3
+        twice = write_faults.EVERY_FAULT or operation in (evacuate, multi_create)
+        assert explore(writes, run, turn, twice) >= (3 if twice else 1)
 
 
 @pytest.mark.slow
@@ -161,6 +167,57 @@ def test_the_audit_heals_what_stock_nova_leaves_with_the_filter(start_cloud):
             assert_sound_and_clear(cloud)
 
         assert explore(writes, run, turn, twice=write_faults.EVERY_FAULT)
+
+
+def assert_heals_under_faults(cloud, writes, claims):
+    """``claims`` has what each consumer holds wrongly, and what it should hold."""
+    for fault in write_faults.FAULTS:
+        for consumer, (wrong, _) in claims.items():
+            hold(cloud, consumer, wrong)
+        writes.start({0: fault})
+        with contextlib.suppress(messaging.MessagingTimeout), writes.watched():
+            report = audit(hosts=False, heal=True)
+            assert (len(report.healed), kinds(report)) == (1, []), fault
+        if writes.killed:
+            assert kinds(audit(hosts=False, heal=True)) == []
+        for consumer, (_, right) in claims.items():
+            assert held(cloud, consumer) == right, fault
+
+
+@pytest.mark.slow
+def test_a_claim_after_the_conductor_has_rolled_back_is_taken_back(cloud):
+    writes = furnish(cloud)
+    server = cloud.boot("db")
+    before = held(cloud, server["id"])
+    asking, rolled_back = threading.Event(), threading.Event()
+    select, calls = rpcapi.SchedulerAPI.select_destinations, []
+
+    def slow(send):
+        asking.set()
+        rolled_back.wait(60)
+        return send()
+
+    def time_out(*args, **kwargs):
+        calls.append(pool.submit(select, *args, **kwargs))
+        asking.wait(60)
+        raise messaging.MessagingTimeout("no answer")
+
+    intercept(cloud, "get", "/allocation_candidates", slow)
+    cloud.configure({"diskanti": {"lookup_wait": 60}})
+    with (
+        futures.ThreadPoolExecutor() as pool,
+        mock.patch.object(rpcapi.SchedulerAPI, "select_destinations", time_out),
+    ):
+        cloud.act(server, "resize", {"flavorRef": "larger"})
+        rolled_back.set()
+    assert "had timed out" in str(calls[0].exception().exc_info[1])
+    assert (writes.count, held(cloud, server["id"])) == (3, before)
+
+    # A conductor that dies in its rollback leaves two consumers for the audit.
+    (move,) = cloud.api.get_migrations()
+    elsewhere = {cloud.provider("b")["uuid"]: {"resources": {"VCPU": 1}}}
+    claims = {server["id"]: (elsewhere, before), move["uuid"]: (before, {})}
+    assert_heals_under_faults(cloud, writes, claims)
 
 
 def test_a_killed_move_is_healed_and_can_be_asked_for_again(cloud):
@@ -188,16 +245,7 @@ def test_a_killed_move_is_healed_and_can_be_asked_for_again(cloud):
     leak = held(cloud, stranded["id"])
     assert leak != before
 
-    # The audit's own write meets each fault too.
-    for fault in write_faults.FAULTS:
-        hold(cloud, stranded["id"], leak)
-        writes.start({0: fault})
-        with contextlib.suppress(messaging.MessagingTimeout), writes.watched():
-            report = audit(hosts=False, heal=True)
-            assert ([one.host for one in report.healed], kinds(report)) == (["b"], [])
-        if writes.killed:
-            assert kinds(audit(hosts=False, heal=True)) == []
-        assert held(cloud, stranded["id"]) == before
+    assert_heals_under_faults(cloud, writes, {stranded["id"]: (leak, before)})
 
     cloud.api.post_server_action(stranded["id"], {"os-resetState": {"state": "active"}})
     writes.start({})

@@ -92,7 +92,7 @@ class Writes:
         return fault(send) if fault else send()
 
 
-def explore(writes, run, turn=0, twice=True):
+def explore(writes, run, turn, twice):
     """Call ``run`` with a fault at each write that it makes; return how often.
 
     A first write that is unanswered brings out those that take a claim back. With
