@@ -256,10 +256,11 @@ class Batch:
         """Refuse the demands for which asking again can bring no other host."""
         # Where Placement cuts its answer short, others replace the candidates that
         # the batch has used up.
+        placed = any(picks for d, picks in draft.picks.items() if d not in refused)
         used_up = {
             kind
             for kind, demand in {demand.kind: demand for demand in refused}.items()
-            if any(draft.picks.values())
+            if placed
             and not all(map(draft.providers.fits, self._candidates.listed(demand)))
         }
         final = [demand for demand in refused if demand.kind not in used_up]
