@@ -7,6 +7,9 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple, Self
 
+from oslo_utils import strutils
+
+from nova_diskanti.census import cpus
 from nova_diskanti.census.records import Node, Server, Spec
 from nova_diskanti.cloud import aggregates, disks, metadata
 from nova_diskanti.cloud.trees import Claim, Tree
@@ -30,14 +33,14 @@ def amounts(spec: Spec, *, pinning: bool) -> dict[str, int]:
     for resource, value in _scoped(spec, "resources"):
         if re.fullmatch(r"\s*[0-9]{1,10}\s*", value):
             asked[resource] += int(value)
-    cpus = {"VCPU": spec.vcpus}
-    if asked.keys() & {"VCPU", "PCPU"}:
-        cpus = {}
-    elif pinning and spec.extra_specs.get("hw:cpu_policy") == "dedicated":
-        apart = spec.extra_specs.get("hw:emulator_threads_policy") == "isolate"
-        cpus = {"PCPU": spec.vcpus + apart}
-    usual = {"MEMORY_MB": spec.memory_mb, "DISK_GB": spec.root_gb + _data_gb(spec)}
-    return {name: n for name, n in {**cpus, **usual, **asked}.items() if n}
+    usual = Counter(MEMORY_MB=spec.memory_mb, DISK_GB=spec.root_gb + _data_gb(spec))
+    if not asked.keys() & {"VCPU", "PCPU"}:
+        usual.update(cpus.amounts(spec, pinning=pinning))
+    usual["MEM_ENCRYPTION_CONTEXT"] = int(_has(spec, "hw:mem_encryption"))
+    for label in spec.extra_specs.get("hw:pmem", "").split(","):
+        if name := re.sub(r"[^0-9A-Za-z]+", "_", label.strip()).upper():
+            usual[f"CUSTOM_PMEM_NAMESPACE_{name}"] += 1
+    return {name: n for name, n in {**usual, **asked}.items() if n}
 
 
 def layout(spec: Spec, *, on_volume: bool = False) -> disks.Layout:
@@ -82,6 +85,7 @@ class Offer(NamedTuple):
     #: The vCPUs and the RAM of a server that would fit only by overcommit.
     too_large: tuple[range, range]
     has_drives: bool
+    has_pcpu: bool
 
     @classmethod
     def of(cls, node: Node, tree: Tree, has_drives: bool) -> Self:
@@ -101,6 +105,7 @@ class Offer(NamedTuple):
                 range(node.total_usable_ram_mb + 1, usable["MEMORY_MB"] + 1),
             ),
             has_drives,
+            "PCPU" in usable,
         )
 
     def takes(self, spec: Spec, flavorid: str, size: Flavor) -> bool:
@@ -115,6 +120,8 @@ class Offer(NamedTuple):
                 wanted = key.removeprefix(_AGGREGATE_SCOPE), value.strip()
                 if wanted not in self.metadata:
                     return False
+        if self.has_pcpu and cpus.is_dedicated(spec) and "PCPU" not in size.resources:
+            return False  # It is on Nova's fallback, and would need PCPU here.
         # Several disks need no rule: a host with no drives is given only one.
         drives = self.has_drives or len(size.disks_gb) != 1
         return (
@@ -137,4 +144,7 @@ def _data_gb(spec: Spec) -> int:
 
 
 def _has(spec: Spec, key: str) -> bool:
-    return spec.extra_specs.get(key, "").lower() not in ("", "false", "small", "any")
+    value = spec.extra_specs.get(key, "")
+    if key == "hw:mem_encryption":
+        return strutils.bool_from_string(value)
+    return value not in (("", "small", "any") if key == "hw:mem_page_size" else ("",))

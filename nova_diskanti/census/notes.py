@@ -38,6 +38,10 @@ class Note(enum.Enum):
         "Left out hosts for which Nova lists no node, as before discovery: {names}."
     )
     HOMELESS = "Left out servers that are on no host that Nova lists: {names}."
+    FALLBACK = (
+        "Only hosts with PCPU are counted for {names}. Nova can fall back to the VCPU "
+        "of the others, so more may fit."
+    )
     UNCOUNTED = (
         "Devices, NUMA nodes and huge pages are not counted, so fewer may fit of "
         "{names}."

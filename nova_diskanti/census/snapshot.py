@@ -3,7 +3,7 @@
 import dataclasses
 from collections import defaultdict
 
-from nova_diskanti.census import needs, reading, storage
+from nova_diskanti.census import cpus, needs, reading, storage
 from nova_diskanti.census.assumptions import Assumptions
 from nova_diskanti.census.flavors import Flavors
 from nova_diskanti.census.naming import Names
@@ -47,6 +47,9 @@ class _Draft:
             self._notes.add(Note.SHARED, *names, x=pool)
         for spec in filter(needs.is_uncounted, cloud.flavors):
             self._notes.add(Note.UNCOUNTED, spec.name)
+        if pinning and not all(offer.has_pcpu for offer in offers):
+            for spec in filter(cpus.is_dedicated, cloud.flavors):
+                self._notes.add(Note.FALLBACK, spec.name)
 
     def snapshot(self) -> Snapshot:
         places = {(n.host, n.nodename): name for name, n in self._nodes.items()}

@@ -7,16 +7,17 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from oslo_utils import strutils
+
 from nova_diskanti.cloud import metadata
 from nova_diskanti.cloud.trees import Tree
 from nova_diskanti.model import Group, Instance, Policy
 
-_NO = frozenset({"false", "no", "off", "0"})
-
 
 def by_state(instance: Any, *, cold: bool, host_up: bool) -> str | None:
     """Say what, in an instance's state, holds it. Stopped ones move if ``cold``."""
-    if metadata.settings(instance.metadata).get("consolidate") in _NO:
+    consolidate = metadata.settings(instance.metadata).get("consolidate")
+    if not strutils.bool_from_string(consolidate, default=True):
         return "it is opted out by diskanti:consolidate=false"
     if instance.locked:
         return "it is locked"
@@ -47,6 +48,11 @@ def by_group(group: Any, uuid: str, hosts: Mapping[str, str]) -> str | None:
     if group.policy == "soft-anti-affinity" and others:
         return f"a move could crowd soft-anti-affinity group {group.name}"
     return None
+
+
+def spreads(group: Any, *, drain: bool) -> bool:
+    """Say whether a group's members may move, if only to hosts without another."""
+    return drain and group.policy == "soft-anti-affinity"
 
 
 def max_per_host(group: Any) -> int:

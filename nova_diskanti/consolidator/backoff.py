@@ -20,7 +20,7 @@ from oslo_utils import timeutils
 from nova_diskanti.cloud import intents
 from nova_diskanti.cloud.placement import Placement
 from nova_diskanti.consolidator.record import Wait
-from nova_diskanti.consolidator.survey import Snapshot
+from nova_diskanti.consolidator.survey_snapshot import Snapshot
 from nova_diskanti.files.text import counted
 from nova_diskanti.model import Instance, Problem
 

@@ -7,29 +7,43 @@ from nova_diskanti.model import Flavor, Ledger, Limits, Problem
 from nova_diskanti.model.moves import kept_free
 from nova_diskanti.model.spread import on_emptiest
 
+_ONE_MORE = "room for one more instance"
 
-def shortfall(problem: Problem, hosts: Collection[str], limits: Limits) -> set[str]:
+
+def shortfall(
+    problem: Problem,
+    hosts: Collection[str],
+    limits: Limits,
+    spare: str | None = None,
+    ledger: Ledger | None = None,
+) -> set[str]:
     """Return what ``hosts`` are short of, each resource pooled over them all.
 
     Disk goes by DISK_GB, since a host that reports no drives has a bottomless one.
-    With no headroom asked for, they are still short once no flavor in use fits.
+    With no headroom asked for, they are still short once a flavor that they run fits
+    none. Given a ``spare`` host, only what that could make up for counts.
     """
-    ledger = Ledger(problem)
+    ledger = ledger or Ledger(problem)
     flavors = [problem.flavors[name] for name in {i.flavor for i in problem.instances}]
+    resources = {r for flavor in flavors for r in +Counter(flavor.amounts)}
+    among = {*hosts, spare}
+    used = {one.flavor for one in problem.instances if one.host in among}
+    flavors = [flavor for flavor in flavors if flavor.name in used]
+    if spare is not None:
+        flavors = [flavor for flavor in flavors if _fits(ledger, flavor, spare)]
+        resources &= (+Counter(ledger.free[spare])).keys()
     amounts = [problem.hosts[host].amounts for host in hosts]
     free: Counter[str] = Counter()
     for host in hosts:
         free.update(ledger.free[host])
 
     short = set()
-    for resource in {r for flavor in flavors for r in +Counter(flavor.amounts)}:
+    for resource in resources:
         wanted = kept_free(limits, [each.get(resource, 0) for each in amounts])
         if wanted and free[resource] < wanted - 1e-6:
             short.add(resource)
-    if not hosts or (
-        flavors and not any(_fits(ledger, f, h) for h in hosts for f in flavors)
-    ):
-        short.add("room for one more instance")
+    if not hosts or not all(any(_fits(ledger, f, h) for h in hosts) for f in flavors):
+        short.add(_ONE_MORE)
     return short
 
 

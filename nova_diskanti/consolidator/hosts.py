@@ -9,7 +9,7 @@ from nova_diskanti.cloud.placement import Placement
 from nova_diskanti.consolidator.compute import Compute
 from nova_diskanti.consolidator.headroom import shortfall
 from nova_diskanti.consolidator.survey import Snapshot
-from nova_diskanti.model import Limits
+from nova_diskanti.model import Ledger, Limits
 
 LOG = logging.getLogger(__name__)
 
@@ -35,6 +35,7 @@ class Hosts:
         self._has_lock = has_lock
         self._compute, self._placement = compute, placement
         self._problem, self._limits = cloud.problem, limits
+        self._ledger = Ledger(cloud.problem)
         self._all = cloud.nodes
         self._nodes = {
             name: node
@@ -50,7 +51,7 @@ class Hosts:
             node = self._nodes[name]
             # One service may run several nodes, and would take them all with it.
             alone = sum(other.host == node.host for other in self._all.values()) == 1
-            if not alone or shortfall(self._problem, self._open - {name}, self._limits):
+            if not alone or self._is_needed(name):
                 continue
             service = self._compute.services().get(node.host)
             if service is None or service["status"] != "enabled":
@@ -64,16 +65,27 @@ class Hosts:
                 self._compute.set_service(service["id"], status="enabled")
 
     def enable(self) -> Iterator[str]:
-        """Enable and yield hosts of ours, the cheapest first, while room is short."""
+        """Enable and yield hosts of ours, the cheapest first, where room is short."""
         hosts = self._problem.hosts
         ours = [n for n, node in self._nodes.items() if node.disabled_reason == REASON]
         for name in sorted(ours, key=lambda n: (hosts[n].cost, n)):
-            if not shortfall(self._problem, self._open, self._limits):
-                return
+            if not self._is_needed(name):
+                continue
             service = self._compute.services().get(self._nodes[name].host)
             if service and is_ours(service) and self._set(service, status="enabled"):
                 self._open.add(name)
                 yield name
+
+    def _is_needed(self, name: str) -> bool:
+        """Say whether a host has what its kind, its zone or the cloud is short of."""
+        node = self._nodes[name]
+        others = self._open - {name}
+        in_zone = {one for one in others if self._nodes[one].zone == node.zone}
+        alike = {one for one in in_zone if self._nodes[one].kind == node.kind}
+        return any(
+            shortfall(self._problem, hosts, self._limits, name, self._ledger)
+            for hosts in (alike, in_zone, others)
+        )
 
     def _set(self, service: Json, **fields: str) -> bool:
         if not self._has_lock():

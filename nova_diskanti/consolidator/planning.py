@@ -11,11 +11,15 @@ from nova_diskanti import engine
 from nova_diskanti.consolidator import weights
 from nova_diskanti.consolidator.survey import Snapshot, Surveyor
 from nova_diskanti.exception import DiskantiError, suggestion
-from nova_diskanti.model import Consolidation, Limits, Problem, Stay
+from nova_diskanti.model import Consolidation, Limits, Problem, Status, Stay
+from nova_diskanti.model.check import same_cost
 
 CONF = nova.conf.CONF
 
 _LIMITS = ("max_moves", "max_gb", "min_gain", "headroom", "spare_hosts")
+#: How often a plan is made anew for what Nova's filters would refuse. Beyond that,
+#: each move's last check finds it.
+_CORRECTIONS = 8
 
 
 @dataclass(frozen=True)
@@ -41,12 +45,15 @@ def read(surveyor: Surveyor, goal: Goal) -> Snapshot:
         cold=options.cold_migration,
         cooldown=0 if goal.drain else options.cooldown,
         scope=goal.scope or (None if goal.drain else options.scope),
+        drain=bool(goal.drain),
     )
 
 
 def limits_of(cloud: Snapshot, goal: Goal) -> Limits:
     given = {} if goal.drain else {n: CONF.diskanti_consolidator[n] for n in _LIMITS}
-    return Limits(**{**given, **goal.limits, "scope": cloud.scope})
+    return Limits(
+        **{**given, **goal.limits, "scope": cloud.scope, "apart": cloud.apart}
+    )
 
 
 def first_plan(
@@ -54,9 +61,9 @@ def first_plan(
 ) -> tuple[Consolidation, bool]:
     """Return the first plan that has moves, and whether it is of the last problem."""
     for problem in problems[:-1]:
-        if (plan := _solve(cloud, problem, goal, limits)).moves:
+        if (plan := _plan(cloud, problem, goal, limits)).moves:
             return plan, False
-    return _solve(cloud, problems[-1], goal, limits), True
+    return _plan(cloud, problems[-1], goal, limits), True
 
 
 def drive_index(cloud: Snapshot, host: str, wanted: str | None) -> int | None:
@@ -76,6 +83,29 @@ def drive_index(cloud: Snapshot, host: str, wanted: str | None) -> int | None:
             return index
     ids = ", ".join(drive.id for drive in known) or "none"
     raise DiskantiError(f"host {host!r} has no drive {wanted!r}; it has {ids}")
+
+
+def _plan(
+    cloud: Snapshot, problem: Problem, goal: Goal, limits: Limits
+) -> Consolidation:
+    first = plan = _solve(cloud, problem, goal, limits)
+    for _ in range(_CORRECTIONS):
+        if not (refused := cloud.refusals(plan.moves)):
+            break
+        instances = tuple(
+            dataclasses.replace(one, hosts=one.hosts - refused[one.name])
+            if one.hosts and one.name in refused
+            else one
+            for one in problem.instances
+        )
+        problem = dataclasses.replace(problem, instances=instances)
+        plan = _solve(cloud, problem, goal, limits)
+    if plan is first:
+        return plan
+    # More may have been ruled out than had to be, so only the first bound is proven.
+    if same_cost(plan.cost, first.bound):
+        return dataclasses.replace(plan, status=Status.OPTIMAL, bound=plan.cost)
+    return dataclasses.replace(plan, status=Status.FEASIBLE, bound=first.bound)
 
 
 def _solve(

@@ -14,7 +14,7 @@ from nova_diskanti.cloud.api import ApiError, Json
 from nova_diskanti.cloud.placement import Placement
 from nova_diskanti.cloud.providers import Providers
 from nova_diskanti.cloud.trees import Drive
-from nova_diskanti.consolidator import survey_servers
+from nova_diskanti.consolidator import survey_hints, survey_servers
 from nova_diskanti.consolidator.survey_destinations import Destinations, Hosts
 from nova_diskanti.consolidator.survey_reading import Reading
 from nova_diskanti.consolidator.survey_servers import Resident
@@ -33,20 +33,36 @@ class Surveyor:
         self._hosts = Hosts()
         self._placement = Placement()
         self._services = servicegroup.API()
+        self._hints = survey_hints.HintCache()
+        self._drain = False
         self._nodes: Mapping[str, Node] = {}
         self._lock = threading.RLock()
 
     def read(
-        self, *, cold: bool, cooldown: float, scope: str | None = None
+        self,
+        *,
+        cold: bool,
+        cooldown: float,
+        scope: str | None = None,
+        drain: bool = False,
     ) -> Snapshot:
         """Return the cloud as it is, without any cell that is down.
 
         Stopped instances may move only if ``cold``, and none that has moved in the
-        last ``cooldown`` seconds. ``scope`` names an aggregate or a zone.
+        last ``cooldown`` seconds. ``scope`` names an aggregate or a zone. A ``drain``
+        moves some that a routine pass leaves alone.
         """
         with self._lock:
             self._hosts.refresh()
-            reading = Reading(self._hosts, self._placement, cold, cooldown)
+            self._drain = drain
+            reading = Reading(
+                self._hosts,
+                self._placement,
+                self._hints,
+                cold=cold,
+                cooldown=cooldown,
+                drain=drain,
+            )
             snapshot = reading.snapshot(scope)
             self._nodes = snapshot.nodes
             return snapshot
@@ -102,7 +118,9 @@ class Surveyor:
             return f"{move.target} is down"
         if target.service["disabled"]:
             return f"{move.target} is disabled"
-        if why := _group_objection(server, target):
+        if why := self._hint_objection(move.instance, source, target):
+            return why
+        if why := _group_objection(server, target, self._drain):
             return why
 
         node = self._nodes[move.target]
@@ -113,8 +131,22 @@ class Surveyor:
             return f"{move.target} has no room for it, or Nova's filters refuse it"
         return _drive_objection(server, move, node, destinations.summaries)
 
+    def _hint_objection(self, uuid: str, source: Any, target: Any) -> str | None:
+        here, there = self._on(source), self._on(target)
+        ties = survey_hints.Ties(self._hints, here | there)
+        if ties.holds(uuid, here):
+            return survey_hints.SAME_HOST
+        if clash := ties.apart_from(uuid) & there:
+            return f"a different_host hint keeps it from {min(clash)} on {target.host}"
+        return None
 
-def _group_objection(server: Resident, target: Any) -> str | None:
+    def _on(self, state: Any) -> set[str]:
+        """Return the servers on a node, and those on their way to it."""
+        claims = self._placement.get(f"/resource_providers/{state.uuid}/allocations")
+        return {*state.instances, *claims["allocations"]}
+
+
+def _group_objection(server: Resident, target: Any, drain: bool) -> str | None:
     """Check the server group, with members that are on their way to the target."""
     context, uuid = server.context, server.instance.uuid
     try:
@@ -125,7 +157,7 @@ def _group_objection(server: Resident, target: Any) -> str | None:
     members = objects.InstanceList.get_by_filters(context, filters, expected_attrs=[])
     hosts = {one.uuid: one.host for one in members if one.host}
     hosts[uuid] = server.instance.host
-    if group.policy != "anti-affinity":
+    if group.policy != "anti-affinity" and not holds.spreads(group, drain=drain):
         return holds.by_group(group, uuid, hosts)
     moving = objects.MigrationList.get_in_progress_by_host_and_node(
         context, target.host, target.nodename
@@ -133,7 +165,7 @@ def _group_objection(server: Resident, target: Any) -> str | None:
     there = {one for one, host in hosts.items() if host == target.host}
     there |= {migration.instance_uuid for migration in moving} & hosts.keys()
     if len(there - {uuid}) >= holds.max_per_host(group):
-        return f"it would break anti-affinity group {group.name} on {target.host}"
+        return f"it would break {group.policy} group {group.name} on {target.host}"
     return None
 
 

@@ -2,6 +2,7 @@
 
 import collections
 import copy
+import sys
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
@@ -11,14 +12,14 @@ from nova.network import neutron
 from nova.scheduler import host_manager, request_filter
 from oslo_serialization import jsonutils
 
-from nova_diskanti.cloud import aggregates, backends
+from nova_diskanti.cloud import aggregates, backends, resource_requests
 from nova_diskanti.cloud.allocations import Allocation
 from nova_diskanti.cloud.api import Json
 from nova_diskanti.cloud.placement import Placement
 from nova_diskanti.consolidator.survey_servers import Resident
 from nova_diskanti.consolidator.weights import Shortfalls
 from nova_diskanti.scheduler import demand, resizes
-from nova_diskanti.scheduler.survey import as_offer
+from nova_diskanti.scheduler.survey import Offer, as_offer, consumed
 
 CONF = nova.conf.CONF
 
@@ -75,6 +76,9 @@ class Destinations:
         self._with_drives = with_drives
         self._answers: dict[str, dict[str, list[Allocation]]] = {}
         self._kinds: dict[str, frozenset[str]] = {}
+        self._dedicated: set[str] = set()
+        #: For each instance asked about, a key shared by those that ask the same.
+        self.kind_of: dict[str, str] = {}
         #: Placement's provider summaries, from all its answers.
         self.summaries: Json = {}
         self.shortfalls = Shortfalls(hosts.weighers, states)
@@ -83,11 +87,20 @@ class Destinations:
         """Return the nodes that would take an instance if they had the room."""
         spec = self._spec(server, source)
         kind = _kind(server, spec, source) + str(self.images_type(source))
+        kind = self.kind_of[server.instance.uuid] = sys.intern(kind)
         if kind not in self._kinds:
-            queries = [q for query in self._ask(server, spec) for q in _relaxed(query)]
-            self._kinds[kind] = self._passing(server, spec, source, queries)
+            queries = self._ask(server, spec)
+            if queries[0].cpu_pinning_requested:
+                self._dedicated.add(kind)
+            states = self._states.values()
+            passed = self._passing(server, spec, source, states, queries, relax=True)
+            self._kinds[kind] = frozenset(passed)
         self.shortfalls.add(kind, spec, self._kinds[kind], source.uuid)
         return self._kinds[kind]
+
+    def is_dedicated(self, instance: str) -> bool:
+        """Say whether an instance that was asked about has only dedicated CPUs."""
+        return self.kind_of.get(instance) in self._dedicated
 
     def takes_now(self, server: Resident, source: Any, target: Any) -> bool:
         """Say whether a node would take an instance as things are, drives aside."""
@@ -95,7 +108,19 @@ class Destinations:
         spec.requested_destination.host = target.host
         spec.requested_destination.node = target.nodename
         queries = self._ask(server, spec)
-        return target.uuid in self._passing(server, spec, source, queries)
+        return bool(self._passing(server, spec, source, [target], queries, relax=False))
+
+    def added(self, server: Resident, source: Any, target: Any) -> Any | None:
+        """Return a target's state with an instance on it, if the filters allow that."""
+        spec = self._spec(server, source)
+        queries = self._ask(server, spec)
+        passed = self._passing(server, spec, source, [target], queries, relax=True)
+        if (offer := passed.get(target.uuid)) is None:
+            return None
+        candidate = offer.allocation_candidates[0]
+        state = consumed(target, offer, spec, candidate, server.instance.uuid)
+        state.num_io_ops = target.num_io_ops  # The move ends before the next starts.
+        return state
 
     def images_type(self, state: Any) -> str | None:
         """Return a node's image back end, or None if it is not known."""
@@ -129,22 +154,34 @@ class Destinations:
     def _ask(self, server: Resident, spec: Any) -> tuple[Any, ...]:
         """Run the prefilters, and return the scheduler's queries to Placement."""
         request_filter.process_reqspec(server.context, spec)
-        uuids = [server.instance.uuid]
-        return demand.prepare(server.context, spec, uuids, self._hosts, False).queries
+        return resource_requests.queries(server.context, spec, self._hosts)
 
     def _passing(
-        self, server: Resident, spec: Any, source: Any, queries: Iterable[Any]
-    ) -> frozenset[str]:
-        candidates: dict[str, list[Allocation]] = {}
-        for query in queries:
-            candidates = self._candidates(query.to_querystring()) | candidates
-        offers = [
-            as_offer(state, candidates[node])
-            for node, state in self._states.items()
-            if node in candidates and self._suits(server, source, state)
-        ]
-        passed = self._hosts.get_filtered_hosts(offers, spec) if offers else ()
-        return frozenset(one.uuid for one in passed or () if one.allocation_candidates)
+        self,
+        server: Resident,
+        spec: Any,
+        source: Any,
+        states: Collection[Any],
+        queries: Iterable[Any],
+        *,
+        relax: bool,
+    ) -> dict[str, Offer]:
+        offers: dict[str, Offer] = {}
+        for index, query in enumerate(queries):
+            wanted = query.merged_resources()
+            for asked in _relaxed(query) if relax else [query]:
+                found = self._candidates(asked.to_querystring())
+                for state in states:
+                    node = state.uuid
+                    if node in offers or node not in found:
+                        continue
+                    reported = self.summaries[node]["resources"]
+                    if resource_requests.applies(index, reported) and self._suits(
+                        server, source, state, wanted
+                    ):
+                        offers[node] = as_offer(state, found[node])
+        passed = offers and self._hosts.get_filtered_hosts([*offers.values()], spec)
+        return {one.uuid: one for one in passed or () if one.allocation_candidates}
 
     def _candidates(self, query: str) -> dict[str, list[Allocation]]:
         if query not in self._answers:
@@ -160,7 +197,9 @@ class Destinations:
             self._answers[query] = dict(found)
         return self._answers[query]
 
-    def _suits(self, server: Resident, source: Any, state: Any) -> bool:
+    def _suits(
+        self, server: Resident, source: Any, state: Any, wanted: Mapping[str, int]
+    ) -> bool:
         """Apply the rules that are neither Placement's nor a filter's."""
         flavor = server.instance.flavor
         too_old = (
@@ -172,9 +211,10 @@ class Destinations:
             state.cell_uuid == source.cell_uuid
             and state.hypervisor_type == source.hypervisor_type
             and not too_old
-            # Overcommit never lets one guest be larger than its host.
-            and (flavor.vcpus <= state.vcpus_total or not state.vcpus_total)
-            and flavor.memory_mb <= state.total_usable_ram_mb
+            # Overcommit never lets one guest be larger than its host. Nova's count
+            # of a host's vCPUs leaves out its dedicated CPUs.
+            and (wanted.get("VCPU", 0) <= state.vcpus_total or not state.vcpus_total)
+            and wanted.get("MEMORY_MB", 0) <= state.total_usable_ram_mb
             and (state.uuid in self._with_drives or not server.layout.needs_drives)
             and aggregates.terms(state.aggregates).permits(flavor)
             and self._receives_disks(server, source, state)

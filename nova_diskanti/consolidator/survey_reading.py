@@ -1,6 +1,8 @@
 """Reading every cell, and putting what is found together as a snapshot."""
 
 import dataclasses
+import functools
+from collections import defaultdict
 from typing import Any
 
 import nova.conf
@@ -12,7 +14,14 @@ from nova_diskanti.cloud import backends, holds, nodes
 from nova_diskanti.cloud.api import ApiError
 from nova_diskanti.cloud.placement import Placement
 from nova_diskanti.cloud.trees import Tree, read_trees
-from nova_diskanti.consolidator import survey_cells, survey_servers
+from nova_diskanti.consolidator import (
+    survey_cells,
+    survey_fallback,
+    survey_hints,
+    survey_kinds,
+    survey_replay,
+    survey_servers,
+)
 from nova_diskanti.consolidator.survey_destinations import Destinations, Hosts
 from nova_diskanti.consolidator.survey_servers import Resident
 from nova_diskanti.consolidator.survey_snapshot import Node, Server, Snapshot
@@ -31,11 +40,18 @@ class Reading:
     """
 
     def __init__(
-        self, hosts: Hosts, placement: Placement, cold: bool, cooldown: float
+        self,
+        hosts: Hosts,
+        placement: Placement,
+        hints: survey_hints.HintCache,
+        *,
+        cold: bool,
+        cooldown: float,
+        drain: bool,
     ) -> None:
         self._context = nova_context.get_admin_context()
         self._hosts = hosts
-        self._cold = cold
+        self._hints, self._cold, self._drain = hints, cold, drain
         self._states: dict[str, Any] = {}
         self._residents: dict[str, list[Resident]] = {}
         self._moved: set[str] = set()
@@ -61,6 +77,19 @@ class Reading:
         self._unread |= self._states.keys() - trees.keys()
         self._trees = {node: trees.get(node, Tree()) for node in self._states}
         self._claimants = {one for tree in trees.values() for one in tree.claims}
+        #: The nodes on which each server is, or has a claim as it is built or moved.
+        self._nodes_of: dict[str, set[str]] = defaultdict(set)
+        for node, state in self._states.items():
+            for consumer in (*state.instances, *self._trees[node].claims):
+                self._nodes_of[consumer].add(node)
+        self._ties = survey_hints.Ties(hints, self._nodes_of)
+        self._apart: dict[str, set[str]] = {}
+        self._zone_of = {
+            host: one.availability_zone
+            for one in hosts.aggs_by_id.values()
+            if one.availability_zone
+            for host in one.hosts
+        }
         self._names = nodes.names(self._states.values())
         with_drives = {n: t.drive_traits or () for n, t in trees.items() if t.drives}
         self._destinations = Destinations(hosts, placement, self._states, with_drives)
@@ -81,6 +110,8 @@ class Reading:
                 services.service_is_up(state.service),
                 tuple(tree.drives),
                 self._unread_on(uuid),
+                self._zone(state),
+                survey_kinds.kind(state, tree, self._destinations.images_type(state)),
             )
             listed = [self._instance(one, node) for one in self._residents[uuid]]
             instances += listed
@@ -99,8 +130,22 @@ class Reading:
         trees = {self._names[uuid]: tree for uuid, tree in self._trees.items()}
         groups = holds.groups(self._groups, instances, trees)
         problem = Problem(self._flavors, hosts, groups, tuple(instances))
-        shortfalls = self._destinations.shortfalls.by_server
-        return Snapshot(problem, within, found, servers, self._unread_cells, shortfalls)
+        states = {self._names[uuid]: state for uuid, state in self._states.items()}
+        read = {r.instance.uuid: r for here in self._residents.values() for r in here}
+        pinned = set(filter(self._destinations.is_dedicated, servers))
+        return Snapshot(
+            survey_fallback.as_pcpu(problem, pinned),
+            within,
+            found,
+            servers,
+            self._unread_cells,
+            self._destinations.shortfalls.by_server,
+            survey_hints.pairs(self._apart),
+            functools.partial(survey_replay.refusals, self._destinations, states, read),
+        )
+
+    def _zone(self, state: Any) -> str:
+        return str(self._zone_of.get(state.host, CONF.default_availability_zone))
 
     def _unread_on(self, node: str) -> tuple[str, ...]:
         if node not in self._unread:
@@ -142,11 +187,27 @@ class Reading:
             )
         if uuid in self._moved:
             return "it was moved recently"
+        if self._ties.holds(uuid, state.instances, self._trees[node.uuid].claims):
+            return survey_hints.SAME_HOST
+        here = {state.host.casefold(), state.nodename.casefold()}
+        if self._hints.of(uuid).forced & here and not self._drain:
+            return "an administrator forced it onto its host, so only a drain moves it"
         group = self._group_of.get(uuid)
-        return group and holds.by_group(group, uuid, self._host_of)
+        if group is None or holds.spreads(group, drain=self._drain):
+            return None
+        return holds.by_group(group, uuid, self._host_of)
 
     def _allowed(self, server: Resident, node: Node) -> frozenset[str]:
+        uuid = server.instance.uuid
         uuids = self._destinations.allowed(server, self._states[node.uuid])
+        apart = self._ties.apart_from(uuid)
+        if (group := self._group_of.get(uuid)) and holds.spreads(
+            group, drain=self._drain
+        ):
+            apart = apart | {*group.members} - {uuid}
+        if apart:
+            self._apart[uuid] = apart
+            uuids = uuids.difference(*(self._nodes_of.get(one, ()) for one in apart))
         if uuids not in self._sets:
             self._sets[uuids] = frozenset(self._names[uuid] for uuid in uuids)
         return self._sets[uuids]
@@ -154,19 +215,12 @@ class Reading:
     def _scope(self, scope: str) -> frozenset[str]:
         """Return the hosts of the aggregate of that name, or else of the zone."""
         found = self._hosts.aggs_by_id.values()
-        zone_of = {
-            host: one.availability_zone
-            for one in found
-            if one.availability_zone
-            for host in one.hosts
-        }
-        default = CONF.default_availability_zone
-        known: dict[str, set[str]] = {default: set()}
+        known: dict[str, set[str]] = {CONF.default_availability_zone: set()}
         known |= {
             one.availability_zone: set() for one in found if one.availability_zone
         }
         for state in self._states.values():
-            known[zone_of.get(state.host, default)].add(state.host)
+            known[self._zone(state)].add(state.host)
         known |= {one.name: set(one.hosts) for one in found}
         if scope not in known:
             raise DiskantiError(

@@ -1,10 +1,10 @@
 """One reading of the cloud: a problem, and what its names stand for."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from nova_diskanti.cloud.trees import Drive
-from nova_diskanti.model import Problem
+from nova_diskanti.model import Move, Problem
 
 
 @dataclass(frozen=True)
@@ -19,6 +19,9 @@ class Node:
     drives: tuple[Drive, ...]
     #: The instances on it that could not be read, and are not in the problem.
     unread: tuple[str, ...] = ()
+    zone: str = ""
+    #: The same for nodes that can stand in for each other.
+    kind: Hashable = None
 
 
 @dataclass(frozen=True)
@@ -44,3 +47,7 @@ class Snapshot:
     unread_cells: tuple[str, ...] = ()
     #: By server and node UUID, as in ``weights.Shortfalls``.
     shortfalls: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+    #: The pairs of movable instances that must not come to share a host.
+    apart: frozenset[tuple[str, str]] = frozenset()
+    #: As ``survey_replay.refusals``, for this reading.
+    refusals: Callable[[Sequence[Move]], Mapping[str, set[str]]] = lambda moves: {}

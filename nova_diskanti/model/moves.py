@@ -35,6 +35,7 @@ class Limits:
     host's instances. ``headroom`` is the share of each resource, and
     ``spare_hosts`` the number of the largest hosts' worth of it, that must stay
     free on the hosts in use. Only hosts in ``scope`` are sources or targets.
+    No move brings together a pair of instances that is in ``apart``.
     """
 
     max_moves: int | None = None
@@ -43,6 +44,7 @@ class Limits:
     headroom: float = 0
     spare_hosts: int = 0
     scope: frozenset[str] | None = None
+    apart: frozenset[tuple[str, str]] = frozenset()
 
     def __post_init__(self) -> None:
         for name in ("max_moves", "max_gb", "min_gain", "headroom", "spare_hosts"):

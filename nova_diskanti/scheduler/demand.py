@@ -7,12 +7,11 @@ from typing import Any, NamedTuple
 
 import nova.conf
 from nova import exception, objects
-from nova.scheduler import utils
 from nova.scheduler.client import report
 from oslo_log import log as logging
 from oslo_serialization import jsonutils
 
-from nova_diskanti.cloud import allocations, disks, intents
+from nova_diskanti.cloud import allocations, disks, intents, resource_requests
 from nova_diskanti.scheduler import cells
 from nova_diskanti.scheduler.origin import Origin
 
@@ -117,12 +116,7 @@ def prepare(
     context = context.elevated()
     layout, is_move, planned_drives, origin = needs(context, spec, instances)
 
-    queries = [_query(context, spec, host_manager, pinning=True)]
-    if (
-        queries[0].cpu_pinning_requested
-        and not CONF.workarounds.disable_fallback_pcpu_query
-    ):
-        queries.append(_query(context, spec, host_manager, pinning=False))
+    queries = resource_requests.queries(context, spec, host_manager)
 
     fields = spec.obj_to_primitive()["nova_object.data"]
     fields.pop("id", None)
@@ -138,7 +132,7 @@ def prepare(
         layout,
         is_move,
         CONF.scheduler.max_attempts - 1 if with_alternates else 0,
-        tuple(queries),
+        queries,
         jsonutils.dumps(kind, sort_keys=True),
         planned_drives,
         origin,
@@ -164,16 +158,6 @@ def _planned_drives(spec: Any, instance: str) -> tuple[str, ...]:
             with contextlib.suppress(ValueError):
                 return intents.Intent.parse(trait).drives
     return ()
-
-
-def _query(context: Any, spec: Any, host_manager: Any, pinning: bool) -> Any:
-    query = utils.resources_from_request_spec(
-        context, spec, host_manager, enable_pinning_translate=pinning
-    )
-    # max_placement_results would hide hosts, perhaps the only ones with the drives.
-    # Nova lifts it in the same way for server groups.
-    query._limit = None
-    return query
 
 
 def _existing(context: Any, instances: Sequence[str]) -> tuple[Sequence[Any], Any]:

@@ -6,7 +6,6 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from nova import objects
 from oslo_log import log as logging
 
 from nova_diskanti.cloud import allocations
@@ -15,7 +14,7 @@ from nova_diskanti.engine.penalties import Penalty
 from nova_diskanti.scheduler.batch_weights import BatchWeights
 from nova_diskanti.scheduler.demand import Demand
 from nova_diskanti.scheduler.memory import Members
-from nova_diskanti.scheduler.survey import Offer, Survey, as_offer
+from nova_diskanti.scheduler.survey import Offer, Survey, as_offer, consumed
 
 LOG = logging.getLogger(__name__)
 
@@ -177,18 +176,9 @@ class Draft:
 
     def _consume(self, pick: Pick) -> None:
         """Show the filters a pick, as Nova does, but on a copy of the host's state."""
+        before = self._changed.get(pick.node, self.survey.states[pick.node])
         spec = pick.demand.spec
-        state = copy.copy(self._changed.get(pick.node, self.survey.states[pick.node]))
-        state.limits = pick.offer.limits
-        if spec.pci_requests and spec.pci_requests.requests:
-            state.pci_stats = copy.deepcopy(state.pci_stats)
-        if spec.numa_topology:
-            spec = spec.obj_clone()
-        for group in spec.maps_requested_resources or ():
-            group.provider_uuids = pick.allocation["mappings"][group.requester_id]
-        state.consume_from_request(spec)
-        stub = objects.Instance(uuid=pick.instance)
-        state.instances = {pick.instance: stub, **state.instances}
+        state = consumed(before, pick.offer, spec, pick.allocation, pick.instance)
         self._changed[pick.node] = state
         self._refiltered[pick.node] = {}
         if pick.demand.group is not None and pick.demand.group_key in self._members:

@@ -10,7 +10,7 @@ from typing import Any
 from nova import objects
 from oslo_log import log as logging
 
-from nova_diskanti.cloud import aggregates, allocations, timeouts
+from nova_diskanti.cloud import aggregates, allocations, resource_requests, timeouts
 from nova_diskanti.cloud.allocations import Allocation
 from nova_diskanti.cloud.providers import Providers, as_flavor
 from nova_diskanti.model import Flavor
@@ -113,8 +113,8 @@ class Survey:
         for index, query in enumerate(demand.queries):
             for candidate in self._answers[query.to_querystring()].candidates:
                 for root in {self._root(p) for p in candidate["allocations"]}:
-                    # The fallback is for hosts that do not report PCPU at all.
-                    if not index or "PCPU" not in self.summaries[root]["resources"]:
+                    reported = self.summaries[root]["resources"]
+                    if resource_requests.applies(index, reported):
                         found[root].append(candidate)
         return found
 
@@ -210,6 +210,23 @@ def as_offer(state: Any, candidates: Iterable[Allocation]) -> Offer:
     offer.allocation_candidates = list(candidates)
     offer.diskanti_offer = True
     return offer
+
+
+def consumed(
+    state: Any, offer: Offer, spec: Any, allocation: Allocation, instance: str
+) -> Any:
+    """Return a copy of a host's state with an instance on it, as Nova would add it."""
+    state = copy.copy(state)
+    state.limits = offer.limits
+    if spec.pci_requests and spec.pci_requests.requests:
+        state.pci_stats = copy.deepcopy(state.pci_stats)
+    if spec.numa_topology:
+        spec = spec.obj_clone()
+    for group in spec.maps_requested_resources or ():
+        group.provider_uuids = allocation["mappings"][group.requester_id]
+    state.consume_from_request(spec)
+    state.instances = {instance: objects.Instance(uuid=instance), **state.instances}
+    return state
 
 
 def is_offer(state: Any) -> bool:

@@ -4,17 +4,13 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import nova.conf
-from nova import exception, objects
-from nova.scheduler import utils
+from nova import exception
 
-from nova_diskanti.cloud import aggregates, disks
+from nova_diskanti.cloud import aggregates, disks, resource_requests
 from nova_diskanti.model.spread import on_emptiest
 from nova_diskanti.status import flavors
 from nova_diskanti.status.finding import Finding, cause, failure, warning
 from nova_diskanti.status.reading import Reading
-
-CONF = nova.conf.CONF
 
 
 class _Node(NamedTuple):
@@ -25,12 +21,16 @@ class _Node(NamedTuple):
     terms: aggregates.Terms
 
     def lacks(self, resource: str, amount: int) -> bool:
-        if resource not in self.amounts:
-            if resource == "DISK_GB":
-                return False  # It is on a shared provider.
-            if resource == "PCPU" and not CONF.workarounds.disable_fallback_pcpu_query:
-                resource = "VCPU"
+        if resource == "DISK_GB" and resource not in self.amounts:
+            return False  # It is on a shared provider.
         return amount > self.amounts.get(resource, 0)
+
+    def answers(self, queries: Sequence[Mapping[str, int]]) -> bool:
+        return any(
+            resource_requests.applies(index, self.amounts)
+            and not any(self.lacks(*need) for need in wanted.items())
+            for index, wanted in enumerate(queries)
+        )
 
     def holds(self, layout: disks.Layout) -> bool:
         if not self.drives_gb:
@@ -44,23 +44,25 @@ def check(reading: Reading) -> Iterator[Finding]:
         return
     for flavor, layout in flavors.layouts(reading):
         try:
-            request = utils.ResourceRequest.from_request_spec(
-                objects.RequestSpec(flavor=flavor)
-            )
+            queries = resource_requests.of_flavor(flavor)
         except exception.NovaException as error:
             yield warning(f"Nova refuses flavor {flavor.name} ({cause(error)}).")
             continue
-        if found := _judge(flavor, layout, request.merged_resources(), nodes):
+        if found := _judge(flavor, layout, queries, nodes):
             yield found
 
 
 def _judge(
-    flavor: Any, layout: disks.Layout, wanted: Mapping[str, int], nodes: list[_Node]
+    flavor: Any,
+    layout: disks.Layout,
+    queries: Sequence[Mapping[str, int]],
+    nodes: list[_Node],
 ) -> Finding | None:
     """Only warn of a flavor that would fit nowhere without us, and asks nothing."""
     start = f"No host can hold flavor {flavor.name}:"
-    large = [n for n in nodes if not any(n.lacks(*need) for need in wanted.items())]
+    large = [node for node in nodes if node.answers(queries)]
     if not large:
+        wanted = queries[0]
         short = [r for r in wanted if all(n.lacks(r, wanted[r]) for n in nodes)]
         needs = " with ".join(f"{wanted[r]:,} {r}" for r in short or wanted)
         return (failure if layout.needs_drives else warning)(

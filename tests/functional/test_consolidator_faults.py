@@ -9,6 +9,7 @@ from nova import context, objects
 from nova.conf import CONF
 from oslo_utils import timeutils
 
+from nova_diskanti import files
 from nova_diskanti.cloud.cells import gather
 from nova_diskanti.cloud.placement import Placement
 from nova_diskanti.consolidator import mover, passes
@@ -69,6 +70,12 @@ def test_a_cell_that_goes_down_in_a_move_leaves_it_to_a_later_pass(
     (entry,) = passes.tend(site.compute()).recovered
     assert (entry.name, entry.note) == ("remote", "made")
     assert Placement().intents() == []
+
+    # A host whose servers cannot be read is not an empty one.
+    monkeypatch.setattr(objects.InstanceList, "get_by_host_and_node", None)
+    read, plan = passes.preview(passes.Goal(drain=("far-cheap", None)))
+    assert [stay.instance for stay in plan.stays] == [entry.instance]
+    assert entry.instance in files.moves_html(read.problem, plan)
 
 
 def test_a_pass_that_loses_its_lock_changes_nothing_more(cloud):

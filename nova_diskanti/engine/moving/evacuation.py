@@ -37,10 +37,29 @@ def evacuate(layout: Layout, keep: Collection[str], search: Search) -> bool:
         short -= wants.pop(max(wants, key=lambda host: (wants[host] & short).total()))
 
     hosts = layout.problem.hosts
-    for host in sorted(wants, key=lambda h: -hosts[h].cost / len(layout.on[h])):
-        for instance in layout.largest_first(layout.on[host].values()):
-            layout.move(instance, *places[_request(instance)].pop())
-    return len(wants) == len(leaving)
+    emptied = [
+        _empty(layout, host, places)
+        for host in sorted(wants, key=lambda h: -hosts[h].cost / len(layout.on[h]))
+    ]
+    return sum(emptied) == len(leaving)
+
+
+def _empty(layout: Layout, host: str, places: _Places) -> bool:
+    """Move all of a host's instances, or none if one clashes at each of its places."""
+    length, taken = len(layout.moves), []
+    for instance in layout.largest_first(layout.on[host].values()):
+        own = places[_request(instance)]
+        for index in reversed(range(len(own))):
+            if not layout.clashes(instance, own[index][0]):
+                taken.append((own, own.pop(index)))
+                layout.move(instance, *taken[-1][1])
+                break
+        else:
+            layout.undo(length)
+            for found, place in reversed(taken):
+                found.append(place)
+            return False
+    return True
 
 
 def _request(instance: Instance) -> Request:

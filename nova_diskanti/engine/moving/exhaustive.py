@@ -98,7 +98,7 @@ class _Essence:
         self._likes = {
             i.name: repr((i.flavor, i.group, i.movable, i.hosts and sorted(i.hosts)))
             for i in layout.instances()
-        }
+        } | {name: repr(name) for name in layout.apart}
         self._numbers: dict[Hashable, int] = {}
         self._known: dict[Hashable, int] = {}
 

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from nova_diskanti.engine.arrays import Floats
+from nova_diskanti.exception import InvalidPlan
 from nova_diskanti.model import Instance, Ledger, Limits, Move, Policy, Problem
 from nova_diskanti.model.moves import kept_free
 from nova_diskanti.model.problem import Shape
@@ -34,6 +35,11 @@ class Layout:
             if instance.host in self.on:
                 self.on[instance.host][instance.name] = instance
         self.targets = [host for host in self.on if problem.hosts[host].enabled]
+        #: For each instance that has any, those that it may not join on a host.
+        self.apart: dict[str, set[str]] = {}
+        for one, other in limits.apart:
+            self.apart.setdefault(one, set()).add(other)
+            self.apart.setdefault(other, set()).add(one)
         self._before: list[tuple[Instance, float]] = []
         self._resources = sorted(
             {r for f in problem.flavors.values() for r in f.amounts}
@@ -92,10 +98,18 @@ class Layout:
     def allows(self, instance: Instance, host: str, disks: tuple[int, ...]) -> bool:
         if instance.hosts is not None and host not in instance.hosts:
             return False
+        if self.clashes(instance, host):
+            return False
         there = Instance(instance.name, instance.flavor, host, disks, instance.group)
         return not self.ledger.objection(there)
 
+    def clashes(self, instance: Instance, host: str) -> bool:
+        others = self.apart.get(instance.name)
+        return bool(others and not others.isdisjoint(self.on[host]))
+
     def move(self, instance: Instance, target: str, disks: tuple[int, ...]) -> None:
+        if self.clashes(instance, target):
+            raise InvalidPlan(f"{instance.name} must stay apart from one on {target}")
         move = Move(instance.name, instance.host, target, disks)
         before = self.ledger.cost_of(move.source) + self.ledger.cost_of(target)
         self.on[target][instance.name] = self.ledger.move(instance, move)

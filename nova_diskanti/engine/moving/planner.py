@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections import deque
 from collections.abc import Callable, Iterator
 
 from nova_diskanti.engine import plans
@@ -146,7 +147,7 @@ def drain(
     """Return moves that take everything off a host, or off one of its drives.
 
     Idle hosts are opened where need be, at the least cost. Of the limits, only the
-    budgets and the scope apply. The bound says nothing: it is 0.
+    budgets, the scope and ``apart`` apply. The bound says nothing: it is 0.
     """
     if host not in problem.hosts:
         raise InvalidProblem(f"unknown host {host!r}{suggestion(host, problem.hosts)}")
@@ -175,10 +176,17 @@ def drain(
     places = {placement.request: placement for placement in plan.placements}
     short = {entry.request: entry.reason for entry in plan.unplaced}
     chains = Chains(layout, stop)
-    for index in [*places, *short]:
+    order = deque([*places, *short])
+    while order:
+        index = order.popleft()
         instance, length = leaving[index], len(layout.moves)
-        if index in places:
-            layout.move(instance, places[index].host, places[index].disks)
+        place = places.pop(index, None)
+        if place and layout.clashes(instance, place.host):
+            # After the others, whose places are kept for them until then.
+            short[index] = "each host with room has one that it must stay apart from"
+            order.append(index)
+        elif place:
+            layout.move(instance, place.host, place.disks)
         elif not chains.relocate(instance, math.inf):
             reasons[instance.name] = short[index].replace("requests", "moves")
         if not layout.affordable:

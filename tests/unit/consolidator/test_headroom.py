@@ -32,3 +32,16 @@ def test_spare_hosts_are_the_largest_ones_and_not_the_largest_twice():
         instances=(Instance("1", "f", "a"),),
     )
     assert not shortfall(problem, "abc", Limits(spare_hosts=2))
+
+
+def test_a_spare_host_counts_only_for_what_it_has():
+    flavors = [Flavor("web", 1, 0), Flavor("gpu", 1, 0, resources={"VGPU": 1})]
+    hosts = [Host("plain", 8, 0), *(Host(n, 8, 0, resources={"VGPU": 1}) for n in "ab")]
+    problem = Problem(
+        {flavor.name: flavor for flavor in flavors},
+        {host.name: host for host in hosts},
+        instances=(Instance("1", "gpu", "a"), Instance("2", "web", "a")),
+    )
+    for limits in (Limits(), Limits(headroom=0.1)):
+        assert shortfall(problem, "a", limits, "b")
+        assert not shortfall(problem, "a", limits, "plain")

@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import random
+import statistics
 
 import hypothesis
 import pytest
@@ -236,3 +237,40 @@ def test_a_drain_of_a_drive_leaves_the_other_instances():
     assert [move.instance for move in plan.moves] == ["h0-0"]
     with pytest.raises(InvalidProblem, match="no drive 3"):
         engine.drain(problem, "h0", engine.Stop(), drive=3)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_no_move_brings_together_a_pair_that_must_stay_apart(seed):
+    problem = scattered(seed, *((4, 5) if seed % 2 else (18, 30)))
+    rng, names = random.Random(seed), [i.name for i in problem.instances]
+    pairs = [p for p in itertools.combinations(names, 2) if rng.random() < 0.3]
+    limits = Limits(apart=frozenset(pairs))
+    fullest = statistics.mode(i.host for i in problem.instances)
+
+    for plan in (
+        engine.consolidate(problem, engine.Stop(), limits),
+        engine.drain(problem, fullest, engine.Stop(), limits=limits),
+    ):
+        replayed(problem, plan)
+        where = {i.name: i.host for i in problem.instances}
+        for move in plan.moves:
+            where[move.instance] = move.target
+            assert all(
+                where[a] != where[b] for a, b in pairs if move.instance in (a, b)
+            )
+
+
+@pytest.mark.parametrize("hosts", [4, 20])
+def test_instances_that_must_stay_apart_keep_no_more_hosts_on_than_need_be(hosts):
+    problem = half_empty(hosts)
+    clique = [f"h{n}-0" for n in range(3)]
+    apart = frozenset(itertools.combinations(clique, 2))
+    assert consolidate(problem, apart=apart).cost == 10 * max(3, hosts // 4)
+
+
+def test_a_drain_finds_another_host_for_one_that_must_stay_apart():
+    limits = Limits(apart=frozenset({("h0-0", "h0-1")}))
+    plan = engine.drain(half_empty(3, 2), "h0", engine.Stop(), limits=limits)
+    assert sorted(move.target for move in plan.moves) == ["h1", "h2"]
+    plan = engine.drain(half_empty(2, 2), "h0", engine.Stop(), limits=limits)
+    assert "stay apart" in plan.stays[0].reason
