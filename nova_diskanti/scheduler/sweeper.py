@@ -104,7 +104,7 @@ def _release(context: Any, cell: Any, uuid: str) -> bool:
         return False
     kept = {provider: held[provider] for provider in held.keys() - leaked}
     placement.rewrite({uuid: consumer | {"allocations": kept}})
-    LOG.warning("Removed the claim that a failed request left.", instance_uuid=uuid)
+    LOG.warning("Deleted the claim that a failed request left.", instance_uuid=uuid)
     return True
 
 

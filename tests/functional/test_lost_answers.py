@@ -80,6 +80,13 @@ def status(cloud, server):
 
 BUILDS = (boot, multi_create, reschedule)
 MOVES = (resize, cold_migration, live_migration, evacuate, unshelve)
+OPERATIONS = list(enumerate((*MOVES, *BUILDS)))
+#: A cloud slows down as it ages, so the long run gives each operation its own.
+each_cloud = pytest.mark.parametrize(
+    "operations",
+    [[one] for one in OPERATIONS] if write_faults.EVERY_FAULT else [OPERATIONS],
+    ids=lambda some: some[0][1].__name__ if len(some) == 1 else "all",
+)
 
 
 def furnish(cloud):
@@ -130,10 +137,11 @@ def heal():
 
 
 @pytest.mark.slow
-def test_the_service_leaks_nothing_and_sweeps_what_a_kill_leaves(cloud):
+@each_cloud
+def test_the_service_leaks_nothing_and_sweeps_what_a_kill_leaves(cloud, operations):
     writes = furnish(cloud)
 
-    for turn, operation in enumerate((*MOVES, *BUILDS)):
+    for turn, operation in operations:
 
         def run(operation=operation):
             perform(cloud, writes, operation)
@@ -154,12 +162,15 @@ def test_the_service_leaks_nothing_and_sweeps_what_a_kill_leaves(cloud):
 
 
 @pytest.mark.slow
-def test_the_audit_heals_what_stock_nova_leaves_with_the_filter(start_cloud):
+@each_cloud
+def test_the_audit_heals_what_stock_nova_leaves_with_the_filter(
+    start_cloud, operations
+):
     config = {"filter_scheduler": stock.documented()}
     cloud = start_cloud(scheduler=STOCK, config=config)
     writes = furnish(cloud)
 
-    for turn, operation in enumerate((*MOVES, *BUILDS)):
+    for turn, operation in operations:
 
         def run(operation=operation):
             perform(cloud, writes, operation)
