@@ -28,8 +28,10 @@ CONF = nova.conf.CONF
 
 PREFIX = "CUSTOM_DISKANTI_FAILED_"
 
-#: The longest wait, and the age at which a failure is forgotten, in first waits.
+#: The longest wait, and the time without a failure that clears all, in first waits.
 _LONGEST, _FORGOTTEN = 8, 16
+#: The failures on record for one server or host, at most.
+_MOST_KEPT = 20
 #: One server that fails says nothing of its hosts.
 _SERVERS_TO_BLAME_A_HOST = 2
 
@@ -76,14 +78,16 @@ class Backoff:
         self._first_wait = CONF.diskanti_consolidator.failure_backoff
         self._failures: dict[tuple[Kind, str], set[_Failure]] = defaultdict(set)
         self._expired: list[_Failure] = []
-        oldest = timeutils.utcnow_ts(microsecond=True) - _FORGOTTEN * self._first_wait
         for trait in placement.traits(PREFIX):
             with contextlib.suppress(ValueError):
                 failure = _Failure.parse(trait)
-                if failure.at > oldest:
-                    self._failures[failure.kind, failure.subject].add(failure)
-                else:
-                    self._expired.append(failure)
+                self._failures[failure.kind, failure.subject].add(failure)
+        oldest = timeutils.utcnow_ts() - _FORGOTTEN * self._first_wait
+        for failures in self._failures.values():
+            latest = sorted(failures, key=lambda one: (one.at, one.other), reverse=True)
+            expired = latest[_MOST_KEPT:] if latest[0].at > oldest else latest
+            failures.difference_update(expired)
+            self._expired += expired
 
     def delete_expired(self) -> None:
         while self._expired:

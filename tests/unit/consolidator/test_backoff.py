@@ -103,7 +103,7 @@ def test_old_failures_are_deleted_and_a_stray_trait_is_left(clock):
     traits = Traits({f"{PREFIX}STRAY"})
     traits.fail(A1, "x")
     clock(16 * DAY + 1)
-    traits.fail(B1, "x")
+    traits.fail(B1, "y")
     Backoff(traits).delete_expired()
     assert len(traits) == 1 + 3
 
