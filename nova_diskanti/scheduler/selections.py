@@ -38,22 +38,24 @@ class Selections:
         for pick in picks:
             others = (
                 other
-                for other in self._alternates(pick)
-                if other.node not in chosen
-                and other.offer.cell_uuid == pick.offer.cell_uuid
+                for other in self._alternates(pick, chosen)
+                if other.offer.cell_uuid == pick.offer.cell_uuid
                 and self._draft.admitted(demand, pick.instance, [other.node])
             )
             spares = itertools.islice(others, demand.alternates)
             result.append([_selection(one) for one in (pick, *spares)])
         return result
 
-    def _alternates(self, pick: Pick) -> Iterator[Pick]:
+    def _alternates(self, pick: Pick, chosen: set[str]) -> Iterator[Pick]:
         if pick.demand.kind not in self._ranked:
             self._ranked[pick.demand.kind] = self._tiers(pick.demand)
         for nodes, tight in self._ranked[pick.demand.kind]:
             for _ in range(len(nodes)):
                 node = nodes.popleft()
-                if (spare := self._spare(pick, node)) and spare[1] == tight:
+                if node in chosen:
+                    # Trying it would run the filters again, for nothing.
+                    nodes.append(node)
+                elif (spare := self._spare(pick, node)) and spare[1] == tight:
                     nodes.append(node)
                     yield spare[0]
 
