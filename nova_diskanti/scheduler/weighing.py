@@ -1,5 +1,6 @@
 """The operator's weighers, and what their weights are worth in units of cost."""
 
+import logging
 import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -7,6 +8,7 @@ from typing import Any, NamedTuple
 import nova.conf
 from nova.scheduler import weights
 from nova.scheduler.weights import cpu, disk, io_ops, num_instances, ram
+from nova.weights import LOG as NOVA_LOG
 from nova.weights import normalize
 
 from nova_diskanti.engine.penalties import Penalty
@@ -44,8 +46,8 @@ def weigh(
 ) -> dict[str, Weight]:
     """Weigh host states as Nova does, and return their weights by node UUID.
 
-    Nova's own loop formats a log record for each host and weigher. This one passes
-    over a weigher that tells no hosts apart, as most do.
+    Nova's own loop formats a log record for each host and weigher. This one logs only
+    the raw weights, and passes over a weigher that tells no hosts apart, as most do.
     """
     if len(hosts) < 2:
         return {host.uuid: Weight() for host in hosts}
@@ -55,6 +57,10 @@ def weigh(
         if type(weigher) in REPLACED:
             continue
         raw = weigher.weigh_objects(weighed, spec)
+        if NOVA_LOG.isEnabledFor(logging.DEBUG):
+            names = ((host.host, host.nodename) for host in hosts)
+            by_name = dict(zip(names, raw, strict=False))
+            NOVA_LOG.debug("%s: raw weights %s", type(weigher).__name__, by_name)
         shares = normalize(raw, weigher.minval, weigher.maxval)
         for one, share in zip(weighed, shares, strict=False):
             if not share:
