@@ -26,7 +26,7 @@ from nova_diskanti.scheduler.candidates import Candidates
 from nova_diskanti.scheduler.claims import Claim, Picks, Verdict
 from nova_diskanti.scheduler.demand import Demand
 from nova_diskanti.scheduler.draft import Draft, Ground, Pick
-from nova_diskanti.scheduler.fates import Fate, Refusal
+from nova_diskanti.scheduler.fates import REASONS, Fate, Refusal
 from nova_diskanti.scheduler.losses import Losses
 from nova_diskanti.scheduler.memory import BuildFailures, GroupMembers, Members
 from nova_diskanti.scheduler.metrics import Metrics
@@ -195,12 +195,15 @@ class Batch:
             self._separate(demands, why)
 
     def _wait_out(self, error: Exception) -> None:
-        if self._down_since is None:
-            LOG.warning("Placement is not answering, so the batch waits: %s", error)
-            self._down_since = time.monotonic()
-        if time.monotonic() - self._down_since < CONF.diskanti.placement_wait:
-            time.sleep(_PAUSE_SECONDS)
-            return
+        if outage.lacks_credentials(error):
+            LOG.error("Cannot call Placement: set [placement] auth_type in nova.conf.")
+        else:
+            if self._down_since is None:
+                LOG.warning("Placement is not answering, so the batch waits: %s", error)
+                self._down_since = time.monotonic()
+            if time.monotonic() - self._down_since < CONF.diskanti.placement_wait:
+                time.sleep(_PAUSE_SECONDS)
+                return
         for demand in self._waiting():
             self._refuse(demand, Fate.PLACEMENT_DOWN, f"Placement is down ({error})")
 
@@ -211,6 +214,8 @@ class Batch:
             if not lookups.one(outage.is_up, self._wait).done():
                 return  # All of Placement is slow. The batch waits for it as one.
             self._separate_by_cause(unanswered)
+        for demand in filter(self._has_candidates, self._waiting()):
+            demand.on_candidates()
         ground = self._ground(placement)
         if not (demands := self._waiting()):
             return
@@ -249,6 +254,9 @@ class Batch:
             self._summary.conflicts += not picks.keys() <= self._results.keys()
             return
         self._settle(placement, draft, outcome.refused)
+
+    def _has_candidates(self, demand: Demand) -> bool:
+        return any(self._candidates.listed(demand))
 
     def _settle(
         self, placement: Any, draft: Draft, refused: Mapping[Demand, str]
@@ -372,11 +380,13 @@ class Batch:
     def _refuse(self, demand: Demand, fate: Fate, why: str) -> None:
         level = logging.INFO if fate is Fate.NO_HOST else logging.WARNING
         LOG.log(level, "No valid host: %s.", why, instance_uuid=demand.instances[0])
-        advice = ""
+        reason = REASONS[fate]
         if fate is Fate.NO_HOST and demand.layout.needs_drives:
             sizes = ", ".join(map(str, demand.layout.sizes))
-            advice = f"Each instance needs separate drives for {sizes} GB."
-        self._results[demand] = Refusal(fate, advice)
+            reason += f" Each instance needs separate drives for {sizes} GB."
+        elif fate is Fate.NO_HOST and not self._has_candidates(demand):
+            reason = ""  # As in Nova.
+        self._results[demand] = Refusal(fate, reason)
 
 
 def _grouped(keys: Mapping[Demand, str]) -> dict[str, list[Demand]]:

@@ -1,7 +1,7 @@
 """One call to the scheduler, with everything that can be learnt of it alone."""
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -41,6 +41,8 @@ class Demand:
     #: The drives that a consolidation pass wants for this move, as in its Intent.
     planned_drives: tuple[str, ...] = ()
     origin: Origin | None = None
+    #: Called before each attempt for which Placement has candidates.
+    on_candidates: Callable[[], None] = lambda: None
 
     @property
     def forced(self) -> bool:

@@ -2,8 +2,6 @@
 
 import enum
 
-from nova import exception
-
 from nova_diskanti.exception import DiskantiError
 
 
@@ -20,7 +18,7 @@ class Fate(enum.StrEnum):
     ERROR = "error"
 
 
-_REASONS = {
+REASONS = {
     Fate.NO_HOST: "There are not enough hosts available.",
     Fate.QUEUE_FULL: "The scheduler's queue is full. Try again later.",
     Fate.PLACEMENT_DOWN: "The Placement service is not answering. Try again later.",
@@ -33,10 +31,6 @@ _REASONS = {
 class Refusal(DiskantiError):
     """A request gets no host. As in Nova, its user learns nothing about the cloud."""
 
-    def __init__(self, fate: Fate, advice: str = "") -> None:
-        super().__init__(f"{_REASONS[fate]} {advice}".strip())
+    def __init__(self, fate: Fate, reason: str) -> None:
+        super().__init__(reason)
         self.fate = fate
-
-    def for_nova(self) -> Exception:
-        """Return the one error that every caller handles and shows to the user."""
-        return exception.NoValidHost(reason=str(self))

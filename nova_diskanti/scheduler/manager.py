@@ -1,5 +1,6 @@
 """The RPC endpoint: Nova's scheduler manager, with the choice of hosts replaced."""
 
+import dataclasses
 import gc
 import threading
 import time
@@ -22,9 +23,10 @@ from nova_diskanti.engine import plugins
 from nova_diskanti.scheduler import demand, resizes
 from nova_diskanti.scheduler.batch import Batch, Grant, Result, Separated, Standing
 from nova_diskanti.scheduler.batcher import Batcher, Limits, QueueFull
-from nova_diskanti.scheduler.fates import Fate, Refusal
+from nova_diskanti.scheduler.fates import REASONS, Fate, Refusal
 from nova_diskanti.scheduler.identity import Identity
 from nova_diskanti.scheduler.metrics import Metrics
+from nova_diskanti.scheduler.notifications import Notifications
 from nova_diskanti.scheduler.sweeper import Sweeper
 from nova_diskanti.scheduler.worker import Worker
 
@@ -37,15 +39,6 @@ _READERS = 32
 
 #: A demand, and the time at which its caller gives up.
 _Entry = tuple[demand.Demand, float]
-
-
-class _Call(list[str]):
-    """A call's instance UUIDs, which carry its grant back out of ``_schedule``."""
-
-    def __init__(self, instances: Sequence[str]) -> None:
-        super().__init__(instances)
-        self.expiry = time.monotonic() + CONF.long_rpc_timeout
-        self.granted: Grant | None = None
 
 
 class DiskantiManager(manager.SchedulerManager):
@@ -137,10 +130,11 @@ class DiskantiManager(manager.SchedulerManager):
                 instance_uuid=instance_uuids[0],
             )
             fate = Fate.QUEUE_FULL
-            raise Refusal(fate).for_nova() from None
+            raise exception.NoValidHost(reason=REASONS[fate]) from None
         except Refusal as refusal:
             fate = refusal.fate
-            raise refusal.for_nova() from None
+            # An instance action keeps only the traceback, so this line names the error.
+            raise exception.NoValidHost(reason=str(refusal)) from None
         except exception.NoValidHost:
             fate = Fate.NO_HOST
             raise
@@ -155,7 +149,7 @@ class DiskantiManager(manager.SchedulerManager):
         return_objects: bool,
         return_alternates: bool,
     ) -> Any:
-        call = _Call(instance_uuids)
+        expiry = time.monotonic() + CONF.long_rpc_timeout
         try:
             with self._reading:
                 resizes.review(context, spec_obj)
@@ -164,50 +158,29 @@ class DiskantiManager(manager.SchedulerManager):
             raise exception.NoValidHost(reason=error.message) from error
 
         alternates = return_alternates and return_objects
-        try:
-            selections = self._select_destinations(
-                context, spec_obj, call, None, None, None, alternates
-            )
-            if return_objects:
-                return selections
-            return jsonutils.to_primitive([each[0].to_dict() for each in selections])
-        except Exception:
-            if call.granted:
-                call.granted.claim.release()
-            raise
-
-    def _schedule(
-        self,
-        context: Any,
-        spec_obj: Any,
-        instance_uuids: Sequence[str] | None,
-        alloc_reqs_by_rp_uuid: Any,
-        provider_summaries: Any,
-        allocation_request_version: str | None = None,
-        return_alternates: bool = False,
-    ) -> list[list[Any]]:
-        """Join a batch. Nova sends its notifications before and after this."""
-        if not isinstance(instance_uuids, _Call):
-            return super()._schedule(
-                context,
-                spec_obj,
-                instance_uuids,
-                alloc_reqs_by_rp_uuid,
-                provider_summaries,
-                allocation_request_version,
-                return_alternates,
-            )
         with self._reading:
             wanted = demand.prepare(
-                context, spec_obj, instance_uuids, self.host_manager, return_alternates
+                context, spec_obj, instance_uuids, self.host_manager, alternates
             )
-        entry = wanted, instance_uuids.expiry
-        result = self._batcher.submit(entry, len(instance_uuids))
+        notifications = Notifications(self.notifier, context, spec_obj)
+        wanted = dataclasses.replace(wanted, on_candidates=notifications.start)
+        grant = self._join_batch(wanted, expiry)
+        try:
+            notifications.end()
+            if return_objects:
+                return grant.selections
+            firsts = [each[0].to_dict() for each in grant.selections]
+            return jsonutils.to_primitive(firsts)
+        except Exception:
+            grant.claim.release()
+            raise
+
+    def _join_batch(self, wanted: demand.Demand, expiry: float) -> Grant:
+        result = self._batcher.submit((wanted, expiry), len(wanted.instances))
         if isinstance(result, Separated):
             with self._batcher.away():
-                result = result.wait(wanted)
-        instance_uuids.granted = result
-        return result.selections
+                return result.wait(wanted)
+        return result
 
     def _run_batch(self, entries: list[_Entry]) -> list[Result]:
         return Batch(self._standing, dict(entries)).run()

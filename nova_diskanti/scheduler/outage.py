@@ -40,6 +40,11 @@ def placement() -> Iterator[Any]:
         raise Outage(str(error)) from error
 
 
+def lacks_credentials(error: Exception) -> bool:
+    """Say whether an outage comes from nova.conf, so that waiting cannot end it."""
+    return isinstance(error.__cause__, keystone.MissingAuthPlugin)
+
+
 def is_up() -> bool:
     """Say whether Placement answers a trivial call, so that a failure was not its."""
     try:
