@@ -4,7 +4,8 @@ PYTHON ?= python3
 VENV = .tox/tox
 TOX = $(VENV)/bin/python -m tox
 
-.PHONY: test test-slow test-nova33 test-browser test-stack test-faults stack unstack demo genconfig env clean
+.PHONY: test test-slow test-nova33 test-nova-suite test-browser test-stack test-faults \
+    stack unstack demo genconfig env clean
 
 test: $(VENV)/ready
 	$(TOX) run -e dev
@@ -14,6 +15,9 @@ test-slow: env
 
 test-nova33: $(VENV)/ready
 	$(TOX) run -e nova33
+
+test-nova-suite: env
+	.tox/dev/bin/python -m tests.nova_suite $(ARGS)
 
 test-browser: $(VENV)/ready
 	@command -v chromium >/dev/null || { apt-get update -qq && \
