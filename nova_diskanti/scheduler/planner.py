@@ -53,8 +53,10 @@ def _place(
         d for d in demands if outcome.draft.missing(d) and d not in outcome.refused
     ]:
         question = Question(outcome.draft, waiting, wishes, piecemeal)
-        outcome.wished |= bool(question.confined or question.penalties)
         taken, vetoed, reasons = _replay(outcome.draft, question, solve)
+        # Penalties apply once the driver has admitted requests, so they can cost one
+        # its place only in a later round.
+        outcome.wished |= bool(question.confined or (vetoed and question.penalties))
         if vetoed:
             # The plan was not carried out, so its refusals prove nothing.
             if not taken:

@@ -38,9 +38,10 @@ class Question:
         #: For each request whose hosts differ in weight, the penalty of each.
         self.penalties: dict[int, dict[str, Penalty]] = {}
 
-        requests = []
+        requests: list[Request] = []
         for demand in demands:
-            hosts, penalties = self._allowed(demand), {}
+            hosts = self._allowed(demand)
+            penalties: dict[str, Penalty] = {}
             if wishes:
                 hosts, penalties = self._best_weighed(demand, hosts)
             # Equal sets become one object, which is pickled once.

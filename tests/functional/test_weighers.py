@@ -1,6 +1,7 @@
 """The operator's weighers count, in the service and beside our filter and weigher."""
 
 import collections
+import threading
 
 import pytest
 from nova import context, objects
@@ -158,6 +159,10 @@ def test_multipliers_and_the_ratio_decide_between_weight_and_cost(start, schedul
     cloud.add_trait("middle", drives.EMPTYING_TRAIT)
     assert offered(cloud) == [["dear", "cheap", "middle"]]
 
+    for multiplier in ("nan", "inf"):
+        set_metadata(cloud, hosts, rating_multiplier=multiplier)
+        assert len(offered(cloud)[0]) == 3
+
 
 def test_each_of_novas_weighers_counts(start):
     cloud = start(metrics={"weight_setting": ["cpu.percent=-1"], "required": False})
@@ -169,6 +174,11 @@ def test_each_of_novas_weighers_counts(start):
 
     flags(ram_weight_multiplier=1e6, num_instances_weight_multiplier=-1e6)
     assert host_of(cloud.boot("web")) == chosen(cloud) == "a", "cost replaces these"
+
+    report("a", stats={"failed_builds": "1"})
+    assert chosen(cloud) == "b"
+    set_metadata(cloud, ["a"], build_failure_weight_multiplier=0)
+    assert chosen(cloud) == "a"
 
     report("c", hypervisor_version=2000)
     assert chosen(cloud) == "c"
@@ -196,6 +206,13 @@ def test_each_of_novas_weighers_counts(start):
         metric = {"name": "cpu.percent", "value": load, "timestamp": now, "source": "x"}
         report(host, metrics=jsonutils.dumps([metric]))
     assert offered(cloud) == [["c", "b", "a"]]
+
+    # Soft groups are weights like the others, so the load can outweigh one.
+    body = {"name": "apart", "policy": "soft-anti-affinity"}
+    hints = {"group": cloud.api.post_server_groups(body)["id"]}
+    for multiplier, host in ((1, "c"), (0.4, "c"), (0.6, "b")):
+        flags(soft_anti_affinity_weight_multiplier=multiplier)
+        assert host_of(cloud.boot("web", hints=hints)) == host
 
 
 def test_a_batch_of_mixed_requests(start, monkeypatch):
@@ -241,6 +258,42 @@ def test_a_batch_of_mixed_requests(start, monkeypatch):
     for rating, host in ((0, "good"), (3, "worst")):
         set_metadata(cloud, ["worst"], rating=rating)
         assert chosen(cloud) == host
+
+
+@pytest.mark.slow
+def test_weights_refuse_no_request_and_a_slow_weigher_holds_up_no_other(
+    start, monkeypatch
+):
+    cloud = start()
+    cloud.host("best", vcpus=4, cost=100)
+    cloud.host("worst", vcpus=1, cost=1)
+    set_metadata(cloud, ["best"], rating=1)
+    cloud.add_flavor("wide", vcpus=4)
+
+    # Both prefer the one host that can hold the second.
+    servers = cloud.batch({"flavor": "web"}, {"flavor": "wide"})
+    assert [host_of(server) for server in servers] == ["worst", "best"]
+
+    cloud.host("next", cost=1)
+    cloud.host("last", cost=2)
+    cloud.add_flavor("slow")
+    release, weigh = threading.Event(), mixed_rules.RatingWeigher.weigh_objects
+
+    def stall(self, hosts, spec):
+        if spec.flavor.name == "slow":
+            release.wait(120)
+        return weigh(self, hosts, spec)
+
+    monkeypatch.setattr(mixed_rules.RatingWeigher, "weigh_objects", stall)
+    batching = {"batch_window": 30, "batch_quiet_time": 30, "max_batch_size": 2}
+    cloud.configure({"diskanti": batching | {"lookup_wait": 1}})
+    slow, web = cloud.create("slow"), cloud.create("web")
+    try:
+        assert host_of(cloud.built(web)) == "next"
+        assert cloud.api.get_server(slow)["status"] == "BUILD"
+    finally:
+        release.set()
+    assert host_of(cloud.built(slow)) == "next"
 
 
 @pytest.mark.slow
