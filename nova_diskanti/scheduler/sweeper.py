@@ -71,14 +71,13 @@ class Sweeper:
         if context.cell_uuid != objects.CellMapping.CELL0_UUID:
             filters["vm_state"] = vm_states.SHELVED_OFFLOADED
             # Nothing in these changes when they fail, so look back in full.
-            moves = objects.MigrationList.get_by_filters(
-                context,
-                {
-                    "migration_type": "evacuation",
-                    "status": "accepted",
-                    "changes-since": timeutils.utcnow() - _LOOK_BACK,
-                },
-            )
+            unscheduled = {"migration_type": "evacuation", "status": "accepted"}
+            oldest = timeutils.utcnow(with_timezone=True) - _LOOK_BACK
+            moves = [
+                move
+                for move in objects.MigrationList.get_by_filters(context, unscheduled)
+                if move.created_at > oldest
+            ]
         # Deleted ones too: Nova may not have freed their claims either.
         found = objects.InstanceList.get_by_filters(context, filters, expected_attrs=[])
         return list({i.uuid for i in found} | {move.instance_uuid for move in moves})

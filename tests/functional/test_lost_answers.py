@@ -126,6 +126,10 @@ def assert_sound_and_clear(cloud):
     cloud.set_service("a", forced_down=False)
 
 
+def sweep(cloud):
+    cloud.scheduler.manager._sweep_orphans(context.get_admin_context())
+
+
 def heal():
     """Wait out what Nova is still tidying up, which the audit leaves alone."""
 
@@ -146,7 +150,7 @@ def test_the_service_leaks_nothing_and_sweeps_what_a_kill_leaves(cloud, operatio
         def run(operation=operation):
             perform(cloud, writes, operation)
             if writes.killed:
-                cloud.scheduler.manager._sweep_orphans(context.get_admin_context())
+                sweep(cloud)
             else:
                 # A cold migration may stay on its host, which holds both claims then.
                 stays = operation in (boot, multi_create, unshelve, cold_migration)
@@ -240,13 +244,15 @@ def test_a_killed_move_is_healed_and_can_be_asked_for_again(cloud):
     unshelve(cloud, shelved)
     assert status(cloud, shelved) == "SHELVED_OFFLOADED"
     assert kinds(audit(hosts=False)) == ["leaked-claim"]
+    leak = held(cloud, shelved["id"])
+    sweep(cloud)
+    assert held(cloud, shelved["id"]) == {}
     spare = next(
         uuid
         for uuid, provider in cloud.providers().items()
-        if provider["name"].startswith("a_") and uuid not in held(cloud, shelved["id"])
+        if provider["name"].startswith("a_") and uuid not in leak
     )
-    leak = held(cloud, shelved["id"]) | {spare: {"resources": {GB: 1}}}
-    hold(cloud, shelved["id"], leak)
+    hold(cloud, shelved["id"], leak | {spare: {"resources": {GB: 1}}})
     assert host_of(cloud.act(shelved, "unshelve")) == "a"
     assert cloud.sizes(shelved) == [10, 20]
 
@@ -255,10 +261,16 @@ def test_a_killed_move_is_healed_and_can_be_asked_for_again(cloud):
     evacuate(cloud, stranded)
     leak = held(cloud, stranded["id"])
     assert leak != before
+    sweep(cloud)
+    assert held(cloud, stranded["id"]) == before
 
     assert_heals_under_faults(cloud, writes, {stranded["id"]: (leak, before)})
 
     cloud.api.post_server_action(stranded["id"], {"os-resetState": {"state": "active"}})
     writes.start({})
     assert cloud.act(stranded, "evacuate", {})[HOST] == "b"
+    # The failed evacuation's record stays, and the source keeps its claim.
+    after = held(cloud, stranded["id"])
+    sweep(cloud)
+    assert held(cloud, stranded["id"]) == after and after.keys() > before.keys()
     assert invariants.violations(cloud) == []
