@@ -8,7 +8,7 @@ from typing import Any
 import nova.conf
 
 from nova_diskanti import engine
-from nova_diskanti.consolidator import weights
+from nova_diskanti.consolidator import caps, weights
 from nova_diskanti.consolidator.survey import Snapshot, Surveyor
 from nova_diskanti.exception import DiskantiError, suggestion
 from nova_diskanti.model import Consolidation, Limits, Problem, Status, Stay
@@ -89,17 +89,13 @@ def _plan(
     cloud: Snapshot, problem: Problem, goal: Goal, limits: Limits
 ) -> Consolidation:
     first = plan = _solve(cloud, problem, goal, limits)
+    known: dict[frozenset[str], dict[str, int]] = {}
     for _ in range(_CORRECTIONS):
         if not (refused := cloud.refusals(plan.moves)):
             break
-        instances = tuple(
-            dataclasses.replace(one, hosts=one.hosts - refused[one.name])
-            if one.hosts and one.name in refused
-            else one
-            for one in problem.instances
-        )
-        problem = dataclasses.replace(problem, instances=instances)
-        plan = _solve(cloud, problem, goal, limits)
+        for members, most in refused.items():
+            known.setdefault(members, {}).update(most)
+        plan = _solve(cloud, caps.within(problem, known), goal, limits)
     if plan is first:
         return plan
     # More may have been ruled out than had to be, so only the first bound is proven.

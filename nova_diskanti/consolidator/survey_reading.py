@@ -141,7 +141,9 @@ class Reading:
             self._unread_cells,
             self._destinations.shortfalls.by_server,
             survey_hints.pairs(self._apart),
-            functools.partial(survey_replay.refusals, self._destinations, states, read),
+            functools.partial(
+                survey_replay.refusals, self._destinations, states, read, instances
+            ),
         )
 
     def _zone(self, state: Any) -> str:

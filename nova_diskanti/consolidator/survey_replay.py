@@ -3,15 +3,16 @@
 A plan counts resources, but not NUMA cells, devices, or whatever else a filter does.
 """
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from oslo_log import log as logging
 
+from nova_diskanti.consolidator.caps import Caps
 from nova_diskanti.consolidator.survey_destinations import Destinations
 from nova_diskanti.consolidator.survey_servers import Resident
-from nova_diskanti.model import Move
+from nova_diskanti.model import Instance, Move
 
 LOG = logging.getLogger(__name__)
 
@@ -20,31 +21,35 @@ def refusals(
     destinations: Destinations,
     states: Mapping[str, Any],
     servers: Mapping[str, Resident],
+    instances: Sequence[Instance],
     moves: Sequence[Move],
-) -> dict[str, set[str]]:
-    """Return the hosts to rule out, by instance. ``states`` go by the hosts' names.
+) -> Caps:
+    """Return caps that rule out the refused moves. ``states`` go by the hosts' names.
 
-    A target that refuses one instance is ruled out for all that ask the same, but for
-    those that it has taken. What leaves a host is not given back to it.
+    A target that refuses an instance can hold no more of those that ask the same than
+    it does at that point. The filters are not told of what leaves a host.
     """
-    after = dict(states)
-    taken: set[tuple[str, str]] = set()
-    full: dict[str, set[str]] = defaultdict(set)
+    kind_of, after = destinations.kind_of, dict(states)
+    held: Counter[tuple[str, str]] = Counter()
+    alike: dict[str, set[str]] = defaultdict(set)
+    for one in instances:
+        if kind := kind_of.get(one.name):
+            held[kind, one.host] += 1
+            alike[kind].add(one.name)
+
+    caps: dict[str, dict[str, int]] = defaultdict(dict)
     for move in moves:
-        server, source = servers[move.instance], states[move.source]
+        kind, server = kind_of[move.instance], servers[move.instance]
         try:
-            state = destinations.added(server, source, after[move.target])
+            state = destinations.added(server, states[move.source], after[move.target])
         except Exception:
             # Filters and ports act on what a tenant wrote.
             LOG.exception("A move cannot be checked.", instance_uuid=move.instance)
             state = None
         if state is None:
-            full[destinations.kind_of[move.instance]].add(move.target)
+            caps[kind].setdefault(move.target, held[kind, move.target])
         else:
             after[move.target] = state
-            taken.add((move.instance, move.target))
-    return {
-        uuid: {host for host in full[kind] if (uuid, host) not in taken}
-        for uuid, kind in destinations.kind_of.items()
-        if kind in full
-    }
+            held[kind, move.target] += 1
+        held[kind, move.source] = max(0, held[kind, move.source] - 1)
+    return {frozenset(alike[kind]): most for kind, most in caps.items()}

@@ -4,6 +4,7 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from nova_diskanti.cloud.trees import Drive
+from nova_diskanti.consolidator.caps import Caps
 from nova_diskanti.model import Move, Problem
 
 
@@ -50,4 +51,4 @@ class Snapshot:
     #: The pairs of movable instances that must not come to share a host.
     apart: frozenset[tuple[str, str]] = frozenset()
     #: As ``survey_replay.refusals``, for this reading.
-    refusals: Callable[[Sequence[Move]], Mapping[str, set[str]]] = lambda moves: {}
+    refusals: Callable[[Sequence[Move]], Caps] = lambda moves: {}

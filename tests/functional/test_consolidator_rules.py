@@ -1,6 +1,7 @@
 """Moves keep the rules that placed a server, and every kind of host keeps room."""
 
 import pytest
+from nova import context, objects
 from nova.conf import CONF
 from nova.tests.fixtures import libvirt as fakelibvirt
 
@@ -167,15 +168,23 @@ def test_pinned_servers_drain_between_pcpu_and_novas_fallback(cloud):
 
 
 @pytest.mark.slow
-def test_a_drain_counts_numa_cells_and_pins_anew(start_libvirt_cloud):  # noqa: F811
+def test_a_pass_counts_each_cells_huge_pages(start_libvirt_cloud, monkeypatch):  # noqa: F811
+    describe = fakelibvirt.HostInfo
+
+    def with_pages(**hardware):
+        """Each of the two cells has huge pages for one and a half servers."""
+        host = describe(**hardware)
+        for cell in host.numa_topology.cells:
+            cell.mempages = fakelibvirt.create_mempages([(4, 2**19), (2048, 768)])
+        return host
+
+    monkeypatch.setattr(fakelibvirt, "HostInfo", with_pages)
     cloud = start_libvirt_cloud()
     site = Site(cloud)
-    add_libvirt_host(cloud, "leaving", cost=50)
-    add_pinned_flavor(cloud, "three", 3)
-    add_pinned_flavor(cloud, "two", 2)
-    boot(cloud, "resident", "cheap", "three")
-    # cheap has 5 PCPU free, but as 4 and 1.
-    moving = [boot(cloud, flavor, "leaving", flavor) for flavor in ("three", "two")]
+    add_libvirt_host(cloud, "dearest", cost=500)
+    add_pinned_flavor(cloud, "huge", 1, {"hw:mem_page_size": "2048"})
+    for host in ("cheap", "dearest", "dearest"):
+        boot(cloud, "huge", host, "huge")
 
     def migrate(domain, destination, params, flags):
         target = cloud.runtime.computes[destination.split("/")[2]]
@@ -184,8 +193,12 @@ def test_a_drain_counts_numa_cells_and_pins_anew(start_libvirt_cloud):  # noqa: 
 
     cloud.runtime.stub_out(f"{fakelibvirt.__name__}.Domain.migrateToURI3", migrate)
 
-    record = site.run(drain=("leaving", None))
+    record = site.run()
 
     assert (len(record.made), record.skipped, record.failed) == (2, [], [])
-    hosts = {host_of(cloud.api.get_server(server)) for server in moving}
-    assert hosts == {"cheap", "dear"}
+    assert record.cost_after == 101
+    cells = {
+        (one.host, one.numa_topology.cells[0].id)
+        for one in objects.InstanceList.get_all(context.get_admin_context())
+    }
+    assert len(cells) == 3

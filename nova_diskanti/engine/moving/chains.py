@@ -3,6 +3,7 @@
 import bisect
 import functools
 import itertools
+import math
 from collections.abc import Callable, Iterable
 
 from nova_diskanti.engine.moving.layout import Layout
@@ -69,18 +70,26 @@ class Chains:
 
     def relocate(self, instance: Instance, dearest: float) -> bool:
         """Move an instance to a host in use, or else open one that costs less."""
-        layout, hosts = self._layout, self._layout.problem.hosts
         in_use = self._in_use(instance.host)
-        idle = (
-            h
-            for h in layout.targets
-            if not layout.ledger.in_use(h) and hosts[h].cost < dearest
-        )
         return (
             self._direct(instance, in_use)
             or self._displacing(instance, in_use, depth=2)
-            or self._direct(instance, sorted(idle, key=lambda host: hosts[host].cost))
+            or self._direct(instance, self._idle(dearest))
         )
+
+    def move_off(self, instance: Instance) -> bool:
+        """Move an instance anywhere, displacing others only if no host has room."""
+        in_use = self._in_use(instance.host)
+        return self._direct(
+            instance, in_use + self._idle(math.inf)
+        ) or self._displacing(instance, in_use, depth=2)
+
+    def _idle(self, dearest: float) -> list[str]:
+        """Return the targets not in use that cost less, the cheapest first."""
+        layout, hosts = self._layout, self._layout.problem.hosts
+        idle = (h for h in layout.targets if not layout.ledger.in_use(h))
+        cheaper = (host for host in idle if hosts[host].cost < dearest)
+        return sorted(cheaper, key=lambda host: hosts[host].cost)
 
     def _in_use(self, source: str) -> list[str]:
         """Return the other targets that are in use, the fullest first."""

@@ -1,7 +1,6 @@
 """Consolidating a cloud, and draining a host."""
 
 import dataclasses
-import math
 from collections import deque
 from collections.abc import Callable, Iterator
 
@@ -187,7 +186,7 @@ def drain(
             order.append(index)
         elif place:
             layout.move(instance, place.host, place.disks)
-        elif not chains.relocate(instance, math.inf):
+        elif not chains.move_off(instance):
             reasons[instance.name] = short[index].replace("requests", "moves")
         if not layout.affordable:
             layout.undo(length)

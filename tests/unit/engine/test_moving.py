@@ -268,6 +268,20 @@ def test_instances_that_must_stay_apart_keep_no_more_hosts_on_than_need_be(hosts
     assert consolidate(problem, apart=apart).cost == 10 * max(3, hosts // 4)
 
 
+def test_a_drain_opens_a_host_before_it_displaces_an_instance():
+    problem = half_empty(3, 2)
+    idle = dataclasses.replace(problem.hosts["h0"], name="idle")
+    hosts = {**problem.hosts, "idle": idle}
+    apart = {("h0-0", "h0-1"), ("h0-0", "h2-0"), ("h0-1", "h2-0")}
+    plan = engine.drain(
+        dataclasses.replace(problem, hosts=hosts),
+        "h0",
+        engine.Stop(),
+        limits=Limits(apart=frozenset(apart)),
+    )
+    assert sorted(move.target for move in plan.moves) == ["h1", "idle"]
+
+
 def test_a_drain_finds_another_host_for_one_that_must_stay_apart():
     limits = Limits(apart=frozenset({("h0-0", "h0-1")}))
     plan = engine.drain(half_empty(3, 2), "h0", engine.Stop(), limits=limits)
