@@ -115,6 +115,8 @@ class MixedCloud:
             cloud.add_aggregate(zone, names, {"availability_zone": zone})
         self._providers = {u: one["name"] for u, one in cloud.providers().items()}
         self.site = Site(cloud)
+        # Polling two cells more often takes the CPU from the moves.
+        self.site.configure(poll_interval=0.5)
         for flavor in cloud.api.get_flavors():
             cloud.api.delete_flavor(flavor["id"])
         for name, shape in FLAVORS.items():

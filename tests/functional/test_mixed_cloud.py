@@ -68,6 +68,7 @@ def test_every_server_operation(start_cloud):
     assert mixed.check() == {}
 
 
+@pytest.mark.slow
 def test_boot_then_pass_drain_audit_status_and_snapshot(start_cloud, capsys):
     mixed = mixed_cloud.start(start_cloud).populate()
     cloud, site = mixed.cloud, mixed.site
