@@ -4,14 +4,19 @@ PYTHON ?= python3
 VENV = .tox/tox
 TOX = $(VENV)/bin/python -m tox
 
-.PHONY: test test-slow test-nova33 test-nova-suite test-browser test-stack test-faults \
-    stack unstack demo genconfig env clean
+.PHONY: test test-slow test-matrices test-nova33 test-nova-suite test-browser \
+    test-stack test-faults stack unstack demo genconfig env clean
 
 test: $(VENV)/ready
 	$(TOX) run -e dev
 
 test-slow: env
 	.tox/dev/bin/pytest -n 2 -m slow tests/functional
+
+# test-slow runs a sample of both matrices of faults.
+test-matrices: env
+	DISK_FAULT_STRIDE=1 DISKANTI_EVERY_FAULT=1 .tox/dev/bin/pytest -n 2 --dist load \
+	    tests/functional/test_disk_faults.py tests/functional/test_lost_answers.py
 
 test-nova33: $(VENV)/ready
 	$(TOX) run -e nova33

@@ -12,6 +12,15 @@ from nova_diskanti.cloud.layouts import Disk, Leftover
 _ASK_HOST = "Only its host knows the drives: run the audit with --heal when it answers."
 _SPREAD = "Migrate the server, which gives its disks a drive each."
 
+_LOST = (
+    "Mount the drive again, or restore the file, and hard reboot the server. If the "
+    'disk is lost for good, see "Replace a lost disk" in the manual, which keeps the '
+    "server's other disks."
+)
+_ONTO_DRIVES = (
+    "Migrate the server, or start it with [diskanti] move_disks_on_start = onto-drives."
+)
+
 
 def judge(view: View) -> Iterator[Finding]:
     for server in view.records.servers.values():
@@ -77,8 +86,7 @@ class _Check:
             yield self._found(
                 Kind.MISSING_DISK,
                 f"no file for {_whereabouts({n: disks.get(n) for n in lost})}",
-                "Mount the drive again, or restore the file. Failing that, rebuild or "
-                "delete the server.",
+                _LOST,
             )
             return
         places = [
@@ -87,7 +95,12 @@ class _Check:
         ]
         used = {disk.drive for disk in disks.values()}
         if used <= {None}:
-            if disks:
+            if disks and len(places) > 1:
+                detail = (
+                    "its flavor spreads its disks, and all are in the instance folder"
+                )
+                yield self._found(Kind.SHARED_DRIVE, detail, _ONTO_DRIVES)
+            elif disks:
                 advice = (
                     "These servers have their disks in the instance folder, as from "
                     "before the driver. A migration puts them on drives, and so does "

@@ -57,10 +57,10 @@ class Source:
             return True  # The disks are lost with their host, wherever it goes.
         if here is None or there is None:
             return None
-        if FILES in (here, there):
-            return {here, there} <= {FILES, QCOW2, FLAT}
-        converted = self.operation is Operation.COLD and (here, there) == (FLAT, QCOW2)
-        return here == there or converted
+        if FILES in (here, there) or self.operation is Operation.COLD:
+            # Files that are copied whole keep their format, or Nova converts them.
+            return here == there or {here, there} <= {FILES, QCOW2, FLAT}
+        return here == there
 
     def permits(self, host: str, images_type: str | None, named: bool) -> bool:
         """Say whether a move that someone asked Nova for may go to a host.
@@ -87,6 +87,10 @@ def declared(aggregates: Iterable[Any]) -> set[str]:
     return {parse(word) or word for word in found if word}
 
 
+def is_libvirt(state: Any) -> bool:
+    return str(state.hypervisor_type).casefold() in _LIBVIRT
+
+
 def images_type(
     state: Any, drive_traits: Collection[str] | None, default: str | None
 ) -> str | None:
@@ -98,7 +102,7 @@ def images_type(
         return next((n for n, trait in TRAITS.items() if trait in drive_traits), FILES)
     if words := declared(state.aggregates):
         return parse(words.pop()) if len(words) == 1 else None
-    if str(state.hypervisor_type).casefold() not in _LIBVIRT:
+    if not is_libvirt(state):
         return FILES
     return parse(default) if default else None
 

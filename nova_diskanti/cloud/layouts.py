@@ -9,6 +9,8 @@ from typing import Any, Self
 
 TOPIC = "diskanti-layout"
 VERSION = "1.0"
+#: Adds the call by which the two hosts of a move check each other's copy.
+FILES_VERSION = "1.1"
 
 
 @dataclass(frozen=True)
@@ -16,6 +18,14 @@ class Disk:
     #: The drive's id, or None for a file that is on none of the drives.
     drive: str | None
     present: bool = True
+
+
+@dataclass(frozen=True)
+class File:
+    """A disk's file. One on a drive has a name that is never used again."""
+
+    name: str
+    present: bool
 
 
 @dataclass(frozen=True)

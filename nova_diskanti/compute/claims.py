@@ -9,6 +9,7 @@ from nova.compute import utils as compute_utils
 from oslo_log import log as logging
 
 from nova_diskanti.cloud import disks, drives
+from nova_diskanti.compute.errors import DiskMissing
 
 LOG = logging.getLogger(__name__)
 
@@ -41,9 +42,31 @@ def assign(
     if len(legs) > 1:
         raise disks.InvalidLayout(
             f"the instance has {len(has)} ephemeral disks where its flavor asks for "
-            f"{len(claimed)}; rebuild it, which erases them, to have them divided"
+            f"{len(claimed)}; resize it to a flavor with diskanti:ephemeral_disks="
+            f"{len(has)}"
         )
     return dict.fromkeys(sorted(found.keys() - claimed | has), drive_ids[min(legs)])
+
+
+def require_sent(
+    context: Any, instance: Any, flavor: Any, sent: Collection[str]
+) -> None:
+    """Raise DiskMissing if a move's source leaves out a disk that Nova would remake.
+
+    ``flavor`` is the one that the instance has on the source.
+    """
+    has = {
+        disk for one in layout(context, instance, flavor).bundles for disk in one.disks
+    }
+    unsent = has & {disks.ROOT} - set(sent)
+    if not _ephemeral(sent):
+        unsent |= _ephemeral(has)
+    if unsent:
+        raise DiskMissing(
+            f"The source host sends no file for {', '.join(sorted(unsent))}, as "
+            "happens when its [libvirt] images_type is rbd or lvm. The data is still "
+            "there; move the server only to a host with that same images_type."
+        )
 
 
 def restore(client: Any, context: Any, instance: Any, migration: Any) -> None:

@@ -7,6 +7,7 @@ while the instance still belongs to the source.
 
 import json
 import os
+import re
 import shutil
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -17,14 +18,16 @@ from oslo_log import log as logging
 
 from nova_diskanti.cloud import disks
 from nova_diskanti.compute import folder
-from nova_diskanti.compute.drives import DriveError
-from nova_diskanti.compute.folder import MANIFESTS, DiskMissing, Folder
+from nova_diskanti.compute.errors import DiskMissing, DriveError
+from nova_diskanti.compute.folder import MANIFESTS, Folder
 from nova_diskanti.compute.transport import Destination
 
 LOG = logging.getLogger(__name__)
 
 #: One of the entries in which Nova describes an instance's disks to the destination.
 DiskInfo = dict[str, Any]
+#: Ends the name of the file beside a manifest that has its files' sizes.
+_SIZES = ".sizes"
 
 
 def name(info: DiskInfo) -> str:
@@ -76,9 +79,14 @@ class Departure:
 
     def send(self, source: Path) -> list[DiskInfo]:
         """Copy the disks in a folder. Return what receive() needs to find them."""
+        sizes = {name(i): (source / name(i)).stat().st_size for i in self._infos}
         if self.files:
             files = {disk: self._relative(file) for disk, file in self.files.items()}
-            self._destination.write(json.dumps(files), self._home.new_manifest())
+            # The sizes are not JSON, so that an older driver passes over them.
+            lines = (f"{file.name} {sizes[d]}\n" for d, file in self.files.items())
+            manifest = self._home.new_manifest()
+            self._destination.write(json.dumps(files), manifest)
+            self._destination.write("".join(lines), Path(f"{manifest}{_SIZES}"))
         sent = []
         for info in self._infos:
             disk = name(info)
@@ -86,8 +94,7 @@ class Departure:
             if self.files:
                 self._begun.append(target)
             self._destination.copy(source / disk, target, info["type"] == "raw")
-            size = (source / disk).stat().st_size
-            receipt = {"file": self._relative(target), "bytes": size}
+            receipt = {"file": self._relative(target), "bytes": sizes[disk]}
             sent.append({**info, "diskanti": receipt})
         return sent
 
@@ -110,34 +117,51 @@ def receive(home: Folder, infos: Sequence[DiskInfo], sparse: bool) -> None:
         # Stock Nova says nothing more, and sends to the instance folder.
         sent = info.get("diskanti", {})
         file = home.instances / sent["file"] if sent else home.path / name(info)
-        size = file.stat().st_size if os.path.exists(file) else 0
-        if not size or size != sent.get("bytes", size):
-            raise DiskMissing(
-                f"{name(info)} did not arrive whole at {file}; the source host still "
-                f"has it in {home.path}_resize"
-            )
+        _require_whole(name(info), file, sent.get("bytes"))
         if sparse and info["type"] == "raw":
             # scp fills holes. Not every file system can make them again.
             processutils.trycmd("fallocate", "--dig-holes", str(file))
         folder.sync(file)
         folder.sync(file.parent)
         arrived[name(info)] = file
-    for disk, file in arrived.items():
-        if file.parent != home.path:
-            home.link(disk, file)
-    home.drop_manifests()
+    _link(home, {d: file for d, file in arrived.items() if file.parent != home.path})
 
 
-def adopt(home: Folder) -> None:
-    """Link what was sent for a move that Nova gave up just before receive().
+def recover(home: Folder) -> None:
+    """Give a folder the disks that a move was cut short of linking or renaming.
 
     Only for an instance that belongs to this host, which proves that the source
-    had finished.
+    had finished, or that the move was being undone.
     """
+    aside = Folder(home.instances, home.uuid, "_resize")
+    if aside.has_disks() and not home.has_disks():
+        shutil.rmtree(home.path, ignore_errors=True)
+        aside.path.rename(home.path)
     for latest in home.incoming()[:1]:
-        for disk, file in latest.items():
-            if not os.path.lexists(home.path / disk):
-                home.link(disk, file)
+        lines = "".join(f.read_text() for f in home.path.glob(MANIFESTS + _SIZES))
+        sizes = {file: int(n) for file, n in re.findall(r"(\S+) (\d+)\n", lines)}
+        unlinked = {
+            d: f for d, f in latest.items() if not os.path.lexists(home.path / d)
+        }
+        for disk, file in unlinked.items():
+            _require_whole(disk, file, sizes.get(file.name))
+        if latest.keys() <= {disks.ROOT}:
+            home.write_note(folder.NEW_EPHEMERAL)
+        _link(home, unlinked)
+
+
+def _require_whole(disk: str, file: Path, sent: int | None) -> None:
+    size = file.stat().st_size if os.path.exists(file) else 0
+    if not size or sent not in (None, size):
+        raise DiskMissing(
+            f"{disk} did not arrive whole at {file}, or its drive is gone. The source "
+            "host still has it; nova-diskanti audit names the folder."
+        )
+
+
+def _link(home: Folder, files: Mapping[str, Path]) -> None:
+    for disk, file in files.items():
+        home.link(disk, file)
     home.drop_manifests()
 
 

@@ -15,7 +15,7 @@ from nova_diskanti.cloud.api import ApiError
 from nova_diskanti.cloud.placement import Full, Placement, Stale
 from nova_diskanti.cloud.trees import Tree, read_tree
 from nova_diskanti.compute import claims
-from nova_diskanti.compute.drives import DriveError
+from nova_diskanti.compute.errors import DriveError
 from nova_diskanti.compute.folder import Folder
 from nova_diskanti.model.spread import on_emptiest
 
@@ -32,7 +32,7 @@ def claim(
         consumer = placement.consumer(uuid)
         held, ids = consumer["allocations"], dict(tree.drives)
         if node not in held:
-            raise DriveError("it has no claim on this host; see nova-diskanti audit")
+            raise DriveError("it has no claim on this host; run nova-diskanti audit")
         if ids.keys() & held.keys():
             return dict(held)
         held = drives.with_legs(held, ids, _emptiest(tree, layout))

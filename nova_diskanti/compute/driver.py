@@ -1,15 +1,14 @@
-"""``compute_driver = diskanti.Driver``. Its last layer moves guests between hosts."""
+"""``compute_driver = diskanti.Driver``. Its last layer: resize and cold migration."""
 
 import contextlib
 import json
+import shutil
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 from nova import exception, objects, utils
 from nova.compute import task_states, vm_states
-from nova.virt import images as nova_images
-from nova.virt.libvirt import utils as libvirt_utils
 
 from nova_diskanti.cloud import disks
 from nova_diskanti.cloud import drives as records
@@ -17,17 +16,22 @@ from nova_diskanti.compute import (
     capacity_check,
     claims,
     cold,
+    copies,
     ephemeral,
     folder,
     images,
 )
-from nova_diskanti.compute.guests import GuestDriver
+from nova_diskanti.compute.errors import DiskMissing
+from nova_diskanti.compute.folder import Folder
+from nova_diskanti.compute.guests import is_deleted
 from nova_diskanti.compute.host import CONF
+from nova_diskanti.compute.live import LiveDriver
+from nova_diskanti.compute.sweep import reread
 from nova_diskanti.compute.transport import Destination
 from nova_diskanti.exception import DiskantiError
 
 
-class Driver(GuestDriver):
+class Driver(LiveDriver):
     """Nova's libvirt driver, with each disk on the drive that was claimed for it."""
 
     def __init__(self, virtapi: Any, read_only: bool = False) -> None:
@@ -47,11 +51,19 @@ class Driver(GuestDriver):
     ) -> str:
         """Let Nova stop the guest and send the small files, then send the disks."""
         home = self._folder(instance.uuid).path
-        aside = self._folder(instance.uuid, "_resize").path
+        aside = self._folder(instance.uuid, "_resize")
         local = dest == self.get_host_ip_addr()
         try:
+            self._require_disks(instance)
+            self._sweeper.make_way(instance)
+            migration = _migration(context, instance)
             departure = self._departure(
-                context, instance, None if local else dest, flavor, block_device_info
+                context,
+                instance,
+                migration.dest_node,
+                None if local else dest,
+                flavor,
+                block_device_info,
             )
             departure.check()
         except (DiskantiError, exception.NovaException, OSError) as error:
@@ -71,11 +83,18 @@ class Driver(GuestDriver):
                     retry_interval,
                 )
             try:
-                return json.dumps(json.loads(others) + departure.send(aside))
+                if names := {d: file.name for d, file in departure.files.items()}:
+                    copies.record(aside, migration.dest_compute, names)
+                return json.dumps(json.loads(others) + departure.send(aside.path))
             except Exception as error:
                 # What stays behind needs its manifest, for the other host's sweep.
-                leave = not departure.recall() or local
-                self._cleanup_remote_migration(dest, str(home), str(aside), leave)
+                if not aside.missing():
+                    leave = not departure.recall() or local
+                else:
+                    leave = True  # What was sent may be all that is left of a disk.
+                    if local:
+                        self._keep_sent(instance.uuid, aside)
+                self._cleanup_remote_migration(dest, str(home), str(aside.path), leave)
                 if instance.vm_state == vm_states.STOPPED:
                     raise _rollback(error) from error
                 raise
@@ -96,15 +115,18 @@ class Driver(GuestDriver):
     ) -> None:
         home = self._folder(instance.uuid)
         infos = json.loads(disk_info)
-        sparse = CONF.preallocate_images != "space"
+        present = [cold.name(info) for info in infos]
+        adding = not instance.old_flavor.ephemeral_gb
         with self._trash.after(instance.uuid):
-            cold.receive(home, infos, sparse)
-            present = [cold.name(info) for info in infos]
-            drives = self._claimed_drives(context, instance, allocations, present)
-            (home.path / disks.SWAP).unlink(missing_ok=True)
-            home.place(drives, self._trash.mark)
             try:
-                if not instance.old_flavor.ephemeral_gb:
+                claims.require_sent(context, instance, instance.old_flavor, present)
+                if adding:
+                    home.write_note(folder.NEW_EPHEMERAL)
+                cold.receive(home, infos, sparse=CONF.preallocate_images != "space")
+                drives = self._claimed_drives(context, instance, allocations, present)
+                (home.path / disks.SWAP).unlink(missing_ok=True)
+                home.place(drives, self._trash.mark)
+                if adding:
                     ephemeral.refresh(context, instance, block_device_info)
                 super().finish_migration(
                     context,
@@ -121,14 +143,44 @@ class Driver(GuestDriver):
                 )
             except Exception:
                 ephemeral.undo_resize(instance)
+                if not self._is_running(instance):
+                    self._undo_arrival(context, instance, migration, adding)
                 raise
         ephemeral.save_names(block_device_info)
 
+    def confirm_migration(
+        self, context: Any, migration: Any, instance: Any, network_info: Any
+    ) -> None:
+        if not is_deleted(instance):
+            old = self._folder(instance.uuid, "_resize")
+            with self._trash.after(instance.uuid):
+                copies.keep_unless_whole(context, old, migration.dest_compute)
+        with self._trash.after(instance.uuid):
+            super().confirm_migration(context, migration, instance, network_info)
+
     def destroy(self, context: Any, instance: Any, *args: Any, **kwargs: Any) -> None:
-        """Undo a split here: the host that a revert returns to may be stock Nova."""
-        super().destroy(context, instance, *args, **kwargs)
-        if instance.task_state == task_states.RESIZE_REVERTING:
-            ephemeral.undo_resize(instance)
+        """In a revert, the disks stay until the source has taken the server back."""
+        if instance.task_state != task_states.RESIZE_REVERTING:
+            super().destroy(context, instance, *args, **kwargs)
+            return
+        migration = _migration(context, instance)
+        try:
+            checked = self._check_old_copy(context, instance, migration)
+        except (DiskantiError, OSError) as error:
+            self._background.retry(
+                f"put server {instance.uuid} back in VERIFY_RESIZE",
+                lambda: _reopen_resize(instance.uuid),
+            )
+            raise _rollback(error) from error
+        with self._files_spared(instance, checked):
+            super().destroy(context, instance, *args, **kwargs)
+        # The host that a revert returns to may be stock Nova.
+        ephemeral.undo_resize(instance)
+        if checked and migration.source_compute != CONF.host:
+            self._background.retry(
+                f"remove the disks of the reverted resize of {instance.uuid}",
+                lambda: self._sweeper.finish_revert(instance.uuid),
+            )
 
     def finish_revert_migration(
         self,
@@ -146,83 +198,68 @@ class Driver(GuestDriver):
                 return  # The move had not got as far as stopping the guest.
         # Nova reads the old flavor, which it has not yet set in such a move.
         old_flavor = instance.old_flavor or instance.flavor
+        home = self._folder(instance.uuid)
+        aside = self._folder(instance.uuid, "_resize")
         with (
             self._trash.after(instance.uuid),
             utils.temporary_mutation(instance, old_flavor=old_flavor),
         ):
+            aside.drop_note(folder.REPLACED_BY)
+            if aside.path.exists() and home.read_note(folder.REPLACED_BY):
+                copies.keep(home)
             super().finish_revert_migration(
                 context, instance, network_info, migration, *args, **kwargs
             )
+        with contextlib.suppress(DiskantiError, OSError):  # The sweep tries again.
+            self._sweeper.remove_replaced(instance)
 
-    def _cleanup_resize(self, context: Any, instance: Any, network_info: Any) -> None:
-        with self._trash.after(instance.uuid):
-            super()._cleanup_resize(context, instance, network_info)
+    def _check_old_copy(self, context: Any, instance: Any, migration: Any) -> bool:
+        """Raise unless a revert's source has the disks. False if it cannot tell."""
+        home, source = self._folder(instance.uuid), migration.source_compute
+        names = set(home.data_disks())
+        if not instance.old_flavor.ephemeral_gb:
+            names &= {disks.ROOT}
+        if not names or migration.cross_cell_move:
+            return False
+        if not (there := copies.disks_on(context, source, home, migration.uuid)):
+            return False
+        old = there["_resize"]
+        if lacking := copies.lacking(names, old):
+            raise DiskMissing(
+                f"host {source} lacks {', '.join(lacking)} from before the resize, so "
+                "the server stays where it is; bring that drive back and revert again, "
+                "or confirm the resize"
+            )
+        copies.record(home, source, {disk: old[disk].name for disk in names})
+        return True
+
+    def _keep_sent(self, uuid: str, aside: Folder) -> None:
+        """Keep the copies of a resize on this host, until the originals are back."""
+        home, links = self._folder(uuid), aside.links()
+        originals = {d: links[d].name for d in aside.data_disks() if d in links}
+        copies.record(home, CONF.host, originals)
+        copies.keep(home)
+
+    def _undo_arrival(
+        self, context: Any, instance: Any, migration: Any, adding: bool
+    ) -> None:
+        """Nova gives the server its old flavor back, and leaves it on this host."""
+        home = self._folder(instance.uuid)
+        aside = self._folder(instance.uuid, "_resize")
+        same_host = migration.source_compute == CONF.host
+        if same_host and aside.path.exists() and not aside.missing():
+            shutil.rmtree(copies.keep(home).path)
+            cold.recover(home)
+            claims.restore(self.virtapi.reportclient, context, instance, migration)
+        elif adding:
+            for disk in set(home.data_disks()) - {disks.ROOT}:
+                (home.path / disk).unlink()
 
     def _disk_raw_to_qcow2(self, path: str) -> None:
         """Convert on the drive, and only for a back end that will read qcow2."""
         if self.image_backend.backend() is images.Qcow2:
             file = Path(path).resolve()
-            with folder.scratch(file) as converted:
-                nova_images.convert_image(str(file), str(converted), "raw", "qcow2")
-                folder.sync(converted)
-                converted.replace(file)
-
-    def check_source_migrate_data_at_dest(
-        self,
-        ctxt: Any,
-        instance: Any,
-        migrate_data: Any,
-        migration: Any,
-        limits: Any,
-        allocs: Mapping[str, Any],
-    ) -> Any:
-        """Refuse a live migration while the conductor can still try another host."""
-        try:
-            capacity_check.require_room(instance, allocs)
-            drives = self._claimed_drives(ctxt, instance, allocs)
-        except DiskantiError as error:
-            raise exception.MigrationPreCheckError(reason=str(error)) from error
-        if drives and migrate_data.is_shared_instance_path:
-            raise exception.MigrationPreCheckError(
-                reason="disks cannot move onto drives from a shared instances_path"
-            )
-        self._abandon_move(instance.uuid)
-        return super().check_source_migrate_data_at_dest(
-            ctxt, instance, migrate_data, migration, limits, allocs
-        )
-
-    def _create_images_and_backing(
-        self,
-        context: Any,
-        instance: Any,
-        instance_dir: str,
-        disk_info: list[cold.DiskInfo] | None,
-        fallback_from_host: str | None = None,
-    ) -> None:
-        """Link the disks that a live migration will fill. A reboot names no host."""
-        if fallback_from_host and disk_info:
-            present = [cold.name(info) for info in disk_info]
-            allocations = self._allocations(context, instance)
-            drives = self._claimed_drives(context, instance, allocations, present)
-            drives = {disk: drives[disk] for disk in present if disk in drives}
-            with self._trash.after(instance.uuid):
-                self._folder(instance.uuid).place(drives, self._trash.mark)
-            if "disk.config" in present and CONF.config_drive_format == "iso9660":
-                # QEMU copies no read-only disk, and Nova would leave it blank.
-                path = str(Path(instance_dir, "disk.config"))
-                libvirt_utils.copy_image(path, path, fallback_from_host, receive=True)
-        with images.templates_kept():
-            super()._create_images_and_backing(
-                context, instance, instance_dir, disk_info, fallback_from_host
-            )
-
-    def rollback_live_migration_at_destination(
-        self, context: Any, instance: Any, *args: Any, **kwargs: Any
-    ) -> None:
-        with self._trash.after(instance.uuid):
-            super().rollback_live_migration_at_destination(
-                context, instance, *args, **kwargs
-            )
+            images.convert(file, file, "qcow2")
 
     def _get_instance_disk_info(
         self, instance: Any, block_device_info: Any
@@ -245,14 +282,12 @@ class Driver(GuestDriver):
         self,
         context: Any,
         instance: Any,
+        node: str,
         host: str | None,
         flavor: Any,
         block_device_info: Any,
     ) -> cold.Departure:
         """Read the destination's drives from the claim, which is by now theirs."""
-        migration = objects.Migration.get_by_id_and_instance(
-            context, instance.migration_context.migration_id, instance.uuid
-        )
         allocations = self._allocations(context, instance)
         capacity_check.require_room(instance, allocations)
         ids = {}
@@ -260,7 +295,7 @@ class Driver(GuestDriver):
             name = self.virtapi.reportclient.get_resource_provider_name(
                 context, provider
             )
-            if drive_id := records.drive_id(migration.dest_node, name):
+            if drive_id := records.drive_id(node, name):
                 ids[provider] = drive_id
         infos = self._get_instance_disk_info(instance, block_device_info)
         layout = claims.layout(context, instance, flavor)
@@ -273,16 +308,29 @@ class Driver(GuestDriver):
         )
         return cold.Departure(self._folder(instance.uuid), infos, drives, destination)
 
-    def _is_running(self, instance: Any) -> bool:
-        try:
-            return self._host.get_guest(instance).is_active()
-        except exception.InstanceNotFound:
-            return False
 
-    def _allocations(self, context: Any, instance: Any) -> dict[str, Any]:
-        # Unlike get_allocations_for_consumer(), this raises when Placement fails.
-        client = self.virtapi.reportclient
-        return client.get_allocs_for_consumer(context, instance.uuid)["allocations"]
+def _migration(context: Any, instance: Any) -> Any:
+    return objects.Migration.get_by_id_and_instance(
+        context, instance.migration_context.migration_id, instance.uuid
+    )
+
+
+def _reopen_resize(uuid: str) -> bool:
+    """Let the owner confirm, or revert again, after a revert was refused.
+
+    Returns False until Nova has failed the migration and called the server active.
+    """
+    instance = reread(uuid)
+    if instance.deleted or not instance.migration_context:
+        return True
+    migration = _migration(instance._context, instance)
+    if instance.task_state or migration.status != "error":
+        return False
+    migration.status = "finished"
+    migration.save()
+    instance.vm_state = vm_states.RESIZED
+    instance.save(expected_task_state=[None])
+    return True
 
 
 def _rollback(error: Exception) -> Exception:

@@ -22,15 +22,11 @@ from oslo_log import log as logging
 from oslo_utils import units, uuidutils
 
 from nova_diskanti.compute import devices
-from nova_diskanti.exception import DiskantiError
+from nova_diskanti.compute.errors import DriveError
 
 LOG = logging.getLogger(__name__)
 
 _PREFIX = "diskanti-"
-
-
-class DriveError(DiskantiError):
-    """A drive cannot be used."""
 
 
 @dataclass(frozen=True)
@@ -142,6 +138,15 @@ class Drives:
             draft.symlink_to(folder)
             draft.replace(link)
             LOG.info("Drive %s is mounted on %s.", drive_id, folder.parent)
+
+
+def has_failed(folder: Path) -> bool:
+    """Say whether a folder's file system is read-only or gives I/O errors."""
+    try:
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        return error.errno in (errno.EROFS, errno.EIO)
+    return False
 
 
 def _expand(pattern: str) -> list[Path]:

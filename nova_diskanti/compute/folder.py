@@ -13,12 +13,14 @@ import re
 import secrets
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
+from typing import Literal
 
 from oslo_concurrency import processutils
 from oslo_log import log as logging
 from oslo_utils import uuidutils
 
-from nova_diskanti.exception import DiskantiError
+from nova_diskanti.cloud import disks
+from nova_diskanti.compute.errors import DiskMissing
 
 LOG = logging.getLogger(__name__)
 
@@ -33,13 +35,21 @@ MANIFESTS = "diskanti.incoming.*"
 PROBE = "probe"
 #: Nova renames an instance's folder to the last two during a resize and a delete.
 SUFFIXES = ("", "_resize", "_del")
+#: Starts the suffix of a folder with disks from before a move: see ``copies``.
+KEPT = "_kept."
+
+# The notes that a folder can hold.
+#: Which files on which host replace its disks.
+REPLACED_BY = "diskanti.replaced-by"
+#: A build or a live migration is filling it, and no guest has run on it yet.
+ARRIVING = "diskanti.arriving"
+#: The text of that note where the disks are new.
+BUILD = "build"
+#: A resize is adding the ephemeral disks, so one that is absent has lost no data.
+NEW_EPHEMERAL = "diskanti.new-ephemeral"
 
 _DISK = r"disk(?:\.local|\.swap|\.eph\d+)?"
 _FILE = re.compile(rf"([0-9a-f-]{{36}})\.{_DISK}\.[0-9a-f]{{12}}")
-
-
-class DiskMissing(DiskantiError):
-    """A disk that holds an instance's data is not where it should be."""
 
 
 def belongs_on_drive(name: str) -> bool:
@@ -54,17 +64,18 @@ def owner(file: Path) -> str | None:
 
 
 def drafts(file: Path) -> list[Path]:
-    """Return what a crash left beside a file: its scratch file, and rsync's."""
+    """Return what a crash left beside a file: its scratch files, and rsync's."""
     return [
         *file.parent.glob(f"{file.name}.tmp"),
+        *file.parent.glob(f"{file.name}.converted"),
         *file.parent.glob(f".{file.name}.??????"),
     ]
 
 
 @contextlib.contextmanager
-def scratch(file: Path) -> Iterator[Path]:
+def scratch(file: Path, end: Literal["tmp", "converted"] = "tmp") -> Iterator[Path]:
     """Lend a name beside a disk's file; after a crash, drafts() finds it."""
-    path = file.with_name(f"{file.name}.tmp")
+    path = file.with_name(f"{file.name}.{end}")
     try:
         yield path
     finally:
@@ -80,6 +91,15 @@ def sync(path: Path) -> None:
         os.close(handle)
 
 
+def write(path: Path, text: str) -> None:
+    """Make or replace a small file in one durable step."""
+    with scratch(path) as draft:
+        draft.write_text(text)
+        sync(draft)
+        draft.replace(path)
+    sync(path.parent)
+
+
 def copy_command(source: Path, target: Path) -> tuple[str, ...]:
     return ("cp", "--sparse=always", "--reflink=auto", "-T", str(source), str(target))
 
@@ -89,8 +109,14 @@ def folders(instances: Path) -> list["Folder"]:
     return [
         Folder(instances, name[:36], name[36:])
         for name in sorted(os.listdir(instances))
-        if uuidutils.is_uuid_like(name[:36]) and name[36:] in SUFFIXES
+        if uuidutils.is_uuid_like(name[:36])
+        and (name[36:] in SUFFIXES or name[36:].startswith(KEPT))
     ]
+
+
+def kept(instances: Path, uuid: str) -> list["Folder"]:
+    found = sorted(instances.glob(f"{uuid}{KEPT}*"))
+    return [Folder(instances, uuid, path.name.removeprefix(uuid)) for path in found]
 
 
 class Folder:
@@ -130,6 +156,21 @@ class Folder:
         for manifest in self.path.glob(MANIFESTS):
             manifest.unlink(missing_ok=True)
 
+    def read_note(self, note: str) -> str | None:
+        try:
+            return (self.path / note).read_text()
+        except FileNotFoundError:
+            return None
+
+    def write_note(self, note: str, text: str = "") -> None:
+        self.path.mkdir(exist_ok=True)
+        write(self.path / note, text)
+
+    def drop_note(self, note: str) -> None:
+        with contextlib.suppress(FileNotFoundError):
+            (self.path / note).unlink()
+            sync(self.path)
+
     def files(self) -> set[Path]:
         """Return every file that this folder has a use for."""
         return {f for files in (self.links(), *self.incoming()) for f in files.values()}
@@ -142,6 +183,13 @@ class Folder:
         """Return the disks that lie in the folder itself."""
         names = (path.name for path in self.path.glob("*") if not path.is_symlink())
         return sorted(filter(belongs_on_drive, names))
+
+    def data_disks(self) -> list[str]:
+        """Return the disks whose contents a move must keep."""
+        return sorted({*self.linked(), *self.plain()} - {disks.SWAP})
+
+    def has_disks(self) -> bool:
+        return bool(self.linked() or self.plain() or self.incoming())
 
     def missing(self) -> list[str]:
         """Return the disks whose link leads nowhere."""
@@ -159,13 +207,16 @@ class Folder:
     def place(self, drives: Mapping[str, str], mark: Callable[[Path], None]) -> None:
         """Bring each disk to its drive, by id, or link it to where it is to be made.
 
-        A disk is replaced by its link only once the copy is whole and durable.
+        A disk is replaced by its link only once the copy is whole and durable, and a
+        link is not given up because its drive is away.
         ``mark`` hears of each new file first, so that a failure cannot strand it.
         """
         for disk, drive_id in drives.items():
             path = self.path / disk
-            there = path.is_symlink() and path.readlink().parent.name == drive_id
-            if not (there and path.exists()):
+            now = path.readlink().parent if path.is_symlink() else None
+            if now is None or now.name != drive_id:
+                if now and not now.is_dir():
+                    raise DiskMissing(f"{disk} is on drive {now.name}, which is gone")
                 file = self.new_file(disk, drive_id)
                 mark(file)
                 if path.exists():

@@ -11,16 +11,20 @@ from typing import Any
 import nova.conf
 import oslo_messaging as messaging
 from nova import context as nova_context
-from nova import exception, objects
+from nova import exception
 from nova.virt.libvirt import driver as libvirt_driver
 from oslo_log import log as logging
 from oslo_utils import units
 
 from nova_diskanti import conf
 from nova_diskanti.cloud import backends, release
-from nova_diskanti.compute import cold, images, inventory, layout, transport
-from nova_diskanti.compute.drives import Drive, DriveError, Drives
+from nova_diskanti.compute import images, interrupted, inventory, layout, transport
+from nova_diskanti.compute.background import Background
+from nova_diskanti.compute.drives import Drive, Drives
+from nova_diskanti.compute.errors import DriveError
 from nova_diskanti.compute.folder import REGISTRY, Folder, folders
+from nova_diskanti.compute.rebuild import SavedClaims
+from nova_diskanti.compute.sweep import Sweeper
 from nova_diskanti.compute.trash import Trash
 from nova_diskanti.conf.compute import OFF_DRIVES
 
@@ -50,7 +54,12 @@ class HostDriver(libvirt_driver.LibvirtDriver):
         self._instances = Path(CONF.instances_path)
         self._drives = Drives(CONF.diskanti.drives, self._instances / REGISTRY)
         self._trash = Trash(self._instances)
+        self._sweeper = Sweeper(self._instances, self._trash, self)
+        self._saved_claims = SavedClaims(self._instances)
+        self._background = Background()
         self._layout_server: Any = None
+        #: Nova takes no request before its first look at the resources.
+        self._has_started = False
 
     def init_host(self, host: str) -> None:
         try:
@@ -59,6 +68,8 @@ class HostDriver(libvirt_driver.LibvirtDriver):
         except DriveError as error:
             raise exception.InvalidConfiguration(str(error)) from error
         super().init_host(host)
+        context = nova_context.get_admin_context()
+        interrupted.close(context, self.virtapi.reportclient, self._instances)
         server = layout.server(host, self._instances)
         try:
             server.start()
@@ -68,6 +79,7 @@ class HostDriver(libvirt_driver.LibvirtDriver):
             self._layout_server = server
 
     def cleanup_host(self, host: str) -> None:
+        self._background.stop()
         # Not waited for: an answer can hang on a failed drive.
         if self._layout_server:
             self._layout_server.stop()
@@ -90,15 +102,9 @@ class HostDriver(libvirt_driver.LibvirtDriver):
 
     def get_available_resource(self, nodename: str) -> dict[str, Any]:
         """Also sweep: this is the periodic call that holds none of Nova's locks."""
-        for home in folders(self._instances):
-            uuid = home.uuid
-            try:
-                if home.path.name.endswith("_resize") or (
-                    home.path.name == uuid and cold.under_way(home)
-                ):
-                    self._sweep_move(uuid)
-            except (OSError, exception.NovaException) as error:
-                LOG.warning("Cannot clear up after a move of %s: %s", uuid, error)
+        self._has_started = True
+        self._sweeper.sweep()
+        self._saved_claims.settle_all(self._host.get_node_uuid())
         self._trash.empty()
         return super().get_available_resource(nodename)
 
@@ -180,23 +186,13 @@ class HostDriver(libvirt_driver.LibvirtDriver):
         )
         return bool(found.allocations)
 
-    def _sweep_move(self, uuid: str) -> None:
-        """Remove what a failed move left, if Nova's database shows it is unwanted."""
+    def _is_running(self, instance: Any) -> bool:
         try:
-            instance = self._reread(uuid)
+            return self._host.get_guest(instance).is_active()
         except exception.InstanceNotFound:
-            return
-        if instance.deleted:
-            # Nova deletes only on the host that the instance last belonged to.
-            self.delete_instance_files(instance)
-        elif not instance.task_state and instance.host != CONF.host:
-            self._abandon_move(uuid)
+            return False
 
-    def _reread(self, uuid: str) -> Any:
-        """Return an instance as Nova's database has it now, deleted or not."""
-        context = nova_context.get_admin_context(read_deleted="yes")
-        return objects.Instance.get_by_uuid(context, uuid, expected_attrs=[])
-
-    def _abandon_move(self, uuid: str) -> None:
-        with self._trash.after(uuid):
-            cold.abandon(self._folder(uuid))
+    def _allocations(self, context: Any, instance: Any) -> dict[str, Any]:
+        # Unlike get_allocations_for_consumer(), this raises when Placement fails.
+        client = self.virtapi.reportclient
+        return client.get_allocs_for_consumer(context, instance.uuid)["allocations"]

@@ -14,6 +14,7 @@ from oslo_concurrency import processutils
 
 from nova_diskanti.cloud import disks
 from nova_diskanti.compute import folder
+from nova_diskanti.compute.errors import DriveError
 
 _KEEP_TEMPLATES = contextvars.ContextVar("keep_templates", default=False)
 
@@ -32,6 +33,14 @@ def templates_kept() -> Iterator[None]:
         _KEEP_TEMPLATES.reset(token)
 
 
+def convert(raw: Path, file: Path, image_format: str) -> None:
+    """Make ``file`` from a raw image. It is replaced only by a whole one."""
+    with folder.scratch(file, "converted") as draft:
+        images.convert_image(str(raw), str(draft), "raw", image_format)
+        folder.sync(draft)
+        draft.replace(file)
+
+
 class _Linked(imagebackend.Image):
     """Makes data disks whole on their drive.
 
@@ -48,6 +57,9 @@ class _Linked(imagebackend.Image):
         *args: Any,
         **kwargs: Any,
     ) -> None:
+        # Nova would take the disk for one that it has to make, or remove its link.
+        if os.path.islink(self.path) and not Path(self.path).readlink().parent.is_dir():
+            raise DriveError(f"the drive of {self.path} is gone")
         if not self._stands_alone():
             super().cache(fetch_func, filename, size, safe, *args, **kwargs)
             return
@@ -58,7 +70,7 @@ class _Linked(imagebackend.Image):
                 if self.driver_format == "raw":
                     raw.replace(file)
                 else:
-                    images.convert_image(str(raw), str(file), "raw", self.driver_format)
+                    convert(raw, file, self.driver_format)
         elif size:
             self.resize_image(size)
         if size and self.preallocate and self._can_fallocate():

@@ -1,5 +1,7 @@
-"""Telling an audit where this host's disk files are. Nothing here writes."""
+"""Telling an audit or another host where the disk files are. Nothing here writes."""
 
+import contextlib
+import dataclasses
 import os
 import re
 from pathlib import Path
@@ -10,7 +12,7 @@ from nova import rpc
 from oslo_utils import uuidutils
 
 from nova_diskanti.cloud import layouts
-from nova_diskanti.cloud.layouts import Disk, HostLayout, Leftover
+from nova_diskanti.cloud.layouts import Disk, File, HostLayout, Leftover
 from nova_diskanti.compute import folder
 from nova_diskanti.compute.folder import Folder
 
@@ -18,7 +20,7 @@ _UUID = re.compile(r"[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}")
 
 
 class Endpoint:
-    target = messaging.Target(version=layouts.VERSION)
+    target = messaging.Target(version=layouts.FILES_VERSION)
 
     def __init__(self, instances: Path) -> None:
         self._instances = instances
@@ -26,11 +28,33 @@ class Endpoint:
     def layout(self, context: Any) -> dict[str, Any]:
         return read(self._instances).to_json()
 
+    def files(self, context: Any, uuid: str) -> dict[str, Any]:
+        return {
+            suffix: {disk: dataclasses.asdict(file) for disk, file in found.items()}
+            for suffix, found in files(self._instances, uuid).items()
+        }
+
 
 def server(host: str, instances: Path) -> Any:
     """Return an RPC server, not yet started, on the cell's message bus."""
     target = messaging.Target(topic=layouts.TOPIC, server=host)
     return rpc.get_server(target, [Endpoint(instances)])
+
+
+def files(instances: Path, uuid: str) -> dict[str, dict[str, File]]:
+    """Return an instance's disks by folder suffix, and then by name."""
+    if not uuidutils.is_uuid_like(uuid):
+        raise ValueError(f"{uuid!r} is not an instance's UUID")
+    found: dict[str, dict[str, File]] = {}
+    # In this order, so that a revert's rename cannot hide them from both looks.
+    for suffix in ("_resize", ""):
+        home, found[suffix] = Folder(instances, uuid, suffix), {}
+        with contextlib.suppress(FileNotFoundError):
+            links = home.links()
+            for disk in home.data_disks():
+                file = links.get(disk, home.path / disk)
+                found[suffix][disk] = File(file.name, os.path.exists(file))
+    return found
 
 
 def read(instances: Path) -> HostLayout:

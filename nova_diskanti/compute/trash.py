@@ -69,7 +69,8 @@ class Trash:
                 LOG.warning("Cannot delete %s yet: %s", mark.name, error)
 
     def _used(self, uuid: str) -> set[Path]:
-        folders = (folder.Folder(self._instances, uuid, end) for end in folder.SUFFIXES)
+        folders = [folder.Folder(self._instances, uuid, end) for end in folder.SUFFIXES]
+        folders += folder.kept(self._instances, uuid)
         return {file for each in folders for file in each.files()}
 
     def _settle(self, mark: Path) -> None:

@@ -50,7 +50,7 @@ class Origin:
         """Say whether the disks would arrive on the node of Nova's HostState."""
         if self.cell and state.cell_uuid != self.cell:
             # Between cells the root travels as a snapshot, and nothing else does.
-            return not self.has_ephemeral
+            return not (self.has_ephemeral and backends.is_libvirt(state))
         there = backends.images_type(
             state, providers.drive_traits(state.uuid), CONF.diskanti.default_images_type
         )

@@ -18,8 +18,10 @@ from nova.virt.libvirt import guest as libvirt_guest
 from oslo_service import loopingcall
 
 from nova_diskanti.compute import devices, inventory
+from nova_diskanti.demo.cloud import wait_for
 
 from . import base, compute_tools
+from .activity import Activity
 from .claims import held
 
 CONF = nova.conf.CONF
@@ -27,8 +29,9 @@ CONF = nova.conf.CONF
 _CURRENT = contextvars.ContextVar("host", default=None)
 
 
-class Killed(BaseException):
-    """Ends an operation as a kill would: no ``except Exception`` clause runs."""
+def current():
+    """The host whose driver is being called, if any."""
+    return _CURRENT.get()
 
 
 class Host:
@@ -92,6 +95,10 @@ class Host:
         context = nova_context.get_admin_context()
         self.service.manager.update_available_resource(context)
 
+    def sweep(self):
+        """Run the driver's part of that task, which is much the quicker."""
+        self.driver.get_available_resource(self.name)
+
     @contextlib.contextmanager
     def unmounted(self, *mounts):
         for mount in mounts:
@@ -105,6 +112,12 @@ class Host:
             for mount in mounts:
                 (self.root / f"away-{mount.name}").replace(mount)
             self.tick()
+
+    def is_running(self, server):
+        try:
+            return self.connection.lookupByUUIDString(server["id"]).isActive()
+        except fakelibvirt.libvirtError:
+            return False
 
     def files(self, server):
         """The server's files on this host's drives."""
@@ -136,19 +149,21 @@ class Cloud(base.Cloud):
     def __init__(self, root):
         config = {
             "DEFAULT": {"flat_injected": False, "mkisofs_cmd": "genisoimage"},
-            "libvirt": {"wait_soft_reboot_seconds": 0},
+            "libvirt": {"wait_soft_reboot_seconds": 1},
             "workarounds": {"disable_deep_image_inspection": True},
         }
         super().__init__(config=config)
         self.root = root.resolve()
         self.tools = compute_tools.Tools(self._locate)
         self.hosts = {}
+        self._uploads = set()
 
     def __enter__(self):
         super().__enter__()
         for fixture in ("LibvirtFixture", "OSBrickFixture", "CGroupsFixture"):
             self.runtime.useFixture(getattr(nova_fixtures, fixture)())
         self._stand_in()
+        self.activity = Activity(self._stack)
         for name in ("a", "b", "stock"):
             driver = "libvirt.LibvirtDriver" if name == "stock" else "diskanti.Driver"
             self.hosts[name] = Host(self, name, driver)
@@ -173,6 +188,24 @@ class Cloud(base.Cloud):
         def migrate(domain, uri, params, flags):
             self.on_live_migration(domain)
 
+        launch, upload = fakelibvirt.Domain.createWithFlags, self.runtime.glance.update
+
+        def open_disks_and_launch(domain, flags):
+            for disk in libvirt_guest.Guest(domain).get_all_disks():
+                if disk.source_type == "file" and not os.path.exists(disk.source_path):
+                    raise fakelibvirt.make_libvirtError(
+                        fakelibvirt.libvirtError,
+                        f"Cannot access storage file {disk.source_path}",
+                        error_code=fakelibvirt.VIR_ERR_INTERNAL_ERROR,
+                    )
+            launch(domain, flags)
+
+        def update_image(context, image_id, metadata, data=None, **kwargs):
+            image = upload(context, image_id, metadata, data, **kwargs)
+            if data:
+                self._uploads.add(compute_tools.read_data(data.name))
+            return image
+
         def under(mount):
             return frozenset({str(mount)}) if (mount / "mounted").exists() else None
 
@@ -183,7 +216,9 @@ class Cloud(base.Cloud):
             getter = option(name, attribute)
             enter(mock.patch.object(type(CONF), name, getter, create=True))
         enter(mock.patch.object(devices, "under", under))
+        enter(mock.patch.object(self.runtime.glance, "update", update_image))
         for target, value in {
+            "os.fsync": lambda handle: None,
             "os.statvfs": lambda path: os.statvfs_result(
                 (2**30, 2**30, 100, 100, 100, 1, 1, 1, 0, 255)
             ),
@@ -197,7 +232,9 @@ class Cloud(base.Cloud):
             "nova.virt.libvirt.host.Host.get_online_cpus": lambda host: set(range(8)),
             "nova.virt.libvirt.utils.fetch_image": fetch_image,
             "nova.virt.libvirt.utils.get_fs_info": lambda path: dict(space),
+            "nova.tests.fixtures.libvirt.Domain.createWithFlags": open_disks_and_launch,
             "nova.tests.fixtures.libvirt.Domain.migrateToURI3": migrate,
+            "nova.virt.libvirt.driver.LibvirtDriver._clean_shutdown": lambda *a: True,
         }.items():
             enter(mock.patch(target, value))
 
@@ -209,6 +246,17 @@ class Cloud(base.Cloud):
 
     def host_of(self, server):
         return self.hosts[self.api.get_server(server["id"])["OS-EXT-SRV-ATTR:host"]]
+
+    def settle(self):
+        wait_for(self.activity.is_idle, "the services to be idle")
+        return super().settle()
+
+    def snapshot_of(self, server):
+        """Whether Glance has been sent what write() put on a server's root disk."""
+        return f"{server['id']} disk".encode() in self._uploads
+
+    def last_action(self, server):
+        return self.api.get_instance_actions(server["id"])[0]
 
     def write(self, server):
         """Write something of its own to each of a guest's disks; return their names."""

@@ -4,6 +4,7 @@ import contextlib
 
 from nova import context as nova_context
 from nova import objects
+from nova.conf import CONF
 from nova.tests.fixtures import libvirt as fakelibvirt
 
 from nova_diskanti.demo.cloud import wait_for
@@ -14,7 +15,10 @@ from .claims import held
 
 def use(cloud, images, transport):
     options = {"images_type": images, "remote_filesystem_transport": transport}
+    changed = CONF.libvirt.images_type.replace("default", "qcow2") != images
     cloud.configure({"libvirt": options})
+    for host in cloud.hosts.values() if changed else ():
+        host.tick()
 
 
 def boot(cloud, flavor, host="a", **fields):
@@ -36,6 +40,7 @@ def wait_for_move(cloud, server, *statuses):
 def finish(cloud, server, action):
     cloud.api.post_server_action(server["id"], {action: None})
     wait_for_move(cloud, server, "confirmed", "reverted")
+    cloud.settle()
 
 
 def cold_move(cloud, server, host):
@@ -44,6 +49,11 @@ def cold_move(cloud, server, host):
 
 
 def live_move(cloud, server, host, fail=False):
+    begin_live_move(cloud, server, host, fail)
+    wait_for_move(cloud, server, "completed", "failed", "error")
+
+
+def begin_live_move(cloud, server, host, fail=False):
     """QEMU's part: it copies into the files that the destination has made."""
     source, target = cloud.host_of(server), cloud.hosts[host]
 
@@ -59,6 +69,8 @@ def live_move(cloud, server, host, fail=False):
         xml = domain.XMLDesc(0).replace(str(source.root), str(target.root))
         target.connection.createXML(xml, 0)
         domain.complete_job()
+        domain.destroy()
+        domain.undefine()
 
     cloud.on_live_migration = migrate
     # Fake libvirt remembers how a guest's last migration ended.
@@ -66,7 +78,6 @@ def live_move(cloud, server, host, fail=False):
     domain._job_type = fakelibvirt.VIR_DOMAIN_JOB_UNBOUNDED
     body = {"os-migrateLive": {"host": host, "block_migration": True}}
     cloud.api.post_server_action(server["id"], body)
-    wait_for_move(cloud, server, "completed", "failed", "error")
 
 
 @contextlib.contextmanager

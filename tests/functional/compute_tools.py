@@ -50,15 +50,19 @@ def _size(text):
     return int(float(text.rstrip("GM")) * _UNITS.get(text[-1], 1))
 
 
-def _qemu_img(verb, *args):
+def _qemu_img(before_write, verb, *args):
     flags = [i for i, arg in enumerate(args) if arg in ("-f", "-o", "-O", "-t")]
     options = {args[i]: args[i + 1] for i in flags}
     plain = [a for i, a in enumerate(args) if a[0] != "-" and i - 1 not in flags]
     path = plain[0]
+    if verb in ("create", "resize", "convert"):
+        before_write(Path(plain[verb == "convert"]))
     if verb == "create":
         extra = dict(o.split("=") for o in options.get("-o", "").split(",") if o)
         Path(path).write_bytes(b"")
-        _shape(path, options["-f"], _size(plain[1]), extra.get("backing_file"))
+        backing = extra.get("backing_file")
+        size = _size(plain[1]) if plain[1:] else os.path.getsize(backing)
+        _shape(path, options["-f"], size, backing)
         return ""
     found = header(path)
     known = found or {"size": os.path.getsize(path), "backing": None}
@@ -81,13 +85,15 @@ class Tools:
     """Replaces ``processutils.execute``.
 
     ``locate`` turns ``host:path`` into a path of this machine. ``before_copy`` is
-    called with each copy's target, and may raise.
+    called with each copy's target, and may raise. So is ``before_write``, with each
+    file that any of the programs writes.
     """
 
     def __init__(self, locate):
         self._locate = locate
         self._execute = processutils.execute
         self.before_copy = lambda target: None
+        self.before_write = lambda target: None
 
     def __call__(self, *command, **kwargs):
         words = [str(word) for word in command]
@@ -96,7 +102,7 @@ class Tools:
         program, *args = words
         try:
             if program == "qemu-img":
-                return _qemu_img(*args), ""
+                return _qemu_img(self.before_write, *args), ""
             if program == "ssh":
                 host, *remote, path = args[2:]
                 return self._execute(*remote, self._locate(f"{host}:{path}"))
@@ -106,6 +112,7 @@ class Tools:
                 Path(args[args.index("-o") + 1]).write_bytes(b"config drive")
             elif program not in ("mkfs", "mkswap", "e2label", "e2fsck", "resize2fs"):
                 if program == "cp":
+                    self.before_write(Path(args[-1]))
                     self.before_copy(Path(args[-1]))
                 return self._execute(*command, **kwargs)
         except OSError as error:
@@ -135,6 +142,7 @@ class Tools:
             target.resolve(strict=True)
             shutil.rmtree(doomed) if doomed.is_dir() else doomed.unlink(missing_ok=True)
         elif program == "scp" or not os.path.islink(source):
+            self.before_write(target)
             self.before_copy(target)
             self._execute("cp", source, target)
             if program == "scp" and os.path.getsize(source) > 2**21:

@@ -12,6 +12,7 @@ from nova_diskanti.cloud import drives
 from nova_diskanti.demo.cloud import IMAGE, wait_for
 
 from . import compute_hosts, compute_tools
+from .activity import Killed
 from .base import SPREAD
 from .compute_steps import (
     boot,
@@ -191,7 +192,7 @@ def test_a_move_to_a_missing_or_full_drive_keeps_the_source(cloud):
 def test_a_service_killed_in_a_copy_loses_nothing(cloud, target):
     a, there = cloud.hosts["a"], cloud.hosts[target]
     server, names = boot(cloud, "db")
-    fail_on(cloud, "disk.eph1", compute_hosts.Killed())
+    fail_on(cloud, "disk.eph1", Killed())
     with only(cloud, target):
         cloud.api.post_server_action(server["id"], {"resize": {"flavorRef": "big"}})
         wait_for(
@@ -217,7 +218,7 @@ def test_a_service_killed_before_the_guest_stopped_leaves_it_be(cloud):
 
     def die(target):
         target.touch()
-        raise compute_hosts.Killed
+        raise Killed
 
     cloud.tools.before_copy = die
     cloud.api.post_server_action(server["id"], {"migrate": {"host": "b"}})

@@ -173,7 +173,7 @@ def test_a_host_is_converted_in_place_and_back(cloud):
 
     def overtaken(*args):
         if held(cloud, server["id"]):
-            cloud.delete(server)
+            cloud.api.delete_server(server["id"])
             wait_for(lambda: not held(cloud, server["id"]), "the delete")
         link(*args)
 

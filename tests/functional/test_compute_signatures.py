@@ -16,7 +16,10 @@ PINNED = {
     LibvirtDriver: {
         "__init__": "virtapi read_only",
         "_cleanup_remote_migration": "dest inst_base inst_base_resize shared_storage",
-        "_cleanup_resize": "context instance network_info",
+        "_create_image": (
+            "context instance disk_mapping injection_info suffix disk_images "
+            "block_device_info fallback_from_host ignore_bdi_for_swap"
+        ),
         "_create_images_and_backing": (
             "context instance instance_dir disk_info fallback_from_host"
         ),
@@ -27,10 +30,19 @@ PINNED = {
         "_hard_reboot": (
             "context instance network_info share_info block_device_info accel_info"
         ),
+        "_soft_reboot": "instance",
+        "check_can_live_migrate_source": (
+            "context instance dest_check_data block_device_info"
+        ),
         "check_source_migrate_data_at_dest": (
             "ctxt instance migrate_data migration limits allocs"
         ),
+        "cleanup": (
+            "context instance network_info block_device_info destroy_disks "
+            "migrate_data destroy_vifs destroy_secrets"
+        ),
         "cleanup_host": "host",
+        "confirm_migration": "context migration instance network_info",
         "default_device_names_for_instance": (
             "instance root_device_name block_device_lists"
         ),
@@ -54,6 +66,15 @@ PINNED = {
             "context instance dest flavor network_info block_device_info timeout "
             "retry_interval"
         ),
+        "post_live_migration_at_destination": (
+            "context instance network_info block_migration block_device_info"
+        ),
+        "power_off": "instance timeout retry_interval",
+        "rebuild": (
+            "context instance image_meta injected_files admin_password allocations "
+            "bdms detach_block_devices attach_block_devices network_info evacuate "
+            "block_device_info preserve_ephemeral accel_uuids reimage_boot_volume"
+        ),
         "rollback_live_migration_at_destination": (
             "context instance network_info block_device_info destroy_disks migrate_data"
         ),
@@ -61,6 +82,8 @@ PINNED = {
             "context instance image_meta injected_files admin_password allocations "
             "network_info block_device_info power_on accel_info"
         ),
+        "suspend": "context instance",
+        "unrescue": "context instance",
         "update_provider_tree": "provider_tree nodename allocations",
     },
     imagebackend.Flat: {

@@ -84,9 +84,12 @@ def test_a_host_goes_back_to_stock_nova_and_is_converted_again(lab):
             host.configure(options | ONTO_DRIVES)
 
         assert host.drives().keys() <= lab.placement.providers().keys()
-        notes = controller.audit()["notes"]
-        assert {(one["kind"], one["server"]) for one in notes} == {
-            ("off-drives", guest.id) for guest in (stays, visitor, cold, live)
+        report = controller.audit(status=1)
+        assert {(one["kind"], one["server"]) for one in report["notes"]} == {
+            ("off-drives", guest.id) for guest in (cold, live)
+        }
+        assert {(one["kind"], one["server"]) for one in report["findings"]} == {
+            ("shared-drive", guest.id) for guest in (stays, visitor)
         }
 
         def live_migrate():

@@ -18,7 +18,7 @@ COLD, LIVE, EVACUATE = Operation
         ("qcow2", "rbd", False, False, True),
         ("lvm", "flat", False, False, True),
         ("flat", "qcow2", True, False, True),
-        ("qcow2", "flat", False, False, True),
+        ("qcow2", "flat", True, False, True),
         ("files", "flat", True, True, True),
         ("qcow2", None, None, None, True),
         (None, "qcow2", None, None, None),

@@ -9,7 +9,8 @@ from pathlib import Path
 import pytest
 
 from nova_diskanti.compute import devices
-from nova_diskanti.compute.drives import DriveError, Drives
+from nova_diskanti.compute.drives import Drives
+from nova_diskanti.compute.errors import DriveError
 
 
 class Bay:

@@ -1,0 +1,119 @@
+"""The copy of a server's disks that a move leaves on a host that it is not on.
+
+Nova deletes that without a look at the other. Here it goes only when the server's host
+says that it has the disks. Until then it is *kept*, in a folder that Nova does not know
+and that is never read as current.
+"""
+
+import json
+import secrets
+import shutil
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import nova.conf
+import oslo_messaging as messaging
+from nova import rpc
+from oslo_log import log as logging
+
+from nova_diskanti.cloud import drives, layouts
+from nova_diskanti.cloud.layouts import File
+from nova_diskanti.cloud.placement import Placement
+from nova_diskanti.compute import folder, layout
+from nova_diskanti.compute.errors import HostError
+from nova_diskanti.compute.folder import Folder
+from nova_diskanti.exception import DiskantiError
+
+CONF = nova.conf.CONF
+LOG = logging.getLogger(__name__)
+
+_TIMEOUT = 30
+
+
+def disks_on(
+    context: Any, host: str, home: Folder, consumer: str
+) -> dict[str, dict[str, File]] | None:
+    """Return a host's disks of an instance, by folder suffix and then by name.
+
+    Returns None for a host that cannot tell: its driver is too old, or ``consumer``
+    claims no drive, so that it may be Nova's own. Raises on no answer.
+    """
+    if host != CONF.host and not drives.legs(Placement().claims(consumer)):
+        return None
+    return _ask(context, host, home)
+
+
+def lacking(disks: Collection[str], found: Mapping[str, File]) -> list[str]:
+    return sorted(d for d in disks if d not in found or not found[d].present)
+
+
+def record(old: Folder, host: str, files: Mapping[str, str]) -> None:
+    """Note the names of the files on ``host`` that replace a folder's disks."""
+    old.write_note(folder.REPLACED_BY, json.dumps({"host": host, "files": files}))
+
+
+def keep(old: Folder) -> Folder:
+    """Rename a folder out of Nova's reach."""
+    kept = Folder(old.instances, old.uuid, f"{folder.KEPT}{secrets.token_hex(4)}")
+    old.path.rename(kept.path)
+    folder.sync(old.instances)
+    return kept
+
+
+def keep_unless_whole(context: Any, copy: Folder, host: str) -> None:
+    """Keep a folder that is about to be deleted, unless ``host`` has its disks."""
+    if not (names := {*copy.data_disks(), *(d for f in copy.incoming() for d in f)}):
+        return
+    try:
+        if (answer := disks_on(context, host, copy, copy.uuid)) is None:
+            return
+        there = answer[""]
+        if not (lost := lacking(names, there)):
+            return
+        why = f"host {host} lacks {', '.join(lost)}"
+        if there.keys() >= names:
+            record(copy, host, {disk: there[disk].name for disk in names})
+    except (DiskantiError, OSError) as error:
+        why = str(error)
+    path = keep(copy).path
+    LOG.warning("Keeping the disks in %s: %s.", path, why, instance_uuid=copy.uuid)
+
+
+def remove_if_replaced(context: Any, kept: Folder, host: str | None) -> None:
+    """Remove a kept folder if the server's ``host`` has the files that replaced it.
+
+    By name, so that a blank disk from a rebuild or a repair does not count.
+    """
+    if (text := kept.read_note(folder.REPLACED_BY)) is None:
+        return
+    note = json.loads(text)
+    if host is None or note["host"] != host:
+        return
+    answer = _ask(context, host, kept) or {}
+    there = {f.name for files in answer.values() for f in files.values() if f.present}
+    if note["files"] and there >= set(note["files"].values()):
+        LOG.info("Removing %s, as %s has the server's disks.", kept.path, host)
+        shutil.rmtree(kept.path)
+
+
+def _ask(context: Any, host: str, home: Folder) -> dict[str, dict[str, File]] | None:
+    if host == CONF.host:
+        return layout.files(home.instances, home.uuid)
+    target = messaging.Target(topic=layouts.TOPIC, version=layouts.FILES_VERSION)
+    client = rpc.get_client(target).prepare(server=host, timeout=_TIMEOUT)
+    try:
+        reply = client.call(context, "files", uuid=home.uuid)
+    except messaging.MessagingException as error:
+        if "UnsupportedVersion" in (
+            type(error).__name__,
+            getattr(error, "exc_type", ""),
+        ):
+            return None
+        raise HostError(
+            f"host {host} did not say whether it has the disks ({error}); see that its "
+            "nova-compute is running"
+        ) from error
+    return {
+        suffix: {disk: File(**file) for disk, file in files.items()}
+        for suffix, files in reply.items()
+    }

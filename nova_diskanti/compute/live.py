@@ -1,0 +1,177 @@
+"""The driver's fourth layer: live migration."""
+
+import contextlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from nova import context as nova_context
+from nova import exception, objects
+from nova.compute import power_state, rpcapi, task_states
+from nova.virt.libvirt import utils as libvirt_utils
+from oslo_log import log as logging
+
+from nova_diskanti.cloud import backends
+from nova_diskanti.compute import capacity_check, claims, cold, copies, folder, images
+from nova_diskanti.compute.errors import HostError
+from nova_diskanti.compute.host import CONF
+from nova_diskanti.compute.power import PowerDriver
+from nova_diskanti.compute.sweep import reread
+from nova_diskanti.exception import DiskantiError
+
+LOG = logging.getLogger(__name__)
+
+
+class LiveDriver(PowerDriver):
+    def init_host(self, host: str) -> None:
+        """Complete live migrations that QEMU ended while this service was down.
+
+        Nova would fail them, and start the guest here again on its old disks.
+        """
+        super().init_host(host)
+        context = nova_context.get_admin_context()
+        mine = {"source_compute": host, "migration_type": "live-migration"}
+        running = mine | {"status": "running"}
+        for migration in objects.MigrationList.get_by_filters(context, running):
+            with contextlib.suppress(exception.InstanceNotFound):
+                instance = migration.instance
+                here = (instance.host, instance.task_state) == (
+                    host,
+                    task_states.MIGRATING,
+                )
+                # Libvirt undefines the source's domain when a migration succeeds.
+                if here and not self.instance_exists(instance):
+                    self._hand_over(context, instance, migration)
+
+    def check_can_live_migrate_source(
+        self,
+        context: Any,
+        instance: Any,
+        dest_check_data: Any,
+        block_device_info: Any = None,
+    ) -> Any:
+        try:
+            self._require_disks(instance)
+            if (
+                self._folder(instance.uuid).has_disks()
+                and "image_type" in dest_check_data
+            ):
+                self._require_back_end(dest_check_data.image_type)
+        except HostError as error:
+            raise exception.MigrationPreCheckError(reason=str(error)) from error
+        return super().check_can_live_migrate_source(
+            context, instance, dest_check_data, block_device_info
+        )
+
+    def check_source_migrate_data_at_dest(
+        self,
+        ctxt: Any,
+        instance: Any,
+        migrate_data: Any,
+        migration: Any,
+        limits: Any,
+        allocs: Mapping[str, Any],
+    ) -> Any:
+        """Refuse a live migration while the conductor can still try another host."""
+        try:
+            capacity_check.require_room(instance, allocs)
+            drives = self._claimed_drives(ctxt, instance, allocs)
+        except DiskantiError as error:
+            raise exception.MigrationPreCheckError(reason=str(error)) from error
+        if drives and migrate_data.is_shared_instance_path:
+            raise exception.MigrationPreCheckError(
+                reason="disks cannot move onto drives from a shared instances_path"
+            )
+        self._sweeper.make_way(instance)
+        return super().check_source_migrate_data_at_dest(
+            ctxt, instance, migrate_data, migration, limits, allocs
+        )
+
+    def _create_images_and_backing(
+        self,
+        context: Any,
+        instance: Any,
+        instance_dir: str,
+        disk_info: list[cold.DiskInfo] | None,
+        fallback_from_host: str | None = None,
+    ) -> None:
+        """Link the disks that a live migration will fill. A reboot names no host."""
+        if fallback_from_host:
+            home = self._folder(instance.uuid)
+            home.write_note(folder.ARRIVING)
+            present = [cold.name(info) for info in disk_info or ()]
+            claims.require_sent(context, instance, instance.flavor, present)
+            for info in filter(cold.holds_data, disk_info or ()):
+                if info["type"] == "raw":
+                    self._require_back_end(backends.FLAT)
+            allocations = self._allocations(context, instance)
+            drives = self._claimed_drives(context, instance, allocations, present)
+            drives = {disk: drives[disk] for disk in present if disk in drives}
+            with self._trash.after(instance.uuid):
+                home.place(drives, self._trash.mark)
+            if "disk.config" in present and CONF.config_drive_format == "iso9660":
+                # QEMU copies no read-only disk, and Nova would leave it blank.
+                path = str(Path(instance_dir, "disk.config"))
+                libvirt_utils.copy_image(path, path, fallback_from_host, receive=True)
+        with images.templates_kept():
+            super()._create_images_and_backing(
+                context, instance, instance_dir, disk_info, fallback_from_host
+            )
+
+    def rollback_live_migration_at_destination(
+        self, context: Any, instance: Any, *args: Any, **kwargs: Any
+    ) -> None:
+        with self._trash.after(instance.uuid):
+            super().rollback_live_migration_at_destination(
+                context, instance, *args, **kwargs
+            )
+
+    def post_live_migration_at_destination(
+        self, context: Any, instance: Any, *args: Any, **kwargs: Any
+    ) -> None:
+        self._folder(instance.uuid).drop_note(folder.ARRIVING)
+        super().post_live_migration_at_destination(context, instance, *args, **kwargs)
+
+    def cleanup(self, context: Any, instance: Any, *args: Any, **kwargs: Any) -> None:
+        """Only the source of a live migration that has ended is given migrate_data."""
+        data = kwargs.get("migrate_data")
+        if data is not None and "migration" in data and kwargs.get("destroy_disks"):
+            home = self._folder(instance.uuid)
+            with self._trash.after(instance.uuid):
+                copies.keep_unless_whole(context, home, data.migration.dest_compute)
+        super().cleanup(context, instance, *args, **kwargs)
+
+    def _hand_over(self, context: Any, instance: Any, migration: Any) -> None:
+        dest, home = migration.dest_compute, self._folder(instance.uuid)
+        LOG.warning("The guest has moved to %s meanwhile.", dest, instance=instance)
+        moved = instance.obj_clone()
+        moved.host, moved.node = dest, migration.dest_node
+        moved.compute_id = migration.get_dest_compute_id()
+        moved.save()
+        migration.status = "completed"
+        migration.save()
+
+        def finish() -> bool:
+            rpcapi.ComputeAPI().post_live_migration_at_destination(
+                context, instance, True, dest
+            )
+            self.virtapi.reportclient.delete_allocation_for_instance(
+                context, migration.uuid, "migration"
+            )
+            alive = power_state.RUNNING, power_state.PAUSED
+            if (now := reread(instance.uuid)).power_state in alive:
+                with self._trash.after(instance.uuid):
+                    copies.keep_unless_whole(context, home, dest)
+                    self.delete_instance_files(now)
+            return True
+
+        # Not waited for: the destination may be down too.
+        self._background.retry(f"complete live migration {migration.uuid}", finish)
+
+    def _require_back_end(self, other: str) -> None:
+        source = backends.Source(CONF.host, self._images_type, backends.Operation.LIVE)
+        if not source.reaches("", backends.parse(other) or backends.FILES):
+            raise HostError(
+                f"host {CONF.host} keeps disks as {self._images_type} files, and the "
+                f"other host as {other}; choose one with the same [libvirt] images_type"
+            )
