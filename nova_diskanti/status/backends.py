@@ -1,7 +1,6 @@
 """The check that the image back end of every host is known."""
 
 import types
-from collections import defaultdict
 from collections.abc import Iterator
 
 import nova.conf
@@ -15,10 +14,7 @@ CONF = nova.conf.CONF
 
 
 def check(reading: Reading) -> Iterator[Finding]:
-    member_of = defaultdict(list)
-    for aggregate in reading.aggregates():
-        for host in aggregate.hosts:
-            member_of[host].append(aggregate)
+    member_of = reading.aggregates_by_host()
     nodes = reading.nodes()
     trees = reading.capacities(nodes)
     undeclared = set()

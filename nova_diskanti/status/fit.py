@@ -1,6 +1,5 @@
 """The check that some host could hold each flavor, if it held nothing else."""
 
-from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -89,10 +88,7 @@ def _judge(
 
 
 def _nodes(reading: Reading) -> list[_Node]:
-    member_of = defaultdict(list)
-    for aggregate in reading.aggregates():
-        for host in aggregate.hosts:
-            member_of[host].append(aggregate)
+    member_of = reading.aggregates_by_host()
     records = reading.nodes()
     trees = reading.capacities(records)
     nodes = []

@@ -1,5 +1,6 @@
 """What the checks read from the cloud. Nothing is waited for without a limit."""
 
+from collections import defaultdict
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -48,6 +49,13 @@ class Reading:
         return list(
             self.ask(*_API_DATABASE, lambda: objects.AggregateList.get_all(_admin()))
         )
+
+    def aggregates_by_host(self) -> defaultdict[str, list[Any]]:
+        member_of = defaultdict(list)
+        for aggregate in self.aggregates():
+            for host in aggregate.hosts:
+                member_of[host].append(aggregate)
+        return member_of
 
     def nodes(self) -> list[Any]:
         """Return the nodes of all cells. Part of them would give wrong findings."""
