@@ -8,7 +8,7 @@ import numpy as np
 
 from benchmarks.ffd import Kind, by_kind, fit
 from benchmarks.generate import Document
-from nova_diskanti.engine import drives
+from nova_diskanti.engine.packing import drives
 from nova_diskanti.model import (
     Instance,
     Ledger,

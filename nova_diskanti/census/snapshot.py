@@ -10,7 +10,7 @@ from nova_diskanti.census.naming import Names
 from nova_diskanti.census.needs import Offer
 from nova_diskanti.census.notes import Note, Notes
 from nova_diskanti.census.records import Node, Server
-from nova_diskanti.cloud import holds, nodes
+from nova_diskanti.cloud import migration_blockers, nodes
 from nova_diskanti.cloud.api import Api
 from nova_diskanti.files.snapshot import NO_SIZE, Snapshot
 from nova_diskanti.files.text import printable
@@ -69,7 +69,7 @@ class _Draft:
                 hosts[name] = dataclasses.replace(host, flavors=frozenset(taken))
         if any(instance.flavor == NO_SIZE.name for instance in instances):
             flavors[NO_SIZE.name] = NO_SIZE
-        groups = holds.groups(self._cloud.groups, instances, self._trees)
+        groups = migration_blockers.groups(self._cloud.groups, instances, self._trees)
         problem = Problem(flavors, hosts, groups, tuple(instances))
         for name, free in Ledger(problem).drives.items():
             if self._given(name) and min(free) < 0:
@@ -142,18 +142,24 @@ class _Draft:
         unclaimed = fault if fault == nodes.UNCLAIMED else None
         why = self._hold(server, self._nodes[host]) or unclaimed or ""
         group = self._group_of.get(uuid)
-        hard = group.uuid if group and holds.is_hard(group) else None
+        hard = group.uuid if group and migration_blockers.is_hard(group) else None
         return Instance(uuid, flavor, host, drives, hard, not why, why=printable(why))
 
     def _hold(self, server: Server, node: Node) -> str | None:
         if node.bare_metal:
             return "it is a bare metal server"
-        if why := holds.by_state(server, cold=self._assumed.cold, host_up=node.up):
+        if why := migration_blockers.by_state(
+            server, cold=self._assumed.cold, host_up=node.up
+        ):
             return why
         if device := needs.device(server.flavor):
             return f"its flavor has {device}"
         group = self._group_of.get(server.uuid)
-        return holds.by_group(group, server.uuid, self._host_of) if group else None
+        return (
+            migration_blockers.by_group(group, server.uuid, self._host_of)
+            if group
+            else None
+        )
 
     def _named(self, problem: Problem) -> Problem:
         """Put names in place of the UUIDs of servers and groups."""

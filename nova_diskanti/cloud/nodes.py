@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from nova_diskanti.cloud import aggregates, disks, providers
 from nova_diskanti.cloud.trees import Claim, Tree
 from nova_diskanti.model import Flavor, Host, Instance
-from nova_diskanti.model.bottomless import BOTTOMLESS_GB
+from nova_diskanti.model.placeholder_drive import BOTTOMLESS_GB
 
 UNCLAIMED = "Placement holds no claim for it on its host"
 MISMATCHED = "its claims on drives do not match its disks"

@@ -9,7 +9,7 @@ from nova.scheduler.client import report
 
 from nova_diskanti.cloud import allocations
 from nova_diskanti.cloud.api import ApiError, Json, NotFound
-from nova_diskanti.cloud.intents import PREFIX, Intent
+from nova_diskanti.cloud.migration_journal import PREFIX, Intent
 
 _ATTEMPTS = 10
 #: The first microversion that tells a consumer's type.

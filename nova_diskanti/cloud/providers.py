@@ -9,7 +9,7 @@ from typing import Any
 from nova_diskanti.cloud import allocations, drives
 from nova_diskanti.cloud.allocations import Allocation
 from nova_diskanti.model import Flavor, Host
-from nova_diskanti.model.bottomless import BOTTOMLESS_GB
+from nova_diskanti.model.placeholder_drive import BOTTOMLESS_GB
 from nova_diskanti.model.spread import on_emptiest
 
 

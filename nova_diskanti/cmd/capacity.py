@@ -26,7 +26,7 @@ def run(args: argparse.Namespace) -> int:
     else:
         problem = files.read_problem(args.problem)
 
-    from nova_diskanti.engine.capacity import capacity
+    from nova_diskanti.engine.capacity.flavors import capacity
     from nova_diskanti.files.capacity import capacity_json, capacity_table
 
     rooms = capacity(problem)

@@ -17,7 +17,7 @@ from typing import Self
 import nova.conf
 from oslo_utils import timeutils
 
-from nova_diskanti.cloud import intents
+from nova_diskanti.cloud import migration_journal
 from nova_diskanti.cloud.placement import Placement
 from nova_diskanti.consolidator.record import Wait
 from nova_diskanti.consolidator.survey_snapshot import Snapshot
@@ -93,20 +93,20 @@ class Backoff:
         while self._expired:
             self._placement.delete_trait(self._expired.pop().trait)
 
-    def failed(self, intent: intents.Intent, source: str) -> None:
+    def failed(self, intent: migration_journal.Intent, source: str) -> None:
         server = _hex(intent.server)
         self._add(Kind.SERVER, server, intent.target)
-        self._add(Kind.SOURCE, intents.digest(source), server)
+        self._add(Kind.SOURCE, migration_journal.digest(source), server)
         self._add(Kind.TARGET, intent.target, server)
 
     def refused(self, server: str, target: str) -> None:
         """Count, against the server alone, a move that keeps failing its last check."""
-        self._add(Kind.SERVER, _hex(server), intents.digest(target))
+        self._add(Kind.SERVER, _hex(server), migration_journal.digest(target))
 
-    def succeeded(self, intent: intents.Intent, source: str) -> None:
+    def succeeded(self, intent: migration_journal.Intent, source: str) -> None:
         for key in (
             (Kind.SERVER, _hex(intent.server)),
-            (Kind.SOURCE, intents.digest(source)),
+            (Kind.SOURCE, migration_journal.digest(source)),
             (Kind.TARGET, intent.target),
         ):
             for failure in self._failures.pop(key, ()):
@@ -119,7 +119,9 @@ class Backoff:
         found = [self._wait(Kind.SERVER, name, _hex(name)) for name in cloud.servers]
         for kind in (Kind.SOURCE, Kind.TARGET):
             for name, node in cloud.nodes.items():
-                found.append(self._wait(kind, name, intents.digest(node.host)))
+                found.append(
+                    self._wait(kind, name, migration_journal.digest(node.host))
+                )
         return [wait for wait in found if wait]
 
     def problems(self, cloud: Snapshot, *, drain: bool) -> list[Problem]:
@@ -179,7 +181,7 @@ class Backoff:
         hosts = frozenset(
             name
             for name in instance.hosts
-            if intents.digest(cloud.nodes[name].host) not in tried
+            if migration_journal.digest(cloud.nodes[name].host) not in tried
         )
         return dataclasses.replace(instance, hosts=hosts)
 

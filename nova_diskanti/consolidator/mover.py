@@ -10,12 +10,12 @@ import nova.conf
 from nova_diskanti.cloud import drives
 from nova_diskanti.cloud.api import ApiError
 from nova_diskanti.cloud.down_cells import CellDown
-from nova_diskanti.cloud.intents import Intent
+from nova_diskanti.cloud.migration_journal import Intent
 from nova_diskanti.cloud.placement import Placement
 from nova_diskanti.consolidator.backoff import Backoff
 from nova_diskanti.consolidator.compute import Compute
-from nova_diskanti.consolidator.flight import Flight, Outcome, Result
-from nova_diskanti.consolidator.itinerary import Itinerary
+from nova_diskanti.consolidator.migration_queue import Itinerary
+from nova_diskanti.consolidator.migration_tracker import Flight, Outcome, Result
 from nova_diskanti.consolidator.record import Entry, Record
 from nova_diskanti.consolidator.survey import Snapshot, Surveyor
 from nova_diskanti.model import Consolidation, Move

@@ -9,7 +9,7 @@ from nova import context as nova_context
 from nova import exception, objects, servicegroup
 from oslo_log import log as logging
 
-from nova_diskanti.cloud import backends, drives, holds, timeouts
+from nova_diskanti.cloud import backends, drives, migration_blockers, timeouts
 from nova_diskanti.cloud.api import ApiError, Json
 from nova_diskanti.cloud.placement import Placement
 from nova_diskanti.cloud.providers import Providers
@@ -157,14 +157,16 @@ def _group_objection(server: Resident, target: Any, drain: bool) -> str | None:
     members = objects.InstanceList.get_by_filters(context, filters, expected_attrs=[])
     hosts = {one.uuid: one.host for one in members if one.host}
     hosts[uuid] = server.instance.host
-    if group.policy != "anti-affinity" and not holds.spreads(group, drain=drain):
-        return holds.by_group(group, uuid, hosts)
+    if group.policy != "anti-affinity" and not migration_blockers.spreads(
+        group, drain=drain
+    ):
+        return migration_blockers.by_group(group, uuid, hosts)
     moving = objects.MigrationList.get_in_progress_by_host_and_node(
         context, target.host, target.nodename
     )
     there = {one for one, host in hosts.items() if host == target.host}
     there |= {migration.instance_uuid for migration in moving} & hosts.keys()
-    if len(there - {uuid}) >= holds.max_per_host(group):
+    if len(there - {uuid}) >= migration_blockers.max_per_host(group):
         return f"it would break {group.policy} group {group.name} on {target.host}"
     return None
 

@@ -18,7 +18,7 @@ from nova_diskanti.cloud.api import Json
 from nova_diskanti.cloud.placement import Placement
 from nova_diskanti.consolidator.survey_servers import Resident
 from nova_diskanti.consolidator.weights import Shortfalls
-from nova_diskanti.scheduler import demand, resizes
+from nova_diskanti.scheduler import request, resizes
 from nova_diskanti.scheduler.survey import Offer, as_offer, consumed
 
 CONF = nova.conf.CONF
@@ -254,7 +254,7 @@ def _kind(server: Resident, spec: Any, source: Any) -> str:
         if subnet["ips"]
     )
     kind = [
-        demand.without(fields, _INCIDENTAL),
+        request.without(fields, _INCIDENTAL),
         subnets,
         server.stopped,
         server.layout.needs_drives,

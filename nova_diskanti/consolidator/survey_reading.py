@@ -10,7 +10,7 @@ from nova import context as nova_context
 from nova import objects, servicegroup
 from oslo_log import log as logging
 
-from nova_diskanti.cloud import backends, holds, nodes
+from nova_diskanti.cloud import backends, migration_blockers, nodes
 from nova_diskanti.cloud.api import ApiError
 from nova_diskanti.cloud.placement import Placement
 from nova_diskanti.cloud.trees import Tree, read_trees
@@ -128,7 +128,7 @@ class Reading:
                     one.instance.display_name or "", one.stopped, one.volume_backed
                 )
         trees = {self._names[uuid]: tree for uuid, tree in self._trees.items()}
-        groups = holds.groups(self._groups, instances, trees)
+        groups = migration_blockers.groups(self._groups, instances, trees)
         problem = Problem(self._flavors, hosts, groups, tuple(instances))
         states = {self._names[uuid]: state for uuid, state in self._states.items()}
         read = {r.instance.uuid: r for here in self._residents.values() for r in here}
@@ -165,7 +165,7 @@ class Reading:
         )
         self._flavors[flavor.name] = flavor
         group = self._group_of.get(uuid)
-        hard = group.uuid if group and holds.is_hard(group) else None
+        hard = group.uuid if group and migration_blockers.is_hard(group) else None
         listed = Instance(uuid, flavor.name, self._names[node.uuid], drives, hard)
         try:
             if not (why := self._hindrance(server, node) or fault):
@@ -195,15 +195,15 @@ class Reading:
         if self._hints.of(uuid).forced & here and not self._drain:
             return "an administrator forced it onto its host, so only a drain moves it"
         group = self._group_of.get(uuid)
-        if group is None or holds.spreads(group, drain=self._drain):
+        if group is None or migration_blockers.spreads(group, drain=self._drain):
             return None
-        return holds.by_group(group, uuid, self._host_of)
+        return migration_blockers.by_group(group, uuid, self._host_of)
 
     def _allowed(self, server: Resident, node: Node) -> frozenset[str]:
         uuid = server.instance.uuid
         uuids = self._destinations.allowed(server, self._states[node.uuid])
         apart = self._ties.apart_from(uuid)
-        if (group := self._group_of.get(uuid)) and holds.spreads(
+        if (group := self._group_of.get(uuid)) and migration_blockers.spreads(
             group, drain=self._drain
         ):
             apart = apart | {*group.members} - {uuid}

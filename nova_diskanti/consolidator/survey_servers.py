@@ -10,7 +10,7 @@ from nova.compute import vm_states
 from nova.virt import hardware
 from oslo_utils import timeutils
 
-from nova_diskanti.cloud import disks, holds
+from nova_diskanti.cloud import disks, migration_blockers
 
 #: What is read of an instance, loaded with it and not one query at a time.
 ATTRIBUTES = ("flavor", "info_cache", "metadata", "pci_requests", "system_metadata")
@@ -55,7 +55,7 @@ def moved_within(context: Any, seconds: float) -> set[str]:
 def hindrance(server: Resident, *, cold: bool, host_up: bool) -> str | None:
     """Say what, in an instance's own state, keeps it from moving."""
     instance = server.instance
-    if why := holds.by_state(instance, cold=cold, host_up=host_up):
+    if why := migration_blockers.by_state(instance, cold=cold, host_up=host_up):
         return why
     if server.has_shares:
         return "Nova moves no instance with a share attached"

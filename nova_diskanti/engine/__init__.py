@@ -3,12 +3,12 @@
 from collections.abc import Callable
 
 from nova_diskanti.engine import plans
-from nova_diskanti.engine.batches import in_batches
-from nova_diskanti.engine.catalog import Catalog
-from nova_diskanti.engine.history import History
-from nova_diskanti.engine.lookahead import Lookahead
-from nova_diskanti.engine.moving.planner import consolidate, drain
-from nova_diskanti.engine.precompute import precompute
+from nova_diskanti.engine.configurations.catalog import Catalog
+from nova_diskanti.engine.configurations.precompute import precompute
+from nova_diskanti.engine.migration.planner import consolidate, drain
+from nova_diskanti.engine.online.batches import in_batches
+from nova_diskanti.engine.online.history import History
+from nova_diskanti.engine.online.lookahead import Lookahead
 from nova_diskanti.engine.search import Driver, Progress, Search
 from nova_diskanti.engine.stop import Stop
 from nova_diskanti.model import Plan, Problem

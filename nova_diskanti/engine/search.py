@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from nova_diskanti.engine import solvers
-from nova_diskanti.engine.catalog import Catalog
+from nova_diskanti.engine.configurations.catalog import Catalog
 from nova_diskanti.engine.stop import Stop
 from nova_diskanti.model import Plan, Problem
 

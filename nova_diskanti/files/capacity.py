@@ -2,25 +2,25 @@
 
 from collections.abc import Sequence
 
-from nova_diskanti.engine import capacity
+from nova_diskanti.engine.capacity import flavors
 from nova_diskanti.files.plan import document
 from nova_diskanti.files.text import columns
 
 _WORDS = {
     "vcpus": "vCPU",
     "ram_mb": "RAM",
-    capacity.DISABLED: "disabled or down",
-    capacity.DRIVE_COUNT: "number of drives",
-    capacity.DRIVE_SPACE: "drive space",
-    capacity.NOT_PERMITTED: "not permitted",
+    flavors.DISABLED: "disabled or down",
+    flavors.DRIVE_COUNT: "number of drives",
+    flavors.DRIVE_SPACE: "drive space",
+    flavors.NOT_PERMITTED: "not permitted",
 }
 
 
-def capacity_json(rooms: Sequence[capacity.Room], notes: Sequence[str]) -> str:
+def capacity_json(rooms: Sequence[flavors.Room], notes: Sequence[str]) -> str:
     return document(flavors=[vars(room) for room in rooms], notes=list(notes))
 
 
-def capacity_table(rooms: Sequence[capacity.Room]) -> str:
+def capacity_table(rooms: Sequence[flavors.Room]) -> str:
     if not rooms:
         return "There are no flavors."
     rows = []

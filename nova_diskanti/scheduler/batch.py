@@ -18,22 +18,29 @@ import nova.conf
 from oslo_log import log as logging
 
 from nova_diskanti.engine import History
-from nova_diskanti.scheduler import callers, claims, lookups, outage, overdraft, planner
+from nova_diskanti.scheduler import (
+    abandoned_requests,
+    capacity_recheck,
+    claims,
+    lookups,
+    outage,
+    planner,
+)
 from nova_diskanti.scheduler.arrivals import Arrivals
 from nova_diskanti.scheduler.batch_summary import Summary
 from nova_diskanti.scheduler.batch_weights import BatchWeights
 from nova_diskanti.scheduler.candidates import Candidates
+from nova_diskanti.scheduler.claim_retries import Losses
 from nova_diskanti.scheduler.claims import Claim, Picks, Verdict
-from nova_diskanti.scheduler.demand import Demand
-from nova_diskanti.scheduler.draft import Draft, Ground, Pick
-from nova_diskanti.scheduler.fates import REASONS, Fate, Refusal
-from nova_diskanti.scheduler.losses import Losses
+from nova_diskanti.scheduler.group_recheck import Rivals
 from nova_diskanti.scheduler.memory import BuildFailures, GroupMembers, Members
 from nova_diskanti.scheduler.metrics import Metrics
-from nova_diskanti.scheduler.rivals import Rivals
+from nova_diskanti.scheduler.outcomes import REASONS, Fate, Refusal
+from nova_diskanti.scheduler.request import Demand
 from nova_diskanti.scheduler.selections import Selections
 from nova_diskanti.scheduler.solving import Solving
 from nova_diskanti.scheduler.survey import Survey
+from nova_diskanti.scheduler.tentative_plan import Draft, Ground, Pick
 from nova_diskanti.scheduler.worker import Worker
 
 CONF = nova.conf.CONF
@@ -148,7 +155,7 @@ class Batch:
 
     def _drop_abandoned(self, demands: Sequence[Demand]) -> None:
         late = [d for d in demands if time.monotonic() > self._expiry[d]]
-        for demand in {*late, *callers.abandoned(demands, self._wait)}:
+        for demand in {*late, *abandoned_requests.abandoned(demands, self._wait)}:
             self._refuse(demand, Fate.ABANDONED, "its caller no longer waits")
 
     def _contain(self, error: Exception) -> None:
@@ -228,7 +235,7 @@ class Batch:
         answers = {demand: selections.of(demand) for demand in picks}
 
         won = self._claim(placement, picks, ground.survey)
-        yielding = overdraft.overdrawn(placement, ground.survey.summaries, won)
+        yielding = capacity_recheck.overdrawn(placement, ground.survey.summaries, won)
         for demand in yielding:
             LOG.warning(
                 "Giving way, as Placement has granted the same room twice.",

@@ -5,11 +5,11 @@ from collections.abc import Collection
 from oslo_log import log as logging
 
 from nova_diskanti.cloud import allocations
-from nova_diskanti.scheduler.demand import Demand
-from nova_diskanti.scheduler.draft import Pick
 from nova_diskanti.scheduler.metrics import Metrics
+from nova_diskanti.scheduler.request import Demand
 from nova_diskanti.scheduler.solving import Solving
 from nova_diskanti.scheduler.survey import Survey
+from nova_diskanti.scheduler.tentative_plan import Pick
 
 LOG = logging.getLogger(__name__)
 

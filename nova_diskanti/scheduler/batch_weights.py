@@ -10,9 +10,9 @@ from nova.scheduler.weights import affinity
 from nova.weights import normalize
 from oslo_log import log as logging
 
-from nova_diskanti.engine.penalties import Penalty
+from nova_diskanti.engine.online.penalties import Penalty
 from nova_diskanti.scheduler import lookups, weighing
-from nova_diskanti.scheduler.demand import Demand
+from nova_diskanti.scheduler.request import Demand
 from nova_diskanti.scheduler.survey import Offer, Survey
 from nova_diskanti.scheduler.weighing import Weight
 

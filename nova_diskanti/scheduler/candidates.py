@@ -16,7 +16,7 @@ from oslo_log import log as logging
 from nova_diskanti.cloud import allocations
 from nova_diskanti.cloud.allocations import Allocation
 from nova_diskanti.scheduler import lookups, outage
-from nova_diskanti.scheduler.demand import Demand
+from nova_diskanti.scheduler.request import Demand
 
 LOG = logging.getLogger(__name__)
 

@@ -16,8 +16,8 @@ from oslo_log import log as logging
 from nova_diskanti.cloud import allocations
 from nova_diskanti.cloud.allocations import Held
 from nova_diskanti.scheduler import outage
-from nova_diskanti.scheduler.demand import Demand
-from nova_diskanti.scheduler.draft import Pick
+from nova_diskanti.scheduler.request import Demand
+from nova_diskanti.scheduler.tentative_plan import Pick
 
 LOG = logging.getLogger(__name__)
 

@@ -8,7 +8,7 @@ from oslo_log import log as logging
 
 from nova_diskanti.cloud import release
 from nova_diskanti.scheduler import stale_candidates
-from nova_diskanti.scheduler.errand import Errand
+from nova_diskanti.scheduler.request_state import Errand
 from nova_diskanti.scheduler.survey import is_offer
 
 LOG = logging.getLogger(__name__)

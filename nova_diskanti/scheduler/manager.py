@@ -20,13 +20,13 @@ from oslo_service import periodic_task
 from nova_diskanti import conf
 from nova_diskanti.cloud import release
 from nova_diskanti.engine import plugins
-from nova_diskanti.scheduler import demand, resizes
+from nova_diskanti.scheduler import request, resizes
 from nova_diskanti.scheduler.batch import Batch, Grant, Result, Separated, Standing
 from nova_diskanti.scheduler.batcher import Batcher, Limits, QueueFull
-from nova_diskanti.scheduler.fates import REASONS, Fate, Refusal
 from nova_diskanti.scheduler.identity import Identity
 from nova_diskanti.scheduler.metrics import Metrics
 from nova_diskanti.scheduler.notifications import Notifications
+from nova_diskanti.scheduler.outcomes import REASONS, Fate, Refusal
 from nova_diskanti.scheduler.sweeper import Sweeper
 from nova_diskanti.scheduler.worker import Worker
 
@@ -38,7 +38,7 @@ conf.register_opts(CONF)
 _READERS = 32
 
 #: A demand, and the time at which its caller gives up.
-_Entry = tuple[demand.Demand, float]
+_Entry = tuple[request.Demand, float]
 
 
 class DiskantiManager(manager.SchedulerManager):
@@ -159,7 +159,7 @@ class DiskantiManager(manager.SchedulerManager):
 
         alternates = return_alternates and return_objects
         with self._reading:
-            wanted = demand.prepare(
+            wanted = request.prepare(
                 context, spec_obj, instance_uuids, self.host_manager, alternates
             )
         notifications = Notifications(self.notifier, context, spec_obj)
@@ -175,7 +175,7 @@ class DiskantiManager(manager.SchedulerManager):
             grant.claim.release()
             raise
 
-    def _join_batch(self, wanted: demand.Demand, expiry: float) -> Grant:
+    def _join_batch(self, wanted: request.Demand, expiry: float) -> Grant:
         result = self._batcher.submit((wanted, expiry), len(wanted.instances))
         if isinstance(result, Separated):
             with self._batcher.away():

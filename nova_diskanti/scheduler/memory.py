@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import nova.conf
 
-from nova_diskanti.scheduler.demand import Demand
+from nova_diskanti.scheduler.request import Demand
 
 CONF = nova.conf.CONF
 

@@ -9,7 +9,7 @@ import prometheus_client as prometheus
 from oslo_log import log as logging
 
 from nova_diskanti.exception import DiskantiError
-from nova_diskanti.scheduler.fates import Fate
+from nova_diskanti.scheduler.outcomes import Fate
 
 CONF = nova.conf.CONF
 LOG = logging.getLogger(__name__)

@@ -4,11 +4,11 @@ import dataclasses
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 
-from nova_diskanti.engine.penalties import Penalties
+from nova_diskanti.engine.online.penalties import Penalties
 from nova_diskanti.model import Plan, Problem
-from nova_diskanti.scheduler.demand import Demand
-from nova_diskanti.scheduler.draft import Draft, Ground
 from nova_diskanti.scheduler.question import Question
+from nova_diskanti.scheduler.request import Demand
+from nova_diskanti.scheduler.tentative_plan import Draft, Ground
 
 Solve = Callable[[Problem, Penalties], Plan]
 

@@ -2,10 +2,10 @@
 
 from collections.abc import Collection, Sequence
 
-from nova_diskanti.engine.penalties import Penalty
+from nova_diskanti.engine.online.penalties import Penalty
 from nova_diskanti.model import Group, Policy, Problem, Request
-from nova_diskanti.scheduler.demand import Demand
-from nova_diskanti.scheduler.draft import Draft
+from nova_diskanti.scheduler.request import Demand
+from nova_diskanti.scheduler.tentative_plan import Draft
 
 
 class Question:

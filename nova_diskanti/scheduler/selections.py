@@ -9,8 +9,8 @@ from nova import objects
 
 from nova_diskanti.cloud import allocations
 from nova_diskanti.cloud.disks import Layout
-from nova_diskanti.scheduler.demand import Demand
-from nova_diskanti.scheduler.draft import Draft, Pick
+from nova_diskanti.scheduler.request import Demand
+from nova_diskanti.scheduler.tentative_plan import Draft, Pick
 
 #: Nodes of equal merit, in turn, provided that they are tight or are not.
 _Tier = tuple[deque[str], bool]

@@ -7,7 +7,7 @@ from nova import monkey_patch
 from oslo_log import log as logging
 
 from nova_diskanti import engine
-from nova_diskanti.engine.penalties import Penalties, apply_penalties
+from nova_diskanti.engine.online.penalties import Penalties, apply_penalties
 from nova_diskanti.model import Ledger, Plan, Problem
 from nova_diskanti.scheduler.worker import Job, Worker, WorkerFailed
 

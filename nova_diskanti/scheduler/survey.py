@@ -16,7 +16,7 @@ from nova_diskanti.cloud.providers import Providers, as_flavor
 from nova_diskanti.model import Flavor
 from nova_diskanti.scheduler import cells, lookups
 from nova_diskanti.scheduler.candidates import Answer
-from nova_diskanti.scheduler.demand import Demand
+from nova_diskanti.scheduler.request import Demand
 
 LOG = logging.getLogger(__name__)
 

@@ -18,7 +18,7 @@ from oslo_utils import timeutils
 from nova_diskanti.cloud import evacuations
 from nova_diskanti.cloud.cells import gather
 from nova_diskanti.cloud.placement import Placement
-from nova_diskanti.scheduler import callers, cells, outage
+from nova_diskanti.scheduler import abandoned_requests, cells, outage
 
 LOG = logging.getLogger(__name__)
 
@@ -46,7 +46,7 @@ class Sweeper:
             LOG.warning("Cell %s is swept later: %s", every[uuid].identity, error)
         for uuid, suspects in answers.items():
             # A build that reached the conductor twice can be in two cells.
-            homes = callers.cells_of(context, suspects) if suspects else {}
+            homes = abandoned_requests.cells_of(context, suspects) if suspects else {}
             failures = 0
             for instance in (i for i in homes if homes[i].uuid == uuid):
                 try:

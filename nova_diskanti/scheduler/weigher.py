@@ -10,7 +10,7 @@ from nova_diskanti import conf
 from nova_diskanti.cloud import aggregates, allocations
 from nova_diskanti.cloud.providers import Providers
 from nova_diskanti.scheduler import weighing
-from nova_diskanti.scheduler.errand import Errand
+from nova_diskanti.scheduler.request_state import Errand
 
 CONF = nova.conf.CONF
 conf.register_opts(CONF)

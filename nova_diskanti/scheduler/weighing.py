@@ -11,7 +11,7 @@ from nova.scheduler.weights import cpu, disk, io_ops, num_instances, ram
 from nova.weights import LOG as NOVA_LOG
 from nova.weights import normalize
 
-from nova_diskanti.engine.penalties import Penalty
+from nova_diskanti.engine.online.penalties import Penalty
 
 CONF = nova.conf.CONF
 

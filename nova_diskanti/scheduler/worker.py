@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 
 from nova_diskanti import engine
 from nova_diskanti.engine import plugins
-from nova_diskanti.engine.penalties import Penalties
+from nova_diskanti.engine.online.penalties import Penalties
 from nova_diskanti.exception import DiskantiError
 from nova_diskanti.model import Plan, Problem
 

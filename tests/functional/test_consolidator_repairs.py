@@ -7,10 +7,10 @@ from nova.compute import power_state
 
 from nova_diskanti.cloud import drives, startup
 from nova_diskanti.cloud.api import ApiError
-from nova_diskanti.cloud.intents import Intent
+from nova_diskanti.cloud.migration_journal import Intent
 from nova_diskanti.cloud.placement import Placement
 from nova_diskanti.cmd import main
-from nova_diskanti.consolidator import flight, passes
+from nova_diskanti.consolidator import migration_tracker, passes
 from nova_diskanti.consolidator.compute import Compute
 from nova_diskanti.demo.cloud import wait_for
 
@@ -19,7 +19,7 @@ from .passes import Site, names
 
 @pytest.fixture
 def site(cloud, monkeypatch):
-    monkeypatch.setattr(flight, "_CLAIM_POLLS", 8)
+    monkeypatch.setattr(migration_tracker, "_CLAIM_POLLS", 8)
     return Site(cloud)
 
 

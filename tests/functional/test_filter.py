@@ -14,7 +14,7 @@ from oslo_utils import uuidutils
 from nova_diskanti.cloud import drives
 from nova_diskanti.demo.cloud import STOCK, wait_for
 from nova_diskanti.demo.hypervisor import drive_name
-from nova_diskanti.scheduler import demand, errand
+from nova_diskanti.scheduler import request, request_state
 
 from . import stock
 from .base import ROOT, SPREAD, blank, host_of, refused
@@ -148,7 +148,7 @@ def test_multi_create_races_and_faults(cloud, monkeypatch):
 
     # An error after the first instance's claim must not leave that claim behind.
     with monkeypatch.context() as patch:
-        faults["before claim"] = lambda body: patch.setattr(demand, "needs", None)
+        faults["before claim"] = lambda body: patch.setattr(request, "needs", None)
         servers = create_many(cloud, "big", "two", 2)
     assert [(refused(s), cloud.claims(s["id"])) for s in servers] == [(True, {})] * 2
     assert "Filtering failed" in cloud.log
@@ -170,8 +170,10 @@ def test_multi_create_races_and_faults(cloud, monkeypatch):
 
     # Requests that all read Placement before any claims still get a drive each.
     cloud.host("c", drives=[110] * 3)
-    together, real = threading.Barrier(3), errand._read
-    monkeypatch.setattr(errand, "_read", lambda *a: (real(*a), together.wait(60))[0])
+    together, real = threading.Barrier(3), request_state._read
+    monkeypatch.setattr(
+        request_state, "_read", lambda *a: (real(*a), together.wait(60))[0]
+    )
     servers = cloud.burst([{"flavor": "big"}] * 3)
     assert [place(cloud, server) for server in servers] == [("c", [60])] * 3
 
@@ -216,7 +218,7 @@ def test_moves(cloud):
     assert held == [(host, gb) for host in "ab" for gb in (10, 10, 30)]
 
     gc.collect()
-    assert not errand._UNDER_WAY, "a request that has ended is forgotten"
+    assert not request_state._UNDER_WAY, "a request that has ended is forgotten"
 
 
 def test_a_request_that_has_ended_contests_no_drive(cloud, request):
@@ -234,7 +236,7 @@ def test_a_request_that_has_ended_contests_no_drive(cloud, request):
         assert cloud.drives(server["id"]) == {("a", 0): 40}
         cloud.delete(server)
     assert refused(cloud.boot("vast"))
-    assert not errand._UNDER_WAY
+    assert not request_state._UNDER_WAY
 
 
 @pytest.mark.slow
@@ -293,7 +295,7 @@ def test_contested_drives_never_cost_a_fit():
         free = {drive: rng.randrange(7) for drive in "abcd"}
         contested = collections.Counter({drive: rng.randrange(9) for drive in free})
 
-        chosen = errand.choose(sizes, free, contested)
+        chosen = request_state.choose(sizes, free, contested)
 
         ways = [
             list(way)

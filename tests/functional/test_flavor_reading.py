@@ -10,7 +10,7 @@ from nova.virt import hardware
 from nova_diskanti.census import needs, snapshot
 from nova_diskanti.census.assumptions import Assumptions
 from nova_diskanti.census.records import Spec
-from nova_diskanti.cloud import holds, resource_requests
+from nova_diskanti.cloud import migration_blockers, resource_requests
 from nova_diskanti.consolidator.passes import Goal, preview
 from nova_diskanti.demo.cloud import DISKANTI, STOCK
 from nova_diskanti.status import fit
@@ -65,7 +65,7 @@ def test_every_word_for_no_opts_a_server_out():
         server = types.SimpleNamespace(
             metadata={"diskanti:consolidate": word}, **fields
         )
-        return holds.by_state(server, cold=False, host_up=True)
+        return migration_blockers.by_state(server, cold=False, host_up=True)
 
     assert [word for word in WORDS if stays(word)] == WORDS[6:-1]
 

@@ -13,7 +13,7 @@ from nova.scheduler.client import report
 from nova.tests.unit import fake_requests
 
 from nova_diskanti.demo.cloud import STOCK, wait_for
-from nova_diskanti.scheduler import rivals, selections, weighing
+from nova_diskanti.scheduler import group_recheck, selections, weighing
 
 from . import stock
 from .audit_steps import audit
@@ -70,7 +70,7 @@ def test_one_bad_request_costs_only_itself(start_cloud):
             "weigh",
             lambda _, hosts, spec: spec.flavor.name == "bad",
         ),
-        "group": (rivals.Rivals, "of", lambda _, demand: demand.group),
+        "group": (group_recheck.Rivals, "of", lambda _, demand: demand.group),
         "answer": (selections.Selections, "of", lambda _, demand: demand.group),
         "claim": (CLIENT, "post", lambda _, url, body: "_MB': 777" in str(body)),
     }

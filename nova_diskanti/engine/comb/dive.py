@@ -7,12 +7,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from nova_diskanti.engine.arrays import Ints
-from nova_diskanti.engine.bounds import volume_bound
 from nova_diskanti.engine.comb.master import Duals, Master
-from nova_diskanti.engine.first_fit import first_fit
-from nova_diskanti.engine.packing import Incumbent, Packing
+from nova_diskanti.engine.packing.bounds import volume_bound
+from nova_diskanti.engine.packing.first_fit import first_fit
+from nova_diskanti.engine.packing.solution import Incumbent, Packing
+from nova_diskanti.engine.packing.task import Load, Task
 from nova_diskanti.engine.search import Search
-from nova_diskanti.engine.task import Load, Task
 
 
 def dive(master: Master, best: Incumbent, search: Search) -> None:

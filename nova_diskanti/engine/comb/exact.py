@@ -8,16 +8,16 @@ from functools import cached_property
 
 import numpy as np
 
-from nova_diskanti.engine import configurations
 from nova_diskanti.engine.arrays import Floats, Ints
 from nova_diskanti.engine.comb.dive import pack
 from nova_diskanti.engine.comb.formulation import Formulation
 from nova_diskanti.engine.comb.proof import Pricing
-from nova_diskanti.engine.first_fit import first_fit
-from nova_diskanti.engine.packing import Incumbent, Packing
+from nova_diskanti.engine.configurations import listing
+from nova_diskanti.engine.packing.first_fit import first_fit
+from nova_diskanti.engine.packing.solution import Incumbent, Packing
+from nova_diskanti.engine.packing.task import Load
 from nova_diskanti.engine.search import Search
 from nova_diskanti.engine.solvers import Solution
-from nova_diskanti.engine.task import Load
 
 #: What the first round allows itself. Later rounds allow more.
 _CONFIGURATIONS = 1000
@@ -123,7 +123,7 @@ class Program:
         """Where load costs nothing, a fuller configuration is never worse."""
         rate = self.best.task.classes.rate
         return {
-            cls: counts[configurations.maximal(counts)] if rate[cls] == 0 else counts
+            cls: counts[listing.maximal(counts)] if rate[cls] == 0 else counts
             for cls, counts in self.lists.items()
         }
 

@@ -6,10 +6,11 @@ from functools import partial
 
 import numpy as np
 
-from nova_diskanti.engine import configurations, drives
 from nova_diskanti.engine.arrays import Floats, Ints
+from nova_diskanti.engine.configurations import listing
+from nova_diskanti.engine.packing import drives
+from nova_diskanti.engine.packing.task import VCPUS, Load, Task
 from nova_diskanti.engine.solvers import Model
-from nova_diskanti.engine.task import VCPUS, Load, Task
 
 
 class Formulation:
@@ -140,7 +141,7 @@ class Formulation:
     ) -> Iterator[Load]:
         chosen = np.flatnonzero(values[taken])
         if len(chosen):
-            loads = configurations.lay_out(self._task, cls, counts[chosen])
+            loads = listing.lay_out(self._task, cls, counts[chosen])
             for load, times in zip(loads, values[taken[chosen]], strict=True):
                 yield from [load] * times
 

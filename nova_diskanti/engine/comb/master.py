@@ -6,12 +6,12 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from nova_diskanti.engine import configurations
 from nova_diskanti.engine.arrays import Floats, Ints
 from nova_diskanti.engine.comb import pricing
+from nova_diskanti.engine.configurations import listing
+from nova_diskanti.engine.packing.task import VCPUS, Load, Task
 from nova_diskanti.engine.search import Search
 from nova_diskanti.engine.solvers import Columns
-from nova_diskanti.engine.task import VCPUS, Load, Task
 
 #: Leaving the largest kind out costs this many of the dearest host.
 _PENALTY = 50.0
@@ -157,7 +157,7 @@ class Master:
             gains = -self.duals.reduced_costs(cls, counts) - slack
             best = np.argsort(-gains)[: min(each, np.count_nonzero(gains > 0))]
             if len(best):
-                loads += configurations.lay_out(task, cls, counts[best])
+                loads += listing.lay_out(task, cls, counts[best])
 
         classes = np.setdiff1d(task.usable, list(lists))
         if len(classes):

@@ -18,9 +18,9 @@ from nova_diskanti.engine.arrays import (
     ranks,
     salts,
 )
-from nova_diskanti.engine.bins import Bins
+from nova_diskanti.engine.packing.bins import Bins
+from nova_diskanti.engine.packing.task import VCPUS, Load, Task, volume
 from nova_diskanti.engine.stop import Stop
-from nova_diskanti.engine.task import VCPUS, Load, Task, volume
 
 
 def sample(

@@ -8,9 +8,9 @@ import numpy as np
 from nova_diskanti.engine.arrays import Floats, Ints, distinct
 from nova_diskanti.engine.comb.formulation import Formulation, limits
 from nova_diskanti.engine.comb.master import Duals
+from nova_diskanti.engine.packing.task import VCPUS, Task
 from nova_diskanti.engine.search import Search
 from nova_diskanti.engine.solvers import Ending, Model
-from nova_diskanti.engine.task import VCPUS, Task
 
 #: With more classes than this, they share pools.
 _MOST_POOLS = 32

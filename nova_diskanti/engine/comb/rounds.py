@@ -4,14 +4,14 @@ import itertools
 import logging
 from collections.abc import Callable, Sequence
 
-from nova_diskanti.engine import configurations
 from nova_diskanti.engine.arrays import Ints
 from nova_diskanti.engine.comb import exact, proof, split
 from nova_diskanti.engine.comb.dive import dive, repack
 from nova_diskanti.engine.comb.master import Master
-from nova_diskanti.engine.packing import Incumbent
+from nova_diskanti.engine.configurations import listing
+from nova_diskanti.engine.packing.solution import Incumbent
+from nova_diskanti.engine.packing.task import Load
 from nova_diskanti.engine.search import Search
-from nova_diskanti.engine.task import Load
 
 LOG = logging.getLogger(__name__)
 
@@ -80,7 +80,7 @@ class _Round:
         task, search = self._best.task, self._search
         limit = _LISTED * min(self._effort, 5)
         for cls in task.usable.tolist():
-            counts = configurations.listed(
+            counts = listing.listed(
                 task, cls, task.most(cls), limit, search.catalog, search.stop
             )
             if counts is not None:

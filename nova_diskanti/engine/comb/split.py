@@ -15,9 +15,9 @@ from nova_diskanti.engine import parallel
 from nova_diskanti.engine.arrays import Floats, Ints
 from nova_diskanti.engine.comb.dive import dive
 from nova_diskanti.engine.comb.master import Duals, Master
-from nova_diskanti.engine.packing import Incumbent, Packing
+from nova_diskanti.engine.packing.solution import Incumbent, Packing
+from nova_diskanti.engine.packing.task import Load, Task
 from nova_diskanti.engine.search import Search
-from nova_diskanti.engine.task import Load, Task
 
 #: The LP's time grows faster than its classes do, beyond about this many.
 PART_CLASSES = 500

@@ -6,11 +6,11 @@ import itertools
 import time
 
 from nova_diskanti.engine import plans
-from nova_diskanti.engine.admission import Admission
-from nova_diskanti.engine.bounds import volume_bound
-from nova_diskanti.engine.encoding import Encoding
-from nova_diskanti.engine.fleet import Fleet
-from nova_diskanti.engine.packing import Incumbent
+from nova_diskanti.engine.packing.admission import Admission
+from nova_diskanti.engine.packing.bounds import volume_bound
+from nova_diskanti.engine.packing.encoding import Encoding
+from nova_diskanti.engine.packing.fleet import Fleet
+from nova_diskanti.engine.packing.solution import Incumbent
 from nova_diskanti.engine.search import Driver, Progress, Search
 from nova_diskanti.model import Plan, Problem, Unplaced
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from nova_diskanti.engine.arrays import Floats, Ints
-from nova_diskanti.engine.packing import Incumbent
+from nova_diskanti.engine.packing.solution import Incumbent
 from nova_diskanti.engine.search import Search
 from nova_diskanti.engine.solvers import Model
 from nova_diskanti.exception import ModelTooLarge

@@ -2,7 +2,7 @@
 
 from nova_diskanti.engine.comb import rounds
 from nova_diskanti.engine.drivers.base import PackingDriver
-from nova_diskanti.engine.packing import Incumbent
+from nova_diskanti.engine.packing.solution import Incumbent
 from nova_diskanti.engine.search import Search
 
 

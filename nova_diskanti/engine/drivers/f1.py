@@ -4,10 +4,10 @@ import numpy as np
 
 from nova_diskanti.engine.drivers import baseline
 from nova_diskanti.engine.drivers.base import PackingDriver
-from nova_diskanti.engine.packing import Incumbent
+from nova_diskanti.engine.packing.solution import Incumbent
+from nova_diskanti.engine.packing.task import VCPUS, Load
 from nova_diskanti.engine.search import Search
 from nova_diskanti.engine.solvers import Model
-from nova_diskanti.engine.task import VCPUS, Load
 
 
 class F1(PackingDriver):

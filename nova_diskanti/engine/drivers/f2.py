@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from nova_diskanti.engine import configurations
 from nova_diskanti.engine.arrays import Ints
+from nova_diskanti.engine.configurations import listing
 from nova_diskanti.engine.drivers import baseline
 from nova_diskanti.engine.drivers.base import PackingDriver
-from nova_diskanti.engine.packing import Incumbent
+from nova_diskanti.engine.packing.solution import Incumbent
+from nova_diskanti.engine.packing.task import VCPUS, Task
 from nova_diskanti.engine.search import Search
 from nova_diskanti.engine.solvers import Model
-from nova_diskanti.engine.task import VCPUS, Task
 
 _MOST_CONFIGURATIONS = 200_000
 
@@ -52,7 +52,7 @@ class F2(PackingDriver):
                 load
                 for cls, gamma in zip(hosts.tolist(), gammas, strict=True)
                 if len(chosen := lists[cls][values[gamma] > 0])
-                for load in configurations.lay_out(task, cls, chosen)
+                for load in listing.lay_out(task, cls, chosen)
             )
 
 
@@ -61,7 +61,7 @@ def _lists(task: Task, most: Ints, search: Search) -> dict[int, Ints] | None:
     lists, entries = {}, 0
     # The roomiest class is the likeliest cause of a refusal, so it goes first.
     for cls in np.argsort(-most.sum(axis=1)).tolist():
-        counts = configurations.listed(
+        counts = listing.listed(
             task, cls, most[cls], _MOST_CONFIGURATIONS, search.catalog, search.stop
         )
         if counts is None:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from nova_diskanti.engine.bins import Bins
 from nova_diskanti.engine.drivers.base import PackingDriver
-from nova_diskanti.engine.packing import Incumbent, Packing
+from nova_diskanti.engine.packing.bins import Bins
+from nova_diskanti.engine.packing.solution import Incumbent, Packing
 from nova_diskanti.engine.search import Search
 
 

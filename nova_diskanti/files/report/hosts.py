@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Literal, NamedTuple
 
 from nova_diskanti.model import Consolidation, Flavor, Host, Plan, Problem
-from nova_diskanti.model.bottomless import is_bottomless
+from nova_diskanti.model.placeholder_drive import is_bottomless
 
 #: The four views of a host's use, as in the paper's figures 1 to 3.
 VIEWS = ("vCPU", "RAM", "Drives used", "Drive space")

@@ -8,7 +8,7 @@ from oslo_config import fixture
 from oslo_utils import fixture as time_fixture
 
 from nova_diskanti import conf
-from nova_diskanti.cloud.intents import Intent
+from nova_diskanti.cloud.migration_journal import Intent
 from nova_diskanti.consolidator.backoff import PREFIX, Backoff
 from nova_diskanti.consolidator.survey_snapshot import Node, Server, Snapshot
 from nova_diskanti.model import Flavor, Host, Instance, Problem

@@ -6,8 +6,9 @@ import random
 
 import numpy as np
 
-from nova_diskanti.engine import copies, drives
-from nova_diskanti.engine.capacity import capacity
+from nova_diskanti.engine.capacity import copies
+from nova_diskanti.engine.capacity.flavors import capacity
+from nova_diskanti.engine.packing import drives
 from nova_diskanti.model import Flavor, Host, Instance, Ledger, Problem
 from tests.unit import strategies
 

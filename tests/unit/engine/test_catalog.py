@@ -5,7 +5,7 @@ import dataclasses
 import pytest
 
 from nova_diskanti import engine
-from nova_diskanti.engine import configurations
+from nova_diskanti.engine.configurations import listing
 from nova_diskanti.model import Flavor, Host, Problem, Request
 from tests.unit import cases
 
@@ -28,8 +28,8 @@ def count(directory, flavors=FLAVORS, host=HOST):
 @pytest.fixture
 def listings(monkeypatch):
     """One entry for each list that is worked out and not looked up."""
-    calls, real = [], configurations._list
-    monkeypatch.setattr(configurations, "_list", lambda *a: calls.append(a) or real(*a))
+    calls, real = [], listing._list
+    monkeypatch.setattr(listing, "_list", lambda *a: calls.append(a) or real(*a))
     return calls
 
 

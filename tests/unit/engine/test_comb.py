@@ -11,8 +11,8 @@ import pytest
 
 from nova_diskanti import engine
 from nova_diskanti.engine.comb import proof, rounds
-from nova_diskanti.engine.encoding import Encoding
-from nova_diskanti.engine.fleet import Fleet
+from nova_diskanti.engine.packing.encoding import Encoding
+from nova_diskanti.engine.packing.fleet import Fleet
 from nova_diskanti.engine.solvers.highs import Highs
 from nova_diskanti.model import Status
 from tests.unit import cases, oracle, strategies

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import strategies as st
 
-from nova_diskanti.engine import drives
+from nova_diskanti.engine.packing import drives
 
 seeded = hypothesis.settings(max_examples=300, derandomize=True, deadline=None)
 disks = st.lists(st.integers(0, 6), max_size=3).map(lambda d: tuple(sorted(d)[::-1]))

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from nova_diskanti import engine
-from nova_diskanti.engine.penalties import Penalty, apply_penalties
+from nova_diskanti.engine.online.penalties import Penalty, apply_penalties
 from nova_diskanti.model import Flavor, Host, Problem, Request, Status, check
 
 from .. import strategies

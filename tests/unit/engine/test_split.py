@@ -11,8 +11,8 @@ import hypothesis
 from nova_diskanti import engine
 from nova_diskanti.engine import parallel
 from nova_diskanti.engine.comb import rounds, split
-from nova_diskanti.engine.encoding import Encoding
-from nova_diskanti.engine.fleet import Fleet
+from nova_diskanti.engine.packing.encoding import Encoding
+from nova_diskanti.engine.packing.fleet import Fleet
 from nova_diskanti.model import Flavor, Host, Problem, Request
 from tests.unit import cases, strategies
 from tests.unit.engine.test_properties import assert_sound, seeded

@@ -1,7 +1,7 @@
 """A cloud with every oddity that a page must show, for unit and browser tests."""
 
 from nova_diskanti.model import Flavor, Host, Instance, Problem, Request
-from nova_diskanti.model.bottomless import BOTTOMLESS_GB
+from nova_diskanti.model.placeholder_drive import BOTTOMLESS_GB
 
 MARKUP = "</title></svg><img src=x onerror=\"document.title='hit'\">{{7*7}}&amp;"
 FOREIGN = "計算-ü-שרת"

@@ -1,0 +1,1 @@
+"""How many more instances of each flavor fit."""

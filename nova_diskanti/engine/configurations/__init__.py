@@ -1,0 +1,1 @@
+"""Listing, caching and precomputing the configurations of a host class."""

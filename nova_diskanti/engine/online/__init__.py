@@ -1,0 +1,1 @@
+"""Placing requests as they arrive: batches, history and lookahead."""

@@ -1,0 +1,1 @@
+"""What fits a host: drive matching, first fit, bounds and reasons."""

@@ -1,0 +1,90 @@
+"""Why a request does not fit, in words that say what is short."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from nova_diskanti.engine.arrays import Ints, falling
+from nova_diskanti.engine.packing import drives
+from nova_diskanti.engine.packing.fleet import Fleet
+from nova_diskanti.model import Flavor, Policy, Request
+
+_NAMES = {"vcpus": "vCPUs", "ram_mb": "RAM"}
+_UNITS = {**_NAMES, "ram_mb": "MB of RAM"}
+
+
+class _Need(NamedTuple):
+    text: str
+    amount: int
+    #: What each host has of it.
+    have: Ints
+
+
+def shortage(fleet: Fleet, request: Request) -> str | None:
+    """Return what a request lacks, or None if no simple count rules it out."""
+    flavor = fleet.problem.flavors[request.flavor]
+    permitted = fleet.permitted(request)
+    if not permitted.any():
+        return f"no enabled host takes flavor {flavor.name}"
+    limits = {}
+    together = False
+    if request.group is not None:
+        policy = fleet.problem.groups[request.group].policy
+        together = policy is Policy.AFFINITY
+        group = f"{policy} group {request.group}"
+        limits[group] = fleet.group_room(request.group)
+        permitted = permitted & (limits[group] > 0)
+        if not permitted.any():
+            return f"{group} leaves no host that takes flavor {flavor.name}"
+
+    hosts = permitted
+    for text, amount, have in _needs(fleet, flavor):
+        if (best := max(0, have[permitted].max())) < amount:
+            return f"needs {text}; the best host has {best}"
+        if (best := have[hosts].max()) < amount:
+            other = "that meets its other needs"
+            return f"needs {text}; the best host {other} has {max(0, best)}"
+        hosts = hosts & (have >= amount)
+
+    for name, amount in flavor.amounts.items():
+        if amount:
+            free = fleet.free[:, fleet.resources.index(name)]
+            limits[_NAMES.get(name, name)] = free // amount
+    parts = (tuple(sorted(flavor.disks_gb)[::-1]),)
+    limits["drives"] = drives.most(parts, falling(fleet.drives))
+    table = np.array(list(limits.values()))[:, hosts]
+    room = table.min(axis=0).max() if together else table.min(axis=0).sum()
+    if room >= request.count:
+        return None
+    short = " and ".join(list(limits)[i] for i in np.unique(table.argmin(axis=0)))
+    where = " on one host" if together else ""
+    return (
+        f"needs room for {request.count} instances{where}; "
+        f"there is room for at most {room}, limited by {short}"
+    )
+
+
+def drive_shortage(request: Request) -> str:
+    """The reason where counts alone would let a request in, but layouts do not."""
+    return (
+        f"needs drives for the disks of {request.count} instances; the free space "
+        "is not spread so that each disk of an instance has its own drive"
+    )
+
+
+def _needs(fleet: Fleet, flavor: Flavor) -> Iterator[_Need]:
+    for name, amount in flavor.amounts.items():
+        have = fleet.free[:, fleet.resources.index(name)]
+        if amount:
+            yield _Need(f"{amount} {_UNITS.get(name, name)} free", amount, have)
+        else:
+            yield _Need(
+                f"a host within its {_NAMES.get(name, name)}",
+                1,
+                (have >= 0).astype(int),
+            )
+    for size in sorted(set(flavor.disks_gb), reverse=True):
+        count = sum(disk >= size for disk in flavor.disks_gb)
+        text = f"{count} {'drive' if count == 1 else 'drives'} with {size} GB free"
+        yield _Need(text, count, (fleet.drives >= size).sum(axis=1))

@@ -1,0 +1,54 @@
+"""Requests whose caller has given up.
+
+RPC does not tell a server that its caller timed out, but Nova's databases do: the
+conductor buries a build in cell0, and clears a moving instance's task state.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+from nova import context as nova_context
+from nova import objects
+from nova.compute import vm_states
+
+from nova_diskanti.cloud import evacuations
+from nova_diskanti.scheduler import cells
+from nova_diskanti.scheduler.request import Demand
+
+
+def abandoned(demands: Sequence[Demand], wait: float | None) -> list[Demand]:
+    """Return the demands for whose answer nobody waits any more.
+
+    Those of a cell that cannot be read within ``wait`` seconds count as wanted.
+    """
+    if not demands:
+        return []
+    context = nova_context.get_admin_context()
+    homes = cells_of(context, [demand.instances[0] for demand in demands])
+
+    def ended(there: Any) -> set[str]:
+        uuids = {uuid for uuid in homes if homes[uuid].uuid == there.cell_uuid}
+        found = objects.InstanceList.get_by_filters(
+            there, {"uuid": sorted(uuids), "deleted": False}, expected_attrs=[]
+        )
+        return uuids - {one.uuid for one in found if _is_moving(there, one)}
+
+    gone = {uuid for uuid, cell in homes.items() if cell.is_cell0()}
+    asked = {cell.uuid: cell for cell in homes.values() if not cell.is_cell0()}
+    answers, _ = cells.read_all(asked.values(), ended, wait)
+    gone.update(*answers.values())
+    return [demand for demand in demands if demand.instances[0] in gone]
+
+
+def cells_of(context: Any, instances: Sequence[str]) -> dict[str, Any]:
+    """Return each instance's cell. A build has none until its answer, or its end."""
+    mappings = objects.InstanceMappingList.get_by_instance_uuids(context, instances)
+    return {m.instance_uuid: m.cell_mapping for m in mappings if m.cell_mapping}
+
+
+def _is_moving(context: Any, instance: Any) -> bool:
+    return (
+        instance.task_state is not None
+        and instance.vm_state != vm_states.BUILDING
+        and not evacuations.has_failed(context, instance)
+    )

@@ -1,0 +1,59 @@
+"""Checking, after a batch's claims, that Placement has not granted the same room twice.
+
+Whoever wrote last sees both claims, and gives way before anything is built.
+"""
+
+import functools
+import itertools
+from collections import Counter, defaultdict
+from collections.abc import Mapping
+from concurrent import futures
+from typing import Any
+
+from nova_diskanti.cloud import allocations, capacity
+from nova_diskanti.cloud.trees import CALLS_AT_ONCE
+from nova_diskanti.scheduler.claims import Picks
+from nova_diskanti.scheduler.outage import Outage
+from nova_diskanti.scheduler.request import Demand
+
+
+def overdrawn(placement: Any, before: Mapping[str, Any], claimed: Picks) -> set[Demand]:
+    """Return the demands that have claimed from something now over capacity.
+
+    ``before`` holds Placement's provider summaries from before the claims.
+    """
+
+    def get(path: str) -> Any:
+        reply = placement.get(path, version=allocations.VERSION)
+        if reply.status_code != 200:
+            raise Outage(f"{path}: HTTP {reply.status_code}")
+        return reply.json()
+
+    exceeded = functools.cache(functools.partial(capacity.exceeded, get))
+
+    legs = [
+        (demand, pick.node, *leg)
+        for demand, picks in claimed.items()
+        for pick in picks
+        for leg in allocations.amounts(pick.allocation)
+    ]
+    ours: dict[str, Counter[str]] = defaultdict(Counter)
+    for _, _, provider, resource, amount in legs:
+        ours[provider][resource] += amount
+
+    def is_undisturbed(node: str) -> bool:
+        """Every instance claims from its node's root, so one call covers the tree."""
+        used = {name: each["used"] for name, each in before[node]["resources"].items()}
+        now = get(f"/resource_providers/{node}/usages")["usages"]
+        return Counter(now) == Counter(used) + ours[node]
+
+    nodes = list({node for _, node, *_ in legs})
+    with futures.ThreadPoolExecutor(CALLS_AT_ONCE) as pool:
+        undisturbed = set(itertools.compress(nodes, pool.map(is_undisturbed, nodes)))
+
+    return {
+        demand
+        for demand, node, provider, resource, _ in legs
+        if not (before[provider]["root_provider_uuid"] == node and node in undisturbed)
+        and resource in exceeded(provider)
+    }

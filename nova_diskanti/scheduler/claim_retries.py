@@ -1,0 +1,61 @@
+"""Why a batch's claims were lost, and so whether to try again."""
+
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+
+import nova.conf
+
+from nova_diskanti.scheduler.request import Demand
+from nova_diskanti.scheduler.survey import Survey
+from nova_diskanti.scheduler.tentative_plan import Pick
+
+CONF = nova.conf.CONF
+
+
+class Losses:
+    """A race lost to another scheduler is free: it says nothing about the room left.
+
+    Only a failure that nothing explains uses up one of ``claim_attempts``.
+    """
+
+    def __init__(self) -> None:
+        self._unjudged: dict[Demand, Sequence[Pick]] = {}
+        self._failures: Counter[Demand] = Counter()
+        self._by_node: dict[Demand, Counter[str]] = defaultdict(Counter)
+
+    def failed(self, demand: Demand) -> None:
+        self._failures[demand] += 1
+
+    def refused(self, demand: Demand, picks: Sequence[Pick]) -> None:
+        """Note a claim that Placement refused. The next survey shows why."""
+        self._unjudged[demand] = picks
+
+    def judge(self, survey: Survey) -> None:
+        """Count as failed the refused claims for which there is still room."""
+        for demand, picks in self._unjudged.items():
+            if _has_room(survey, picks):
+                self.failed(demand)
+                self._by_node[demand].update({pick.node for pick in picks})
+        self._unjudged.clear()
+
+    def is_hopeless(self, demand: Demand) -> bool:
+        return self._failures[demand] >= CONF.diskanti.claim_attempts
+
+    def barred(self) -> dict[Demand, set[str]]:
+        """Return the nodes that keep refusing for a hidden cause, such as max_unit."""
+        return {
+            demand: {node for node, failures in nodes.items() if failures > 1}
+            for demand, nodes in self._by_node.items()
+        }
+
+
+def _has_room(survey: Survey, picks: Sequence[Pick]) -> bool:
+    providers = survey.providers.copy()
+    for pick in picks:
+        try:
+            if not providers.fits(pick.allocation):
+                return False
+        except KeyError:  # Placement no longer lists the provider at all.
+            return False
+        providers.book(pick.allocation)
+    return True

@@ -1,0 +1,183 @@
+"""One request on its way through stock nova-scheduler, as the filter follows it."""
+
+import os
+import threading
+import weakref
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+from nova import context as nova_context
+from nova import exception
+from oslo_log import log as logging
+
+from nova_diskanti.cloud import aggregates, allocations, drives
+from nova_diskanti.cloud.allocations import Allocation
+from nova_diskanti.cloud.api import ApiError, Json
+from nova_diskanti.cloud.placement import Placement
+from nova_diskanti.cloud.providers import Providers
+from nova_diskanti.scheduler import request
+
+LOG = logging.getLogger(__name__)
+
+#: Nova tells a filter of no request's end, but each has its own host states, which
+#: are freed then. The spec is in a reference cycle and lasts until that is collected.
+_BY_HOST: weakref.WeakKeyDictionary[Any, "Errand"] = weakref.WeakKeyDictionary()
+_UNDER_WAY: weakref.WeakSet["Errand"] = weakref.WeakSet()
+_LOCK = threading.Lock()
+
+
+class _Proposal(NamedTuple):
+    """The candidates left on a host, when it had so many instances."""
+
+    instances: int
+    candidates: list[Allocation]
+
+
+class Errand:
+    """One reading of Placement, less what Nova has claimed for the request since.
+
+    Nova tries one candidate on each host, and a host whose claim fails is lost to
+    that instance. So requests that overlap in time keep off each other's drives.
+    """
+
+    def __init__(self, spec: Any, hosts: Sequence[Any]) -> None:
+        #: By host state, which must not be kept alive from here.
+        self._proposals = weakref.WeakKeyDictionary[Any, _Proposal]()
+        #: GB by drive: what was claimed, and that with what is now proposed.
+        self._claimed: Counter[str] = Counter()
+        self._wanted: Counter[str] = Counter()
+        # Before the reading, which may or may not count what these will claim.
+        with _LOCK:
+            others = list(_UNDER_WAY)
+            self._rivals: list[Counter[str]] = [other._wanted for other in others]
+            for other in others:
+                other._rivals.append(self._wanted)
+            _UNDER_WAY.add(self)
+            _BY_HOST.update(dict.fromkeys(hosts, self))
+        self._summaries = _read(spec, hosts)
+        self.providers = Providers(self._summaries)
+
+    @staticmethod
+    def of(host: Any) -> "Errand | None":
+        """Return the errand of the request that Nova made this host state for."""
+        return _BY_HOST.get(host)
+
+    def admit(self, spec: Any, hosts: Sequence[Any]) -> list[Any]:
+        """Return the hosts that take the next instance, with drives in each candidate.
+
+        The disks are read each time, as an instance that is deleted loses them.
+        """
+        context = nova_context.get_admin_context()
+        needs = request.needs(context, spec, [spec.instance_uuid])
+        with _LOCK:
+            self._book(spec)
+            contested: Counter[str] = Counter()
+            for rival in self._rivals:
+                contested.update(rival)
+            self._wanted.clear()
+            self._wanted.update(self._claimed)
+            self._proposals.clear()
+            for host in hosts:
+                if found := self._candidates(host, spec.flavor, needs, contested):
+                    host.allocation_candidates = found
+                    self._wanted.update(drives.legs(found[0]["allocations"]))
+                    self._proposals[host] = _Proposal(host.num_instances, [*found])
+        if not self._proposals:
+            if needs.origin:
+                needs.origin.explain(hosts, self.providers, spec.instance_uuid)
+            LOG.info(
+                "No host takes flavor %s and has room for it, with drives for %s GB.",
+                spec.flavor.name,
+                list(needs.layout.sizes),
+                instance_uuid=spec.instance_uuid,
+            )
+        return list(self._proposals)
+
+    def _book(self, spec: Any) -> None:
+        """Count the last claim, which shows as one more instance on its host."""
+        groups = spec.maps_requested_resources or ()
+        for host, (instances, candidates) in self._proposals.items():
+            if host.num_instances > instances:
+                # A later filter may have dropped some. Nova notes which it took.
+                claim = next(c for c in candidates if _serves(c, groups))
+                self.providers.book(self._known(claim))
+                self._claimed.update(drives.legs(claim["allocations"]))
+
+    def _candidates(
+        self, host: Any, flavor: Any, needs: request.Needs, contested: Counter[str]
+    ) -> list[Allocation]:
+        node, layout, providers = host.uuid, needs.layout, self.providers
+        if node not in self._summaries:
+            return []  # It has filled up since Nova asked.
+        if not aggregates.terms(host.aggregates).permits(flavor):
+            return []
+        if needs.origin and not needs.origin.permits(host, providers):
+            return []
+        bare = map(allocations.without_drives, host.allocation_candidates)
+        fitting = [one for one in bare if providers.fits(self._known(one))]
+        if not providers.drive_count(node):
+            return [] if layout.needs_drives else fitting
+        free_gb = providers.free_gb(node)
+        uuids = providers.drives_at(node, range(len(free_gb)))
+        free = dict(zip(uuids, free_gb, strict=True))
+        planned = providers.planned(node, needs.planned_drives, layout.sizes)
+        if (chosen := planned or choose(layout.sizes, free, contested)) is None:
+            return []
+        return [allocations.with_drives(one, layout, chosen) for one in fitting]
+
+    def _known(self, allocation: Allocation) -> Allocation:
+        """Leave out shared providers, for which Placement's refusal has to do."""
+        return allocations.only(allocation, self._summaries.__contains__)
+
+
+def choose(
+    sizes: Sequence[int], free: Mapping[str, int], contested: Counter[str]
+) -> list[str] | None:
+    """Return a drive for each size, the emptiest if rivals get what they contest.
+
+    Larger disks go first, and a drive that holds one of them holds any that follow.
+    So it does not matter which they take: this fails only where every way does.
+    """
+    # Processes know nothing of each other, but can break ties differently.
+    salt = os.getpid()
+    left = sorted(free, key=lambda d: (contested[d] - free[d], hash((salt, d))))
+    chosen = {}
+    for disk in sorted(range(len(sizes)), key=sizes.__getitem__, reverse=True):
+        drive = next((d for d in left if free[d] >= sizes[disk]), None)
+        if drive is None:
+            return None
+        left.remove(drive)
+        chosen[disk] = drive
+    return [chosen[disk] for disk in range(len(sizes))]
+
+
+def _serves(candidate: Allocation, groups: Sequence[Any]) -> bool:
+    return all(
+        set(candidate["mappings"][group.requester_id]) == set(group.provider_uuids)
+        for group in groups
+    )
+
+
+def _read(spec: Any, hosts: Sequence[Any]) -> Json:
+    """Return the summaries of the hosts' trees, which Nova keeps from its filters.
+
+    One resource of the request finds every tree, with no permutations of devices.
+    """
+    first = hosts[0]
+    held = first.allocation_candidates[0]["allocations"][first.uuid]["resources"]
+    resource = "MEMORY_MB" if "MEMORY_MB" in held else min(held)
+    path = f"/allocation_candidates?resources={resource}:{held[resource]}"
+    if len(hosts) == 1:
+        path += f"&in_tree={first.uuid}"
+    try:
+        get = Placement().get
+        summaries = get(path)["provider_summaries"]
+        # Placement's max_allocation_candidates may have cut the answer short.
+        for host in hosts if len(hosts) > 1 and summaries else ():
+            if host.uuid not in summaries:
+                summaries |= get(f"{path}&in_tree={host.uuid}")["provider_summaries"]
+        return summaries
+    except ApiError as error:
+        LOG.error("Cannot read the drives: %s", error, instance_uuid=spec.instance_uuid)
+        raise exception.NoValidHost(reason="The drives cannot be read.") from error
