@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from nova_diskanti.cloud import aggregates, disks, providers
 from nova_diskanti.cloud.trees import Claim, Tree
 from nova_diskanti.model import Flavor, Host, Instance
-from nova_diskanti.model.placeholder_drive import BOTTOMLESS_GB
+from nova_diskanti.model.placeholder_drive import PLACEHOLDER_DRIVE_GB
 
 UNCLAIMED = "Placement holds no claim for it on its host"
 MISMATCHED = "its claims on drives do not match its disks"
@@ -74,7 +74,7 @@ def host(
         left.legs.subtract(tree.claims[consumer].legs)
     amounts = {resource: max(0, n) for resource, n in sorted(left.amounts.items())}
     sizes = [max(0, left.legs[drive.uuid]) for drive in tree.drives]
-    sizes = sizes or [BOTTOMLESS_GB]
+    sizes = sizes or [PLACEHOLDER_DRIVE_GB]
     last = max((drive for instance in listed for drive in instance.disks), default=0)
     sizes += [0] * (last + 1 - len(sizes))
 

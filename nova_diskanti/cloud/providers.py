@@ -9,7 +9,7 @@ from typing import Any
 from nova_diskanti.cloud import allocations, drives
 from nova_diskanti.cloud.allocations import Allocation
 from nova_diskanti.model import Flavor, Host
-from nova_diskanti.model.placeholder_drive import BOTTOMLESS_GB
+from nova_diskanti.model.placeholder_drive import PLACEHOLDER_DRIVE_GB
 from nova_diskanti.model.spread import on_emptiest
 
 
@@ -80,7 +80,7 @@ class Providers:
     def free_gb(self, node: str) -> tuple[int, ...]:
         """Return the free space of the drives that the model sees on a node."""
         if not self._drives[node]:
-            return (BOTTOMLESS_GB,)
+            return (PLACEHOLDER_DRIVE_GB,)
         if node not in self._free_gb:
             free = [self.free(d, drives.RESOURCE_CLASS) for d in self._open[node]]
             self._free_gb[node] = tuple(free)

@@ -2,11 +2,11 @@
 
 from nova_diskanti.model.problem import Host
 
-#: Such a host has one drive that never fills. Its real limit is DISK_GB, which is
-#: counted like any other resource.
-BOTTOMLESS_GB = 2**20
+#: Such a host is given one placeholder drive that is too large to fill. Its real
+#: limit is DISK_GB, which is counted like any other resource.
+PLACEHOLDER_DRIVE_GB = 2**20
 
 
-def is_bottomless(host: Host) -> bool:
-    """Tell the stand-in from real drives. Any after it have size 0."""
-    return host.disks_gb[:1] == (BOTTOMLESS_GB,) and not any(host.disks_gb[1:])
+def has_placeholder_drive(host: Host) -> bool:
+    """Return whether the first drive is the placeholder, and any others have size 0."""
+    return host.disks_gb[:1] == (PLACEHOLDER_DRIVE_GB,) and not any(host.disks_gb[1:])

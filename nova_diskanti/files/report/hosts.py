@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Literal, NamedTuple
 
 from nova_diskanti.model import Consolidation, Flavor, Host, Plan, Problem
-from nova_diskanti.model.placeholder_drive import is_bottomless
+from nova_diskanti.model.placeholder_drive import has_placeholder_drive
 
 #: The four views of a host's use, as in the paper's figures 1 to 3.
 VIEWS = ("vCPU", "RAM", "Drives used", "Drive space")
@@ -69,7 +69,7 @@ class Load:
     @cached_property
     def pooled(self) -> bool:
         """Whether it reports no drives, so that only its total of disk is known."""
-        return is_bottomless(self.host)
+        return has_placeholder_drive(self.host)
 
     @cached_property
     def amounts(self) -> dict[str, Use]:

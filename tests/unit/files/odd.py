@@ -1,7 +1,7 @@
 """A cloud with every oddity that a page must show, for unit and browser tests."""
 
 from nova_diskanti.model import Flavor, Host, Instance, Problem, Request
-from nova_diskanti.model.placeholder_drive import BOTTOMLESS_GB
+from nova_diskanti.model.placeholder_drive import PLACEHOLDER_DRIVE_GB
 
 MARKUP = "</title></svg><img src=x onerror=\"document.title='hit'\">{{7*7}}&amp;"
 FOREIGN = "計算-ü-שרת"
@@ -14,7 +14,7 @@ _FLAVORS = [
 ]
 _HOSTS = [
     Host("overfull", 6, 32768, (100, 500), cost=9),
-    Host("stock", 16, 32768, (BOTTOMLESS_GB, 0), {"DISK_GB": 1000}, cost=2),
+    Host("stock", 16, 32768, (PLACEHOLDER_DRIVE_GB, 0), {"DISK_GB": 1000}, cost=2),
     Host("closed", 16, 32768, (500, 0), cost=2, enabled=False),
     Host("occupied", 0, 1024, (200,), occupied=True),
     Host(MARKUP, 8, 16384, (200, 400), cost=50),
