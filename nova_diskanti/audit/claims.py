@@ -33,12 +33,12 @@ def _busy(view: View, server: Server, stuck_after: float) -> Finding:
             server.uuid,
             server.uuid,
         )
-    return in_flight(server.uuid, f"it is busy: {server.busy}")
+    return in_progress(server.uuid, f"it is busy: {server.busy}")
 
 
-def in_flight(server: str, detail: str) -> Finding:
+def in_progress(server: str, detail: str) -> Finding:
     advice = "These servers are changing, and were left out."
-    return Finding(Kind.IN_FLIGHT, detail, advice, server=server)
+    return Finding(Kind.IN_PROGRESS, detail, advice, server=server)
 
 
 def _at_rest(view: View, server: Server) -> Iterator[Finding]:

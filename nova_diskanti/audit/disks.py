@@ -4,7 +4,7 @@ import functools
 from collections import Counter
 from collections.abc import Iterator, Mapping
 
-from nova_diskanti.audit.findings import HEAL, Finding, Kind, SetLegs
+from nova_diskanti.audit.findings import HEAL, Finding, Kind, SetDriveAllocations
 from nova_diskanti.audit.view import Server, View
 from nova_diskanti.cloud.disks import Layout
 from nova_diskanti.cloud.layouts import Disk, Leftover
@@ -40,29 +40,31 @@ class _Check:
         self._host = view.layouts.get(server.host or "")
         claim = view.claims.get(server.uuid, {}).get(self._node)
         #: None while the rest of the claim is missing, which is mended first.
-        self._legs = dict(claim.legs) if claim and claim.amounts else None
+        self._gb_by_drive = dict(claim.legs) if claim and claim.amounts else None
         self._found = functools.partial(
             Finding, host=server.host, server=server.uuid, consumer=server.uuid
         )
 
     def findings(self) -> Iterator[Finding]:
         layout = self._server.layout
-        if layout and self._legs:
+        if layout and self._gb_by_drive:
             # A root that is sized by its image may have claimed more than min_disk.
-            layout = max(layout, layout.as_claimed(self._legs), key=lambda x: x.sizes)
+            layout = max(
+                layout, layout.as_claimed(self._gb_by_drive), key=lambda x: x.sizes
+            )
         if layout is None:
             detail = "its flavor's diskanti: extra specs are invalid"
             yield self._found(Kind.NOT_CHECKED, detail, "Resize the server.")
         elif self._host:
             disks = self._host.disks.get(self._server.uuid, {})
             yield from self._against_files(layout, disks)
-        elif self._legs is not None:
-            yield from self._against_flavor(layout, self._legs)
+        elif self._gb_by_drive is not None:
+            yield from self._against_flavor(layout, self._gb_by_drive)
 
     def _against_flavor(
-        self, layout: Layout, legs: dict[str, int]
+        self, layout: Layout, gb_by_drive: dict[str, int]
     ) -> Iterator[Finding]:
-        held, sizes = sorted(legs.values()), sorted(layout.sizes)
+        held, sizes = sorted(gb_by_drive.values()), sorted(layout.sizes)
         detail = f"its disks need drives for {sizes} GB, and it has claimed {held}"
         if held == sizes:
             return
@@ -121,17 +123,23 @@ class _Check:
 
     def _compare(self, taken: Mapping[str, int]) -> Iterator[Finding]:
         """Hold the claim to the GB that the files take, by drive id."""
-        if self._legs is None:
+        if self._gb_by_drive is None:
             return
-        claimed = {self._ids.get(drive, drive): gb for drive, gb in self._legs.items()}
+        claimed = {
+            self._ids.get(drive, drive): gb for drive, gb in self._gb_by_drive.items()
+        }
         if claimed == taken:
             return
         kind = Kind.WRONG_CLAIM if claimed else Kind.MISSING_CLAIM
         detail = f"its disks take {_sizes(taken)}; it has claimed {_sizes(claimed)}"
         providers = {drive: provider for provider, drive in self._ids.items()}
         if taken.keys() <= providers.keys():
-            legs = tuple(sorted((providers[drive], gb) for drive, gb in taken.items()))
-            yield self._found(kind, detail, HEAL, remedy=SetLegs(self._node, legs))
+            gb_by_drive = tuple(
+                sorted((providers[drive], gb) for drive, gb in taken.items())
+            )
+            yield self._found(
+                kind, detail, HEAL, remedy=SetDriveAllocations(self._node, gb_by_drive)
+            )
         else:
             advice = "Placement lacks one of its drives: list it in [diskanti] drives."
             yield self._found(kind, detail, advice)

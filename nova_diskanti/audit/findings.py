@@ -20,13 +20,13 @@ class Kind(enum.StrEnum):
     SCATTERED_DISKS = "scattered-disks"
     MISSING_DISK = "missing-disk"
     ORPHANED_FILE = "orphaned-file"
-    IN_FLIGHT = "in-flight"
+    IN_PROGRESS = "in-flight"
     OFF_DRIVES = "off-drives"
     FOREIGN_CLAIM = "foreign-claim"
 
 
 #: These are no faults.
-NOTES = frozenset({Kind.IN_FLIGHT, Kind.OFF_DRIVES, Kind.FOREIGN_CLAIM})
+NOTES = frozenset({Kind.IN_PROGRESS, Kind.OFF_DRIVES, Kind.FOREIGN_CLAIM})
 
 HEAL = "Run the audit with --heal."
 
@@ -39,11 +39,11 @@ class Release:
 
 
 @dataclass(frozen=True)
-class SetLegs:
+class SetDriveAllocations:
     """Make these the consumer's GB by drive, on one node."""
 
     node: str
-    legs: tuple[tuple[str, int], ...]
+    gb_by_drive: tuple[tuple[str, int], ...]
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class GiveBack:
     """Replace the server's claim with the one that its migration holds."""
 
 
-Remedy = Release | SetLegs | GiveBack
+Remedy = Release | SetDriveAllocations | GiveBack
 
 
 @dataclass(frozen=True)

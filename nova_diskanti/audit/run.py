@@ -6,7 +6,13 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 from nova_diskanti.audit import claims, disks
-from nova_diskanti.audit.findings import Finding, Kind, Release, Report, SetLegs
+from nova_diskanti.audit.findings import (
+    Finding,
+    Kind,
+    Release,
+    Report,
+    SetDriveAllocations,
+)
 from nova_diskanti.audit.reader import Reader
 from nova_diskanti.audit.view import View
 from nova_diskanti.cloud import drives
@@ -95,7 +101,7 @@ class Audit:
         renewed = self._renew(found, doubted)
         changed = {one for one in renewed - found if one.is_fault}
         return renewed - changed | {
-            claims.in_flight(one.server or one.consumer or "", "it changed meanwhile")
+            claims.in_progress(one.server or one.consumer or "", "it changed meanwhile")
             for one in changed
         }
 
@@ -139,9 +145,9 @@ def _mended(
         nodes = remedy.nodes
         kept = {p: held[p] for p in held if nodes and roots.get(p) not in nodes}
         return {uuid: consumer | {"allocations": kept}}
-    if isinstance(remedy, SetLegs):
+    if isinstance(remedy, SetDriveAllocations):
         old = {p for p in drives.legs(held) if roots.get(p) == remedy.node}
-        mended = drives.with_legs(held, old, dict(remedy.legs))
+        mended = drives.with_legs(held, old, dict(remedy.gb_by_drive))
         return {uuid: consumer | {"allocations": mended}}
     server = finding.server or ""
     generation = read[server].get("consumer_generation")

@@ -43,10 +43,14 @@ def with_drives(
     candidate: Allocation, layout: Layout, providers: Sequence[str]
 ) -> Allocation:
     """Return the candidate with bundle ``k`` on the drive ``providers[k]``."""
-    legs = dict(zip(providers, layout.sizes, strict=True))
-    held = {uuid: {"resources": {drives.RESOURCE_CLASS: legs[uuid]}} for uuid in legs}
+    gb_by_drive = dict(zip(providers, layout.sizes, strict=True))
+    held = {
+        uuid: {"resources": {drives.RESOURCE_CLASS: gb_by_drive[uuid]}}
+        for uuid in gb_by_drive
+    }
     mappings = {
-        drives.mapping_key(disk): [uuid] for disk, uuid in layout.assign(legs).items()
+        drives.mapping_key(disk): [uuid]
+        for disk, uuid in layout.assign(gb_by_drive).items()
     }
     return {
         "allocations": candidate["allocations"] | held,
@@ -62,5 +66,5 @@ def only(allocation: Allocation, wanted: Callable[[str], bool]) -> Allocation:
 
 def without_drives(allocation: Allocation) -> Allocation:
     """Make an allocation fit for with_drives() again, which rewrites its mappings."""
-    legs = drives.legs(allocation["allocations"])
-    return only(allocation, lambda provider: provider not in legs)
+    gb_by_drive = drives.legs(allocation["allocations"])
+    return only(allocation, lambda provider: provider not in gb_by_drive)

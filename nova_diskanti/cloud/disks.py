@@ -60,30 +60,30 @@ class Layout:
         """Whether only a host that reports its drives can keep the promise."""
         return self.policy is not DiskPolicy.NONE and bool(self.bundles)
 
-    def as_claimed(self, legs: Mapping[str, int]) -> Self:
+    def as_claimed(self, gb_by_drive: Mapping[str, int]) -> Self:
         """Give a root that the flavor does not size the GB that were claimed for it.
 
         The scheduler knew more of the image than the instance's record keeps.
         """
-        rest = Counter(legs.values()) - Counter(self.sizes[1:])
+        rest = Counter(gb_by_drive.values()) - Counter(self.sizes[1:])
         if not self.root_from_image or rest.total() != 1:
             return self
         root = replace(self.bundles[0], gb=next(iter(rest)))
         return replace(self, bundles=(root, *self.bundles[1:]))
 
-    def assign(self, legs: Mapping[str, int]) -> dict[str, str]:
+    def assign(self, gb_by_drive: Mapping[str, int]) -> dict[str, str]:
         """Return each disk's drive, given the GB held on each drive of one host.
 
         Bundles of one size are interchangeable, so sorting settles every tie.
         """
-        claimed = self.as_claimed(legs)
-        if sorted(legs.values()) != sorted(claimed.sizes):
+        claimed = self.as_claimed(gb_by_drive)
+        if sorted(gb_by_drive.values()) != sorted(claimed.sizes):
             raise InvalidLayout(
                 f"the disks need drives for {sorted(self.sizes)} GB, but the "
-                f"allocation holds {sorted(legs.values())} GB"
+                f"allocation holds {sorted(gb_by_drive.values())} GB"
             )
         bundles = sorted(claimed.bundles, key=lambda bundle: bundle.gb)
-        drives = sorted(legs, key=lambda drive: (legs[drive], drive))
+        drives = sorted(gb_by_drive, key=lambda drive: (gb_by_drive[drive], drive))
         return {
             disk: drive
             for bundle, drive in zip(bundles, drives, strict=True)

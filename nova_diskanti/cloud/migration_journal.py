@@ -18,7 +18,7 @@ def prefix_of(server: str) -> str:
 
 
 @dataclass(frozen=True)
-class Intent:
+class JournalEntry:
     """A move that we are about to ask for, or have asked for and not seen end.
 
     Nova gives no handle for a migration. So this is written down first, as the

@@ -9,7 +9,7 @@ from nova.scheduler.client import report
 
 from nova_diskanti.cloud import allocations
 from nova_diskanti.cloud.api import ApiError, Json, NotFound
-from nova_diskanti.cloud.migration_journal import PREFIX, Intent
+from nova_diskanti.cloud.migration_journal import PREFIX, JournalEntry
 
 _ATTEMPTS = 10
 #: The first microversion that tells a consumer's type.
@@ -33,18 +33,18 @@ class Placement:
     def __init__(self) -> None:
         self._client = report.report_client_singleton()
 
-    def intents(self) -> list[Intent]:
+    def journal(self) -> list[JournalEntry]:
         found = self.traits(PREFIX)
         try:
-            return [Intent.parse(trait) for trait in found]
+            return [JournalEntry.parse(trait) for trait in found]
         except ValueError:
             raise ApiError(f"delete the stray trait {PREFIX}* among {found}") from None
 
-    def note(self, intent: Intent) -> None:
-        self.create_trait(intent.trait)
+    def note(self, entry: JournalEntry) -> None:
+        self.create_trait(entry.trait)
 
-    def forget(self, intent: Intent) -> None:
-        self.delete_trait(intent.trait)
+    def forget(self, entry: JournalEntry) -> None:
+        self.delete_trait(entry.trait)
 
     def traits(self, prefix: str) -> list[str]:
         return self.get(f"/traits?name=startswith:{prefix}")["traits"]

@@ -93,21 +93,21 @@ class Backoff:
         while self._expired:
             self._placement.delete_trait(self._expired.pop().trait)
 
-    def failed(self, intent: migration_journal.Intent, source: str) -> None:
-        server = _hex(intent.server)
-        self._add(Kind.SERVER, server, intent.target)
+    def failed(self, entry: migration_journal.JournalEntry, source: str) -> None:
+        server = _hex(entry.server)
+        self._add(Kind.SERVER, server, entry.target)
         self._add(Kind.SOURCE, migration_journal.digest(source), server)
-        self._add(Kind.TARGET, intent.target, server)
+        self._add(Kind.TARGET, entry.target, server)
 
     def refused(self, server: str, target: str) -> None:
         """Count, against the server alone, a move that keeps failing its last check."""
         self._add(Kind.SERVER, _hex(server), migration_journal.digest(target))
 
-    def succeeded(self, intent: migration_journal.Intent, source: str) -> None:
+    def succeeded(self, entry: migration_journal.JournalEntry, source: str) -> None:
         for key in (
-            (Kind.SERVER, _hex(intent.server)),
+            (Kind.SERVER, _hex(entry.server)),
             (Kind.SOURCE, migration_journal.digest(source)),
-            (Kind.TARGET, intent.target),
+            (Kind.TARGET, entry.target),
         ):
             for failure in self._failures.pop(key, ()):
                 self._placement.delete_trait(failure.trait)

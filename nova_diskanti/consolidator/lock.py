@@ -29,7 +29,7 @@ def exclusive(url: str) -> Iterator[Callable[[], bool]]:
         try:
             coordinator = coordination.get_coordinator(url, uuid.uuid4().hex.encode())
             coordinator.start(start_heart=True)
-            stack.callback(_tolerating_loss, coordinator.stop)
+            stack.callback(_log_failure, coordinator.stop)
             lock = coordinator.get_lock(_NAME)
             acquired = lock.acquire(blocking=False)
         # stevedore raises the last two for an unknown or uninstalled back end.
@@ -37,7 +37,7 @@ def exclusive(url: str) -> Iterator[Callable[[], bool]]:
             raise DiskantiError(f"coordination_url is unusable: {error}") from None
         if not acquired:
             raise Busy("another consolidation pass is running")
-        stack.callback(_tolerating_loss, lock.release)
+        stack.callback(_log_failure, lock.release)
         yield _Ownership(lock).held
 
 
@@ -72,7 +72,7 @@ class _Ownership:
         return None
 
 
-def _tolerating_loss(end: Callable[[], object]) -> None:
+def _log_failure(end: Callable[[], object]) -> None:
     """A back end that is gone must not take the pass's result with it."""
     try:
         end()

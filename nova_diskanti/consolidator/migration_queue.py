@@ -8,7 +8,7 @@ from nova_diskanti.exception import InvalidPlan
 from nova_diskanti.model import Ledger, Move, Problem
 
 
-class Itinerary:
+class MigrationQueue:
     def __init__(self, problem: Problem, moves: tuple[Move, ...]) -> None:
         self._problem = problem
         self._flavors = {i.name: problem.flavors[i.flavor] for i in problem.instances}
@@ -48,19 +48,19 @@ class Itinerary:
         if move in self.running:
             self.running.remove(move)
 
-    def land(self, move: Move, legs: Mapping[int, int]) -> bool:
+    def land(self, move: Move, gb_by_drive: Mapping[int, int]) -> bool:
         """Book a move with the GB it took by drive; say if the rest still fits.
 
         A host that reports no drives has no legs.
         """
         self.drop(move)
         sizes = self.sizes(move)
-        if not legs or legs == dict(zip(move.disks, sizes, strict=True)):
+        if not gb_by_drive or gb_by_drive == dict(zip(move.disks, sizes, strict=True)):
             self._done.append(move)
             return True
-        if sorted(legs.values()) != sorted(sizes):
+        if sorted(gb_by_drive.values()) != sorted(sizes):
             return False
-        free = sorted(legs, key=legs.__getitem__)
+        free = sorted(gb_by_drive, key=gb_by_drive.__getitem__)
         order = sorted(range(len(sizes)), key=sizes.__getitem__)
         disks = tuple(drive for _, drive in sorted(zip(order, free, strict=True)))
         self._done.append(dataclasses.replace(move, disks=disks))

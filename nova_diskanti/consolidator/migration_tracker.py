@@ -10,7 +10,7 @@ from oslo_log import log as logging
 from nova_diskanti.cloud import drives
 from nova_diskanti.cloud.api import ApiError, Json
 from nova_diskanti.cloud.down_cells import CellDown
-from nova_diskanti.cloud.migration_journal import Intent
+from nova_diskanti.cloud.migration_journal import JournalEntry
 from nova_diskanti.cloud.placement import Placement
 from nova_diskanti.consolidator.compute import Compute
 
@@ -40,21 +40,25 @@ class Result(enum.StrEnum):
 
 @dataclass(frozen=True)
 class Outcome:
-    """``legs`` holds the GB that a moved server now has on each drive provider."""
+    """``gb_by_drive`` has the drive allocations of a server that has moved."""
 
     result: Result
     note: str = ""
-    legs: dict[str, int] | None = None
+    gb_by_drive: dict[str, int] | None = None
 
 
-class Flight:
+class MigrationTracker:
     """While the server has a task there is no time limit: it is not over."""
 
     def __init__(
-        self, compute: Compute, placement: Placement, intent: Intent, interval: float
+        self,
+        compute: Compute,
+        placement: Placement,
+        entry: JournalEntry,
+        interval: float,
     ) -> None:
         self._compute, self._placement = compute, placement
-        self.intent = intent
+        self.entry = entry
         self._interval = max(interval, _SHORTEST_POLL)
         #: The server and Nova's record of the migration, as last seen.
         self.server: Json = {}
@@ -64,9 +68,9 @@ class Flight:
         self._since = time.monotonic()
 
     def start(self, host: str) -> Self:
-        self._placement.note(self.intent)
+        self._placement.note(self.entry)
         try:
-            self._compute.migrate(self.intent.server, host, self.intent.cold)
+            self._compute.migrate(self.entry.server, host, self.entry.cold)
         except ApiError as error:
             # Perhaps only the reply was lost. The records will tell.
             self._refusal = str(error)
@@ -85,11 +89,11 @@ class Flight:
             raise
 
     def _poll(self) -> Outcome | None:
-        listed = self._compute.migrations(self.intent.server)
-        server = self._compute.server(self.intent.server)
-        if server and not listed and (self.migration or self.intent.after):
+        listed = self._compute.migrations(self.entry.server)
+        server = self._compute.server(self.entry.server)
+        if server and not listed and (self.migration or self.entry.after):
             self._unlisted()
-        migration = self.intent.find(listed)
+        migration = self.entry.find(listed)
         self.migration = migration or self.migration
         self.server = server or self.server
         state = (
@@ -101,7 +105,7 @@ class Flight:
         return self._judge(server, migration)
 
     def _unlisted(self) -> NoReturn:
-        raise CellDown(f"the cell of server {self.intent.server} lists no migrations")
+        raise CellDown(f"the cell of server {self.entry.server} lists no migrations")
 
     def _judge(self, server: Json | None, migration: Json | None) -> Outcome | None:
         if server is None:
@@ -118,8 +122,8 @@ class Flight:
         if migration["status"] in _ARRIVED:
             if not self._source_is_free():
                 return None
-            legs = drives.legs(self._placement.claims(server["id"]))
-            return Outcome(Result.MADE, legs=legs)
+            gb_by_drive = drives.legs(self._placement.claims(server["id"]))
+            return Outcome(Result.MADE, gb_by_drive=gb_by_drive)
         if migration["status"] == "finished" and server["status"] == "VERIFY_RESIZE":
             return self._confirm(server)
         # A service that dies can leave the record of a server in ERROR unfinished.
@@ -160,7 +164,7 @@ class Flight:
         if not (claimed or broken):
             return Outcome(Result.FAILED, notes[0])
         if (
-            not self.intent.cold
+            not self.entry.cold
             and migration["status"] in _ENDED
             and server[_HOST] == migration["source_compute"]
             and (self._compute.migrations(uuid) or self._unlisted())[-1]["id"]

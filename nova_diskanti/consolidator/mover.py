@@ -10,13 +10,17 @@ import nova.conf
 from nova_diskanti.cloud import drives
 from nova_diskanti.cloud.api import ApiError
 from nova_diskanti.cloud.down_cells import CellDown
-from nova_diskanti.cloud.migration_journal import Intent
+from nova_diskanti.cloud.migration_journal import JournalEntry
 from nova_diskanti.cloud.placement import Placement
 from nova_diskanti.consolidator.backoff import Backoff
 from nova_diskanti.consolidator.compute import Compute
-from nova_diskanti.consolidator.migration_queue import Itinerary
-from nova_diskanti.consolidator.migration_tracker import Flight, Outcome, Result
-from nova_diskanti.consolidator.record import Entry, Record
+from nova_diskanti.consolidator.migration_queue import MigrationQueue
+from nova_diskanti.consolidator.migration_tracker import (
+    MigrationTracker,
+    Outcome,
+    Result,
+)
+from nova_diskanti.consolidator.record import Record, RecordedMove
 from nova_diskanti.consolidator.survey import Snapshot, Surveyor
 from nova_diskanti.model import Consolidation, Move
 
@@ -28,11 +32,11 @@ _BLIND_POLLS = 120
 _CELL_DOWN_POLLS = 12
 
 
-def entries(cloud: Snapshot, plan: Consolidation) -> dict[Move, Entry]:
+def recorded_moves(cloud: Snapshot, plan: Consolidation) -> dict[Move, RecordedMove]:
     problem = cloud.problem
     gb = {i.name: sum(problem.flavors[i.flavor].disks_gb) for i in problem.instances}
     return {
-        move: Entry(
+        move: RecordedMove(
             move.instance,
             cloud.servers[move.instance].name,
             move.source,
@@ -60,7 +64,7 @@ class Mover:
         self._record, self._say, self._halt = record, say, halt
         self._backoff = backoff
         self._options = CONF.diskanti_consolidator
-        self._blind: Counter[Intent] = Counter()
+        self._blind: Counter[JournalEntry] = Counter()
         self._seen: set[str] = set()
         #: The migrations that this pass has asked for.
         self.started = 0
@@ -69,29 +73,29 @@ class Mover:
 
     def recover(self) -> None:
         """See the migrations of an interrupted pass to their end."""
-        flights = [self._flight(intent) for intent in self._placement.intents()]
-        for flight in flights:
-            self._say(f"Resuming the move of {flight.intent.server}")
-        while flights:
-            for flight in list(flights):
-                if outcome := self._poll(flight, cell_down_polls=1):
-                    flights.remove(flight)
-                    entry = Entry(
-                        flight.intent.server,
-                        flight.server.get("name", ""),
-                        flight.migration.get("source_compute") or "-",
-                        flight.migration.get("dest_compute") or "-",
-                        sum((outcome.legs or {}).values()),
+        trackers = [self._tracker(entry) for entry in self._placement.journal()]
+        for tracker in trackers:
+            self._say(f"Resuming the move of {tracker.entry.server}")
+        while trackers:
+            for tracker in list(trackers):
+                if outcome := self._poll(tracker, cell_down_polls=1):
+                    trackers.remove(tracker)
+                    recorded = RecordedMove(
+                        tracker.entry.server,
+                        tracker.server.get("name", ""),
+                        tracker.migration.get("source_compute") or "-",
+                        tracker.migration.get("dest_compute") or "-",
+                        sum((outcome.gb_by_drive or {}).values()),
                         ": ".join(filter(None, (outcome.result, outcome.note))),
                     )
                     if outcome.result is Result.UNFINISHED:
-                        self._book(entry, outcome)
+                        self._book(recorded, outcome)
                         continue
-                    self._record.recovered.append(entry)
-                    self._say(f"Recovered {entry}")
+                    self._record.recovered.append(recorded)
+                    self._say(f"Recovered {recorded}")
                     if outcome.result is Result.FAILED:
-                        self.pinned[entry.instance] = "its migration failed"
-            if flights:
+                        self.pinned[recorded.instance] = "its migration failed"
+            if trackers:
                 time.sleep(self._options.poll_interval)
 
     def unmark(self) -> list[str]:
@@ -114,43 +118,43 @@ class Mover:
         if not self.halted():
             self._mark({cloud.nodes[move.source].uuid for move in plan.moves})
         self._seen.update(cloud.servers)
-        listed = entries(cloud, plan)
-        trip = Itinerary(cloud.problem, plan.moves)
+        listed = recorded_moves(cloud, plan)
+        queue = MigrationQueue(cloud.problem, plan.moves)
         in_use = {instance.host for instance in cloud.problem.instances}
-        flights: dict[Move, Flight] = {}
-        holds = True
+        trackers: dict[Move, MigrationTracker] = {}
+        valid = True
         while True:
-            while holds and (
-                move := trip.ready(options.max_concurrent, options.max_per_host)
+            while valid and (
+                move := queue.ready(options.max_concurrent, options.max_per_host)
             ):
                 if self.halted():
                     break
                 target = cloud.nodes[move.target].host
-                intent = self._intent(cloud, move, move.target in in_use)
-                if isinstance(intent, str):
-                    trip.drop(move)
-                    self._book(listed[move], Outcome(Result.SKIPPED, intent))
+                entry = self._journal_entry(cloud, move, move.target in in_use)
+                if isinstance(entry, str):
+                    queue.drop(move)
+                    self._book(listed[move], Outcome(Result.SKIPPED, entry))
                     if move.instance in self.pinned:
                         self._backoff.refused(move.instance, target)
-                    holds = False
+                    valid = False
                 elif not self.halted():  # The checks can take minutes.
                     self._say(f"Moving {listed[move]}")
-                    flights[move] = self._flight(intent).start(target)
-                    trip.running.append(move)
+                    trackers[move] = self._tracker(entry).start(target)
+                    queue.running.append(move)
                     self.started += 1
-            if not flights:
+            if not trackers:
                 break
             time.sleep(options.poll_interval)
-            for move, flight in list(flights.items()):
-                if outcome := self._poll(flight, _CELL_DOWN_POLLS):
-                    del flights[move]
+            for move, tracker in list(trackers.items()):
+                if outcome := self._poll(tracker, _CELL_DOWN_POLLS):
+                    del trackers[move]
                     self._book(listed[move], outcome)
-                    holds &= self._land(cloud, trip, move, outcome)
+                    valid &= self._land(cloud, queue, move, outcome)
         if why := self._record.ended:
             self._record.skipped += [
-                dataclasses.replace(listed[move], note=why) for move in trip.left
+                dataclasses.replace(listed[move], note=why) for move in queue.left
             ]
-        return holds and not trip.left
+        return valid and not queue.left
 
     def _mark(self, sources: set[str]) -> None:
         for node in sources.union(self._placement.having(drives.EMPTYING_TRAIT)):
@@ -168,7 +172,9 @@ class Mover:
             return f"{move.target} has become empty"
         return None
 
-    def _intent(self, cloud: Snapshot, move: Move, to_used: bool) -> Intent | str:
+    def _journal_entry(
+        self, cloud: Snapshot, move: Move, to_used: bool
+    ) -> JournalEntry | str:
         """Return the intent of a move, or why it must not be made."""
         if why := self._objection(cloud, move, to_used):
             return why
@@ -181,61 +187,73 @@ class Mover:
         except CellDown as error:
             return str(error)
         cold = self._options.cold_migration and server.get("status") == "SHUTOFF"
-        return Intent.of(uuid, after, cold, node.host, planned)
+        return JournalEntry.of(uuid, after, cold, node.host, planned)
 
-    def _flight(self, intent: Intent) -> Flight:
+    def _tracker(self, entry: JournalEntry) -> MigrationTracker:
         interval = self._options.poll_interval
-        return Flight(self._compute, self._placement, intent, interval)
+        return MigrationTracker(self._compute, self._placement, entry, interval)
 
-    def _poll(self, flight: Flight, cell_down_polls: int) -> Outcome | None:
+    def _poll(self, tracker: MigrationTracker, cell_down_polls: int) -> Outcome | None:
         """An API that does not answer says nothing of the migration: ask again."""
-        intent = flight.intent
+        entry = tracker.entry
         try:
-            outcome = flight.poll()
+            outcome = tracker.poll()
             if outcome:
-                self._close(flight, outcome)
+                self._close(tracker, outcome)
         except ApiError as error:
-            self._blind[intent] += 1
-            if isinstance(error, CellDown) and self._blind[intent] >= cell_down_polls:
+            self._blind[entry] += 1
+            if isinstance(error, CellDown) and self._blind[entry] >= cell_down_polls:
                 return Outcome(Result.UNFINISHED, str(error))
-            if self._blind[intent] == 1:
-                self._say(f"Lost sight of {intent.server} for now: {error}")
-            if self._blind[intent] >= _BLIND_POLLS:
+            if self._blind[entry] == 1:
+                self._say(f"Lost sight of {entry.server} for now: {error}")
+            if self._blind[entry] >= _BLIND_POLLS:
                 raise
             return None
-        del self._blind[intent]
+        del self._blind[entry]
         return outcome
 
-    def _close(self, flight: Flight, outcome: Outcome) -> None:
+    def _close(self, tracker: MigrationTracker, outcome: Outcome) -> None:
         """The intent goes last, so that a kill cannot lose a failure."""
         if outcome.result is Result.MADE:
-            self._backoff.succeeded(flight.intent, flight.source)
+            self._backoff.succeeded(tracker.entry, tracker.source)
         elif outcome.result is Result.FAILED:
-            self._backoff.failed(flight.intent, flight.source)
-        self._placement.forget(flight.intent)
+            self._backoff.failed(tracker.entry, tracker.source)
+        self._placement.forget(tracker.entry)
 
-    def _book(self, entry: Entry, outcome: Outcome) -> None:
-        entry, record = dataclasses.replace(entry, note=outcome.note), self._record
+    def _book(self, recorded: RecordedMove, outcome: Outcome) -> None:
+        recorded, record = (
+            dataclasses.replace(recorded, note=outcome.note),
+            self._record,
+        )
         if outcome.result is Result.MADE:
-            record.made.append(entry)
-            record.copied_gb += entry.gb
+            record.made.append(recorded)
+            record.copied_gb += recorded.gb
         elif outcome.result is Result.FAILED:
-            record.failed.append(entry)
-            self.pinned[entry.instance] = "its migration failed"
+            record.failed.append(recorded)
+            self.pinned[recorded.instance] = "its migration failed"
         elif outcome.result is Result.UNFINISHED:
-            record.unfinished.append(entry)
-            self.pinned[entry.instance] = "its last migration has not been seen to end"
+            record.unfinished.append(recorded)
+            self.pinned[recorded.instance] = (
+                "its last migration has not been seen to end"
+            )
         else:
-            if any(earlier.instance == entry.instance for earlier in record.skipped):
-                self.pinned[entry.instance] = outcome.note
-            record.skipped.append(entry)
-        self._say(f"{outcome.result.capitalize()}: {entry}")
+            if any(earlier.instance == recorded.instance for earlier in record.skipped):
+                self.pinned[recorded.instance] = outcome.note
+            record.skipped.append(recorded)
+        self._say(f"{outcome.result.capitalize()}: {recorded}")
 
     @staticmethod
-    def _land(cloud: Snapshot, trip: Itinerary, move: Move, outcome: Outcome) -> bool:
+    def _land(
+        cloud: Snapshot, queue: MigrationQueue, move: Move, outcome: Outcome
+    ) -> bool:
         """Say whether the rest of the plan holds, wherever the scheduler put disks."""
         index = {d.uuid: k for k, d in enumerate(cloud.nodes[move.target].drives)}
-        if outcome.legs is None or not outcome.legs.keys() <= index.keys():
-            trip.drop(move)
+        if (
+            outcome.gb_by_drive is None
+            or not outcome.gb_by_drive.keys() <= index.keys()
+        ):
+            queue.drop(move)
             return False
-        return trip.land(move, {index[uuid]: gb for uuid, gb in outcome.legs.items()})
+        return queue.land(
+            move, {index[uuid]: gb for uuid, gb in outcome.gb_by_drive.items()}
+        )

@@ -14,7 +14,7 @@ from nova_diskanti.cloud.placement import Placement
 from nova_diskanti.consolidator import hosts, lock, planning
 from nova_diskanti.consolidator.backoff import Backoff
 from nova_diskanti.consolidator.compute import Compute
-from nova_diskanti.consolidator.mover import Mover, entries
+from nova_diskanti.consolidator.mover import Mover, recorded_moves
 from nova_diskanti.consolidator.planning import Goal
 from nova_diskanti.consolidator.record import Record, now
 from nova_diskanti.consolidator.survey import Snapshot, Surveyor
@@ -116,7 +116,7 @@ class _Pass:
         first = cloud = self._read()
         plan = self._next_plan(cloud)
         record.cost_before, record.cost_planned = plan.cost_before, plan.cost
-        record.planned = list(entries(cloud, plan).values())
+        record.planned = list(recorded_moves(cloud, plan).values())
         on_plan(cloud, plan)
         if not goal.apply:
             record.cost_after, record.emptied = plan.cost_before, list(plan.emptied)
@@ -129,7 +129,7 @@ class _Pass:
         record.backoff = self._backoff.waits(cloud)
         if cloud.unread_cells == first.unread_cells:
             record.cost_after = Ledger(cloud.problem).cost
-        self._settle(cloud, {entry.source for entry in record.planned + record.made})
+        self._settle(cloud, {move.source for move in record.planned + record.made})
         self._unmark()
 
     def _read(self) -> Snapshot:

@@ -17,7 +17,7 @@ def now() -> str:
 
 
 @dataclass(frozen=True)
-class Entry:
+class RecordedMove:
     """One move, and what there is to say about it."""
 
     instance: str
@@ -66,12 +66,12 @@ class Record:
     cost_planned: float | None = None
     cost_after: float | None = None
     plans: int = 0
-    planned: list[Entry] = field(default_factory=list)
-    made: list[Entry] = field(default_factory=list)
-    skipped: list[Entry] = field(default_factory=list)
-    failed: list[Entry] = field(default_factory=list)
+    planned: list[RecordedMove] = field(default_factory=list)
+    made: list[RecordedMove] = field(default_factory=list)
+    skipped: list[RecordedMove] = field(default_factory=list)
+    failed: list[RecordedMove] = field(default_factory=list)
     #: Migrations that an interrupted pass left, and that this one saw to their end.
-    recovered: list[Entry] = field(default_factory=list)
+    recovered: list[RecordedMove] = field(default_factory=list)
     copied_gb: int = 0
     emptied: list[str] = field(default_factory=list)
     disabled: list[str] = field(default_factory=list)
@@ -80,7 +80,7 @@ class Record:
     #: Why the pass ended before its plan did.
     ended: str | None = None
     #: Migrations in a cell that is down, which a later pass will follow.
-    unfinished: list[Entry] = field(default_factory=list)
+    unfinished: list[RecordedMove] = field(default_factory=list)
     unread_cells: list[str] = field(default_factory=list)
     backoff: list[Wait] = field(default_factory=list)
 
@@ -91,7 +91,7 @@ class Record:
         if not self.applied:
             return (
                 f"Report only: {counted(len(self.planned), 'move')} would copy "
-                f"{sum(entry.gb for entry in self.planned):,} GB and take the cost "
+                f"{sum(move.gb for move in self.planned):,} GB and take the cost "
                 f"from {before} to {planned}."
             )
         after = "unknown" if self.cost_after is None else figure(self.cost_after)
@@ -134,9 +134,9 @@ class Record:
         directory.mkdir(parents=True, exist_ok=True)
         stem = datetime.fromisoformat(self.started).strftime(_STEM)
         for suffix, content in (("txt", self.text()), ("json", self.json())):
-            draft = directory / f".{stem}"
-            draft.write_text(content + "\n", encoding="utf-8")
-            draft.replace(directory / f"{stem}.{suffix}")
+            temporary = directory / f".{stem}"
+            temporary.write_text(content + "\n", encoding="utf-8")
+            temporary.replace(directory / f"{stem}.{suffix}")
             for old in sorted(directory.glob(f"pass-*Z.{suffix}"))[:-keep]:
                 old.unlink(missing_ok=True)
 

@@ -13,18 +13,18 @@ from nova.compute import vm_states
 
 from nova_diskanti.cloud import evacuations
 from nova_diskanti.scheduler import cells
-from nova_diskanti.scheduler.request import Demand
+from nova_diskanti.scheduler.request import Request
 
 
-def abandoned(demands: Sequence[Demand], wait: float | None) -> list[Demand]:
-    """Return the demands for whose answer nobody waits any more.
+def abandoned(requests: Sequence[Request], wait: float | None) -> list[Request]:
+    """Return the requests for whose answer nobody waits any more.
 
     Those of a cell that cannot be read within ``wait`` seconds count as wanted.
     """
-    if not demands:
+    if not requests:
         return []
     context = nova_context.get_admin_context()
-    homes = cells_of(context, [demand.instances[0] for demand in demands])
+    homes = cells_of(context, [request.instances[0] for request in requests])
 
     def ended(there: Any) -> set[str]:
         uuids = {uuid for uuid in homes if homes[uuid].uuid == there.cell_uuid}
@@ -37,7 +37,7 @@ def abandoned(demands: Sequence[Demand], wait: float | None) -> list[Demand]:
     asked = {cell.uuid: cell for cell in homes.values() if not cell.is_cell0()}
     answers, _ = cells.read_all(asked.values(), ended, wait)
     gone.update(*answers.values())
-    return [demand for demand in demands if demand.instances[0] in gone]
+    return [request for request in requests if request.instances[0] in gone]
 
 
 def cells_of(context: Any, instances: Sequence[str]) -> dict[str, Any]:

@@ -6,7 +6,7 @@ from oslo_log import log as logging
 
 from nova_diskanti.cloud import allocations
 from nova_diskanti.scheduler.metrics import Metrics
-from nova_diskanti.scheduler.request import Demand
+from nova_diskanti.scheduler.request import Request
 from nova_diskanti.scheduler.solving import Solving
 from nova_diskanti.scheduler.survey import Survey
 from nova_diskanti.scheduler.tentative_plan import Pick
@@ -31,9 +31,9 @@ class Summary:
             self._opened.add(pick.node)
             self._cost += cost
 
-    def report(self, answered: Collection[Demand], seconds: float) -> None:
+    def report(self, answered: Collection[Request], seconds: float) -> None:
         metrics, solving = self._metrics, self._solving
-        size = sum(len(demand.instances) for demand in answered)
+        size = sum(len(request.instances) for request in answered)
         metrics.batch_size.observe(size)
         metrics.batch_seconds.observe(seconds)
         metrics.conflicts.inc(self.conflicts)

@@ -1,4 +1,4 @@
-"""The weights of a batch's hosts, found once for each kind of demand."""
+"""The weights of a batch's hosts, found once for each kind of request."""
 
 import copy
 import functools
@@ -12,7 +12,7 @@ from oslo_log import log as logging
 
 from nova_diskanti.engine.online.penalties import Penalty
 from nova_diskanti.scheduler import lookups, weighing
-from nova_diskanti.scheduler.request import Demand
+from nova_diskanti.scheduler.request import Request
 from nova_diskanti.scheduler.survey import Offer, Survey
 from nova_diskanti.scheduler.weighing import Weight
 
@@ -45,44 +45,44 @@ class BatchWeights:
     def __init__(
         self,
         survey: Survey,
-        demands: Iterable[Demand],
+        requests: Iterable[Request],
         weighers: Sequence[Any],
         failures: Mapping[str, int],
         wait: float | None,
     ) -> None:
         self._emptying = survey.providers.emptying
         self._kinds: dict[str, _Weighed] = {}
-        kinds = {d.kind: d for d in demands if d.kind in survey.offers}
+        kinds = {r.kind: r for r in requests if r.kind in survey.offers}
         calls = {
-            demand: functools.partial(_weigh, survey, demand, weighers, failures)
-            for demand in kinds.values()
+            request: functools.partial(_weigh, survey, request, weighers, failures)
+            for request in kinds.values()
         }
-        for demand, call in lookups.run(calls, wait).items():
-            instance = demand.instances[0]
+        for request, call in lookups.run(calls, wait).items():
+            instance = request.instances[0]
             if not call.done():
-                survey.late[demand.kind] = f"the weighers are slow for {instance}"
+                survey.late[request.kind] = f"the weighers are slow for {instance}"
             elif error := call.exception():
                 LOG.error("Weighing failed.", exc_info=error, instance_uuid=instance)
-                survey.errors[demand.kind] = error
+                survey.errors[request.kind] = error
             else:
-                self._kinds[demand.kind] = call.result()
+                self._kinds[request.kind] = call.result()
 
-    def scale(self, demand: Demand) -> float:
+    def scale(self, request: Request) -> float:
         """Return the largest penalty that a saving could make up for."""
-        return self._kinds[demand.kind].scale
+        return self._kinds[request.kind].scale
 
-    def soft_group_outweighs_cost(self, demand: Demand) -> bool:
-        multiplier = max(self._kinds[demand.kind].soft.values(), default=0)
+    def soft_group_outweighs_cost(self, request: Request) -> bool:
+        multiplier = max(self._kinds[request.kind].soft.values(), default=0)
         return bool(multiplier * CONF.diskanti.weight_cost_ratio >= 1)
 
     def penalties(
-        self, demand: Demand, nodes: Collection[str], members: Mapping[str, int]
+        self, request: Request, nodes: Collection[str], members: Mapping[str, int]
     ) -> dict[str, Penalty]:
-        """Compare nodes. ``members`` counts the demand's server group on each."""
-        known, soft, scale = self._kinds[demand.kind]
+        """Compare nodes. ``members`` counts the request's server group on each."""
+        known, soft, scale = self._kinds[request.kind]
         weights = {node: known[node] for node in nodes}
         if soft:
-            sign = 1 if demand.policy == "soft-affinity" else -1
+            sign = 1 if request.policy == "soft-affinity" else -1
             shares = normalize([sign * members[node] for node in nodes])
             for node, share in zip(nodes, shares, strict=True):
                 total = known[node].total + soft[node] * share
@@ -91,19 +91,22 @@ class BatchWeights:
 
 
 def _weigh(
-    survey: Survey, demand: Demand, weighers: Sequence[Any], failures: Mapping[str, int]
+    survey: Survey,
+    request: Request,
+    weighers: Sequence[Any],
+    failures: Mapping[str, int],
 ) -> _Weighed:
-    offers = [_with(failures, offer) for offer in survey.offers[demand.kind].values()]
+    offers = [_with(failures, offer) for offer in survey.offers[request.kind].values()]
     others = [one for one in weighers if type(one) not in _SOFT_GROUPS]
     soft = {
         offer.uuid: weighing.finite(one.weight_multiplier(offer))
         for one in weighers
-        if type(one) in _SOFT_GROUPS and one.policy_name == demand.policy
+        if type(one) in _SOFT_GROUPS and one.policy_name == request.policy
         for offer in offers
     }
     costs = (survey.costs(offer.uuid) for offer in offers)
-    scale = weighing.dearest(costs, survey.flavors[demand.kind].vcpus)
-    return _Weighed(weighing.weigh(others, offers, demand.spec), soft, scale)
+    scale = weighing.dearest(costs, survey.flavors[request.kind].vcpus)
+    return _Weighed(weighing.weigh(others, offers, request.spec), soft, scale)
 
 
 def _with(failures: Mapping[str, int], offer: Offer) -> Offer:

@@ -16,7 +16,7 @@ from oslo_log import log as logging
 from nova_diskanti.cloud import allocations
 from nova_diskanti.cloud.allocations import Allocation
 from nova_diskanti.scheduler import lookups, outage
-from nova_diskanti.scheduler.request import Demand
+from nova_diskanti.scheduler.request import Request
 
 LOG = logging.getLogger(__name__)
 
@@ -43,16 +43,16 @@ class Candidates:
         other._running, other._by_node = dict(self._running), set(self._by_node)
         return other
 
-    def ask(self, placement: Any, demands: Collection[Demand]) -> dict[Demand, str]:
-        """Put each distinct query once. Return the demands left without an answer.
+    def ask(self, placement: Any, requests: Collection[Request]) -> dict[Request, str]:
+        """Put each distinct query once. Return the requests left without an answer.
 
-        Raises a query's error instead, if no demand has all its answers.
+        Raises a query's error instead, if no request has all its answers.
         """
         calls = {
             key: self._running.pop(key).result
             if key in self._running
             else functools.partial(_ask, placement, *call, key in self._by_node)
-            for key, call in _distinct(demands).items()
+            for key, call in _distinct(requests).items()
         }
         self.answers, missing, errors = {}, {}, []
         for key, future in lookups.run(calls, self._wait).items():
@@ -65,23 +65,23 @@ class Candidates:
             else:
                 self.answers[key] = future.result()
         unanswered = {
-            demand: missing[key]
-            for demand in demands
-            for key in _keys(demand)
+            request: missing[key]
+            for request in requests
+            for key in _keys(request)
             if key in missing
         }
-        if errors and len(unanswered) == len(demands):
+        if errors and len(unanswered) == len(requests):
             raise errors[0]
         return unanswered
 
-    def listed(self, demand: Demand) -> Iterable[Allocation]:
-        return (one for key in _keys(demand) for one in self.answers[key].candidates)
+    def listed(self, request: Request) -> Iterable[Allocation]:
+        return (one for key in _keys(request) for one in self.answers[key].candidates)
 
-    def widen(self, placement: Any, demands: Collection[Demand]) -> set[Demand]:
-        """Return the demands whose answers may lack nodes, which ask() now adds."""
+    def widen(self, placement: Any, requests: Collection[Request]) -> set[Request]:
+        """Return the requests whose answers may lack nodes, which ask() now adds."""
         calls = {
             key: functools.partial(_unlisted, placement, *call, self.answers[key])
-            for key, call in _distinct(demands).items()
+            for key, call in _distinct(requests).items()
             if key not in self._by_node
         }
         cut = {
@@ -90,16 +90,16 @@ class Candidates:
             if not future.done() or future.exception() or future.result()
         }
         self._by_node |= cut
-        return {demand for demand in demands if not cut.isdisjoint(_keys(demand))}
+        return {request for request in requests if not cut.isdisjoint(_keys(request))}
 
 
-def _keys(demand: Demand) -> list[str]:
-    return [query.to_querystring() for query in demand.queries]
+def _keys(request: Request) -> list[str]:
+    return [query.to_querystring() for query in request.queries]
 
 
-def _distinct(demands: Iterable[Demand]) -> dict[str, tuple[Any, Any]]:
+def _distinct(requests: Iterable[Request]) -> dict[str, tuple[Any, Any]]:
     """Return a context and a query for each query string."""
-    kinds = {demand.kind: demand for demand in demands}.values()
+    kinds = {request.kind: request for request in requests}.values()
     return {q.to_querystring(): (d.context, q) for d in kinds for q in d.queries}
 
 

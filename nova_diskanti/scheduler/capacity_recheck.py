@@ -14,11 +14,13 @@ from nova_diskanti.cloud import allocations, capacity
 from nova_diskanti.cloud.trees import CALLS_AT_ONCE
 from nova_diskanti.scheduler.claims import Picks
 from nova_diskanti.scheduler.outage import Outage
-from nova_diskanti.scheduler.request import Demand
+from nova_diskanti.scheduler.request import Request
 
 
-def overdrawn(placement: Any, before: Mapping[str, Any], claimed: Picks) -> set[Demand]:
-    """Return the demands that have claimed from something now over capacity.
+def over_capacity(
+    placement: Any, before: Mapping[str, Any], claimed: Picks
+) -> set[Request]:
+    """Return the requests that have claimed from something now over capacity.
 
     ``before`` holds Placement's provider summaries from before the claims.
     """
@@ -31,14 +33,14 @@ def overdrawn(placement: Any, before: Mapping[str, Any], claimed: Picks) -> set[
 
     exceeded = functools.cache(functools.partial(capacity.exceeded, get))
 
-    legs = [
-        (demand, pick.node, *leg)
-        for demand, picks in claimed.items()
+    amounts = [
+        (request, pick.node, *each)
+        for request, picks in claimed.items()
         for pick in picks
-        for leg in allocations.amounts(pick.allocation)
+        for each in allocations.amounts(pick.allocation)
     ]
     ours: dict[str, Counter[str]] = defaultdict(Counter)
-    for _, _, provider, resource, amount in legs:
+    for _, _, provider, resource, amount in amounts:
         ours[provider][resource] += amount
 
     def is_undisturbed(node: str) -> bool:
@@ -47,13 +49,13 @@ def overdrawn(placement: Any, before: Mapping[str, Any], claimed: Picks) -> set[
         now = get(f"/resource_providers/{node}/usages")["usages"]
         return Counter(now) == Counter(used) + ours[node]
 
-    nodes = list({node for _, node, *_ in legs})
+    nodes = list({node for _, node, *_ in amounts})
     with futures.ThreadPoolExecutor(CALLS_AT_ONCE) as pool:
         undisturbed = set(itertools.compress(nodes, pool.map(is_undisturbed, nodes)))
 
     return {
-        demand
-        for demand, node, provider, resource, _ in legs
+        request
+        for request, node, provider, resource, _ in amounts
         if not (before[provider]["root_provider_uuid"] == node and node in undisturbed)
         and resource in exceeded(provider)
     }

@@ -5,47 +5,47 @@ from collections.abc import Sequence
 
 import nova.conf
 
-from nova_diskanti.scheduler.request import Demand
+from nova_diskanti.scheduler.request import Request
 from nova_diskanti.scheduler.survey import Survey
 from nova_diskanti.scheduler.tentative_plan import Pick
 
 CONF = nova.conf.CONF
 
 
-class Losses:
+class ClaimRetries:
     """A race lost to another scheduler is free: it says nothing about the room left.
 
     Only a failure that nothing explains uses up one of ``claim_attempts``.
     """
 
     def __init__(self) -> None:
-        self._unjudged: dict[Demand, Sequence[Pick]] = {}
-        self._failures: Counter[Demand] = Counter()
-        self._by_node: dict[Demand, Counter[str]] = defaultdict(Counter)
+        self._unjudged: dict[Request, Sequence[Pick]] = {}
+        self._failures: Counter[Request] = Counter()
+        self._by_node: dict[Request, Counter[str]] = defaultdict(Counter)
 
-    def failed(self, demand: Demand) -> None:
-        self._failures[demand] += 1
+    def failed(self, request: Request) -> None:
+        self._failures[request] += 1
 
-    def refused(self, demand: Demand, picks: Sequence[Pick]) -> None:
+    def refused(self, request: Request, picks: Sequence[Pick]) -> None:
         """Note a claim that Placement refused. The next survey shows why."""
-        self._unjudged[demand] = picks
+        self._unjudged[request] = picks
 
     def judge(self, survey: Survey) -> None:
         """Count as failed the refused claims for which there is still room."""
-        for demand, picks in self._unjudged.items():
+        for request, picks in self._unjudged.items():
             if _has_room(survey, picks):
-                self.failed(demand)
-                self._by_node[demand].update({pick.node for pick in picks})
+                self.failed(request)
+                self._by_node[request].update({pick.node for pick in picks})
         self._unjudged.clear()
 
-    def is_hopeless(self, demand: Demand) -> bool:
-        return self._failures[demand] >= CONF.diskanti.claim_attempts
+    def is_hopeless(self, request: Request) -> bool:
+        return self._failures[request] >= CONF.diskanti.claim_attempts
 
-    def barred(self) -> dict[Demand, set[str]]:
+    def barred(self) -> dict[Request, set[str]]:
         """Return the nodes that keep refusing for a hidden cause, such as max_unit."""
         return {
-            demand: {node for node, failures in nodes.items() if failures > 1}
-            for demand, nodes in self._by_node.items()
+            request: {node for node, failures in nodes.items() if failures > 1}
+            for request, nodes in self._by_node.items()
         }
 
 

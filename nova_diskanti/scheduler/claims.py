@@ -16,12 +16,12 @@ from oslo_log import log as logging
 from nova_diskanti.cloud import allocations
 from nova_diskanti.cloud.allocations import Held
 from nova_diskanti.scheduler import outage
-from nova_diskanti.scheduler.request import Demand
+from nova_diskanti.scheduler.request import Request
 from nova_diskanti.scheduler.tentative_plan import Pick
 
 LOG = logging.getLogger(__name__)
 
-Picks = Mapping[Demand, Sequence[Pick]]
+Picks = Mapping[Request, Sequence[Pick]]
 
 #: How often a claim is written back before Placement counts as not answering.
 _UNDO_WRITES = 3
@@ -39,10 +39,10 @@ class Verdict(enum.Enum):
 
 
 class Claim:
-    """What one demand has written to Placement, and what its instances held before."""
+    """What one request has written to Placement, and what its instances held before."""
 
-    def __init__(self, demand: Demand) -> None:
-        self.demand = demand
+    def __init__(self, request: Request) -> None:
+        self.request = request
         #: Whether Placement may hold something that was sent.
         self.pending = False
         self._before: dict[str, Held] = defaultdict(dict)
@@ -62,7 +62,7 @@ class Claim:
         for pick in picks:
             instance = pick.instance
             generation = 0 if instance in self._husks else None
-            if self.demand.is_move:
+            if self.request.is_move:
                 now = self._read(placement, instance)
                 generation = now.get("consumer_generation", generation)
                 if allocations.held(now) not in self._sent[instance]:
@@ -80,7 +80,7 @@ class Claim:
         """Find out why Placement expected another generation of a consumer."""
         now = {
             instance: allocations.held(self._read(placement, instance))
-            for instance in self.demand.instances
+            for instance in self.request.instances
         }
         if all(now[i] == self._sent[i][-1] for i in now):
             return Verdict.WON
@@ -96,18 +96,18 @@ class Claim:
     def undo(self, placement: Any) -> None:
         """Put back what the instances held before, or raise one of outage.ERRORS."""
         if self.pending:
-            for instance in self.demand.instances:
+            for instance in self.request.instances:
                 self._restore(placement, instance)
 
     def release(self) -> None:
-        """Take back whatever a demand that has failed for good may hold."""
+        """Take back whatever a request that has failed for good may hold."""
         if not self.pending:
             return
         try:
             with outage.placement() as placement:
                 self.undo(placement)
         except (outage.Outage, ValueError) as error:
-            instances = ", ".join(self.demand.instances)
+            instances = ", ".join(self.request.instances)
             LOG.error("Could not take back the claim of %s: %s", instances, error)
         self.pending = False
 
@@ -143,49 +143,49 @@ class Claim:
         return self._put(placement, instance, self._consumer({}, 0)).status_code == 204
 
     def _read(self, placement: Any, instance: str) -> dict[str, Any]:
-        return placement.get_allocs_for_consumer(self.demand.context, instance)
+        return placement.get_allocs_for_consumer(self.request.context, instance)
 
     def _put(self, placement: Any, instance: str, body: Mapping[str, Any]) -> Any:
         return placement.put(
             f"/allocations/{instance}",
             body,
             version=allocations.VERSION,
-            global_request_id=self.demand.context.global_id,
+            global_request_id=self.request.context.global_id,
         )
 
     def _consumer(self, held: Held, generation: int | None) -> dict[str, Any]:
-        spec = self.demand.spec
+        spec = self.request.spec
         user = spec.user_id if "user_id" in spec else None
         return {
             "allocations": held,
             "project_id": spec.project_id,
-            "user_id": user or self.demand.context.user_id,
+            "user_id": user or self.request.context.user_id,
             "consumer_generation": generation,
         }
 
 
 def write(
     placement: Any,
-    claims: Mapping[Demand, Claim],
+    claims: Mapping[Request, Claim],
     picks: Picks,
     roots: Mapping[str, str],
-) -> dict[Demand, Verdict]:
-    """Claim each demand in full or not at all. ``roots`` has each provider's root.
+) -> dict[Request, Verdict]:
+    """Claim each request in full or not at all. ``roots`` has each provider's root.
 
     New builds go in one atomic call. If that is not granted they go one by one, as
-    moves do, so that a demand that cannot be claimed holds up no other.
+    moves do, so that a request that cannot be claimed holds up no other.
     """
 
-    def post(demands: Collection[Demand]) -> Verdict:
-        return _post(placement, [claims[d] for d in demands], picks, roots)
+    def post(requests: Collection[Request]) -> Verdict:
+        return _post(placement, [claims[r] for r in requests], picks, roots)
 
     verdicts = {}
-    builds = [demand for demand in picks if not demand.is_move]
+    builds = [request for request in picks if not request.is_move]
     if len(builds) > 1 and post(builds) is Verdict.WON:
         verdicts = dict.fromkeys(builds, Verdict.WON)
-    for demand in (demand for demand in picks if demand not in verdicts):
-        verdicts[demand] = post([demand])
-        if verdicts[demand] is Verdict.FAILED and not outage.is_up():
+    for request in (request for request in picks if request not in verdicts):
+        verdicts[request] = post([request])
+        if verdicts[request] is Verdict.FAILED and not outage.is_up():
             break
     return dict.fromkeys(picks, Verdict.FAILED) | verdicts
 
@@ -196,7 +196,7 @@ def _post(
     body: dict[str, Any] = {}
     try:
         for claim in claims:
-            body |= claim.consumers(placement, picks[claim.demand], roots)
+            body |= claim.consumers(placement, picks[claim.request], roots)
         clean = [claim for claim in claims if not claim.pending]
         for claim in claims:
             claim.pending = True
@@ -205,7 +205,7 @@ def _post(
             "/allocations",
             body,
             version=allocations.VERSION,
-            global_request_id=claims[0].demand.context.global_id,
+            global_request_id=claims[0].request.context.global_id,
         )
         if response.status_code == 204:
             return Verdict.WON

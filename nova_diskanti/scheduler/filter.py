@@ -8,7 +8,7 @@ from oslo_log import log as logging
 
 from nova_diskanti.cloud import release
 from nova_diskanti.scheduler import stale_candidates
-from nova_diskanti.scheduler.request_state import Errand
+from nova_diskanti.scheduler.request_state import RequestState
 from nova_diskanti.scheduler.survey import is_offer
 
 LOG = logging.getLogger(__name__)
@@ -30,11 +30,11 @@ class DiskantiFilter(filters.BaseHostFilter):
             return hosts
         if not (hosts := [host for host in hosts if host.allocation_candidates]):
             return []
-        if (errand := Errand.of(hosts[0])) is None:
+        if (request_state := RequestState.of(hosts[0])) is None:
             hosts = stale_candidates.corrected(spec_obj, hosts, DiskantiFilter)
-            return Errand(spec_obj, hosts).admit(spec_obj, hosts) if hosts else []
+            return RequestState(spec_obj, hosts).admit(spec_obj, hosts) if hosts else []
         try:
-            return errand.admit(spec_obj, hosts)
+            return request_state.admit(spec_obj, hosts)
         except Exception:
             # Nova has claimed for earlier instances of this request by now. It takes
             # that back when no host is left, but not when a filter raises.

@@ -26,7 +26,7 @@ from nova_diskanti.scheduler.batcher import Batcher, Limits, QueueFull
 from nova_diskanti.scheduler.identity import Identity
 from nova_diskanti.scheduler.metrics import Metrics
 from nova_diskanti.scheduler.notifications import Notifications
-from nova_diskanti.scheduler.outcomes import REASONS, Fate, Refusal
+from nova_diskanti.scheduler.outcomes import REASONS, Outcome, Refusal
 from nova_diskanti.scheduler.sweeper import Sweeper
 from nova_diskanti.scheduler.worker import Worker
 
@@ -37,8 +37,8 @@ conf.register_opts(CONF)
 #: A whole queue reading the databases at once would exhaust their connection pools.
 _READERS = 32
 
-#: A demand, and the time at which its caller gives up.
-_Entry = tuple[request.Demand, float]
+#: A request, and the time at which its caller gives up.
+_Entry = tuple[request.Request, float]
 
 
 class DiskantiManager(manager.SchedulerManager):
@@ -114,13 +114,13 @@ class DiskantiManager(manager.SchedulerManager):
                 return_objects,
                 return_alternates,
             )
-        fate = Fate.ERROR
+        outcome = Outcome.ERROR
         try:
             with self._batcher.visit(CONF.diskanti.max_queue_size):
                 answer = self._claim_destinations(
                     context, spec_obj, instance_uuids, return_objects, return_alternates
                 )
-            fate = Fate.PLACED
+            outcome = Outcome.PLACED
             return answer
         except QueueFull as error:
             LOG.warning(
@@ -129,17 +129,17 @@ class DiskantiManager(manager.SchedulerManager):
                 error,
                 instance_uuid=instance_uuids[0],
             )
-            fate = Fate.QUEUE_FULL
-            raise exception.NoValidHost(reason=REASONS[fate]) from None
+            outcome = Outcome.QUEUE_FULL
+            raise exception.NoValidHost(reason=REASONS[outcome]) from None
         except Refusal as refusal:
-            fate = refusal.fate
+            outcome = refusal.outcome
             # An instance action keeps only the traceback, so this line names the error.
             raise exception.NoValidHost(reason=str(refusal)) from None
         except exception.NoValidHost:
-            fate = Fate.NO_HOST
+            outcome = Outcome.NO_HOST
             raise
         finally:
-            self.metrics.requests.labels(fate).inc()
+            self.metrics.requests.labels(outcome).inc()
 
     def _claim_destinations(
         self,
@@ -175,7 +175,7 @@ class DiskantiManager(manager.SchedulerManager):
             grant.claim.release()
             raise
 
-    def _join_batch(self, wanted: request.Demand, expiry: float) -> Grant:
+    def _join_batch(self, wanted: request.Request, expiry: float) -> Grant:
         result = self._batcher.submit((wanted, expiry), len(wanted.instances))
         if isinstance(result, Separated):
             with self._batcher.away():

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import nova.conf
 
-from nova_diskanti.scheduler.request import Demand
+from nova_diskanti.scheduler.request import Request
 
 CONF = nova.conf.CONF
 
@@ -15,7 +15,7 @@ CONF = nova.conf.CONF
 Members = dict[str, dict[str, set[str]]]
 
 #: Long enough for a claimed instance to reach its host, in a live migration too.
-_IN_FLIGHT_SECONDS = 3600
+_REMEMBER_SECONDS = 3600
 
 
 class _Sent(NamedTuple):
@@ -34,32 +34,34 @@ class GroupMembers:
     def __init__(self) -> None:
         self._sent: dict[str, _Sent] = {}
 
-    def note(self, demand: Demand, instance: str, node: str) -> bool:
+    def note(self, request: Request, instance: str, node: str) -> bool:
         """Remember a member's claim, ours or a rival's. Say whether that is news."""
         known = self._sent.get(instance)
-        self._sent[instance] = _Sent(demand.group_key, node, time.monotonic())
+        self._sent[instance] = _Sent(request.group_key, node, time.monotonic())
         return known is None or known.node != node
 
     def locate(
-        self, demands: Sequence[Demand], states: Mapping[str, Any], placement: Any
+        self, requests: Sequence[Request], states: Mapping[str, Any], placement: Any
     ) -> Members:
-        """Return the members of the demands' groups."""
+        """Return the members of the requests' groups."""
         listed: dict[str, set[str]] = defaultdict(set)
-        for demand in demands:
-            if demand.group is not None:
-                listed[demand.group_key].update(demand.group.members or ())
+        for request in requests:
+            if request.group is not None:
+                listed[request.group_key].update(request.group.members or ())
         members: Members = {group: defaultdict(set) for group in listed}
 
-        oldest = time.monotonic() - _IN_FLIGHT_SECONDS
+        oldest = time.monotonic() - _REMEMBER_SECONDS
         self._sent = {i: sent for i, sent in self._sent.items() if sent.when > oldest}
-        tied = {demand.group_key for demand in demands if demand.policy == "affinity"}
+        tied = {
+            request.group_key for request in requests if request.policy == "affinity"
+        }
         for instance, sent in list(self._sent.items()):
             state = states.get(sent.node)
             # A member on a host that is no candidate matters only to affinity.
             if sent.group not in (listed if state else tied):
                 continue
             if (state and instance in state.instances) or sent.node in (
-                placement.get_allocs_for_consumer(demands[0].context, instance)
+                placement.get_allocs_for_consumer(requests[0].context, instance)
             )["allocations"]:
                 members[sent.group][state.host if state else sent.node].add(instance)
             else:

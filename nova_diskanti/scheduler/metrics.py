@@ -9,7 +9,7 @@ import prometheus_client as prometheus
 from oslo_log import log as logging
 
 from nova_diskanti.exception import DiskantiError
-from nova_diskanti.scheduler.outcomes import Fate
+from nova_diskanti.scheduler.outcomes import Outcome
 
 CONF = nova.conf.CONF
 LOG = logging.getLogger(__name__)
@@ -58,8 +58,8 @@ class Metrics:
         self.requests = prometheus.Counter(
             "requests", "Requests answered, by outcome.", ["outcome"], **ours
         )
-        for fate in Fate:
-            self.requests.labels(fate)
+        for outcome in Outcome:
+            self.requests.labels(outcome)
         prometheus.Gauge(
             "queue_depth", "Requests taken in and not yet answered.", **ours
         ).set_function(queue_depth)

@@ -5,7 +5,7 @@ import enum
 from nova_diskanti.exception import DiskantiError
 
 
-class Fate(enum.StrEnum):
+class Outcome(enum.StrEnum):
     """The values are the ``outcome`` labels of the metrics."""
 
     PLACED = "placed"
@@ -19,18 +19,18 @@ class Fate(enum.StrEnum):
 
 
 REASONS = {
-    Fate.NO_HOST: "There are not enough hosts available.",
-    Fate.QUEUE_FULL: "The scheduler's queue is full. Try again later.",
-    Fate.PLACEMENT_DOWN: "The Placement service is not answering. Try again later.",
-    Fate.CLAIM_FAILED: "A host was chosen, but its resources could not be claimed.",
-    Fate.ABANDONED: "The request had timed out before it could be scheduled.",
-    Fate.DUPLICATE: "The request reached the scheduler twice.",
+    Outcome.NO_HOST: "There are not enough hosts available.",
+    Outcome.QUEUE_FULL: "The scheduler's queue is full. Try again later.",
+    Outcome.PLACEMENT_DOWN: "The Placement service is not answering. Try again later.",
+    Outcome.CLAIM_FAILED: "A host was chosen, but its resources could not be claimed.",
+    Outcome.ABANDONED: "The request had timed out before it could be scheduled.",
+    Outcome.DUPLICATE: "The request reached the scheduler twice.",
 }
 
 
 class Refusal(DiskantiError):
     """A request gets no host. As in Nova, its user learns nothing about the cloud."""
 
-    def __init__(self, fate: Fate, reason: str) -> None:
+    def __init__(self, outcome: Outcome, reason: str) -> None:
         super().__init__(reason)
-        self.fate = fate
+        self.outcome = outcome

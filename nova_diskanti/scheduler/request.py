@@ -23,10 +23,10 @@ _INCIDENTAL = frozenset({"instance_uuid", "num_instances", "nova_object.changes"
 
 
 @dataclass(frozen=True, eq=False)
-class Demand:
+class Request:
     """Instances of one request spec, to be placed all or none.
 
-    Demands of one ``kind`` get the same answers from Placement and the filters.
+    Requests of one ``kind`` get the same answers from Placement and the filters.
     ``queries`` holds the Placement query and, for pinned CPUs, Nova's fallback.
     """
 
@@ -38,7 +38,7 @@ class Demand:
     alternates: int
     queries: tuple[Any, ...]
     kind: str
-    #: The drives that a consolidation pass wants for this move, as in its Intent.
+    #: The drives that a consolidation pass wants for this move, as in its JournalEntry.
     planned_drives: tuple[str, ...] = ()
     origin: Origin | None = None
     #: Called before each attempt for which Placement has candidates.
@@ -59,7 +59,7 @@ class Demand:
 
     @property
     def policy(self) -> str | None:
-        """The server group policy that this demand must follow."""
+        """The server group policy that this request must follow."""
         return None if self.group is None or self.forced else self.group.policy
 
     @property
@@ -113,7 +113,7 @@ def prepare(
     instances: Sequence[str],
     host_manager: Any,
     with_alternates: bool,
-) -> Demand:
+) -> Request:
     """Read a request. It has joined no batch yet, so it can only fail itself."""
     context = context.elevated()
     layout, is_move, planned_drives, origin = needs(context, spec, instances)
@@ -127,7 +127,7 @@ def prepare(
         layout.sizes,
         instances if is_move else None,
     ]
-    return Demand(
+    return Request(
         context,
         spec,
         tuple(instances),
@@ -158,7 +158,7 @@ def _planned_drives(spec: Any, instance: str) -> tuple[str, ...]:
     if reply.status_code == 200:
         for trait in reply.json()["traits"]:
             with contextlib.suppress(ValueError):
-                return migration_journal.Intent.parse(trait).drives
+                return migration_journal.JournalEntry.parse(trait).drives
     return ()
 
 

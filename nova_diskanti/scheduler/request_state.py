@@ -22,8 +22,8 @@ LOG = logging.getLogger(__name__)
 
 #: Nova tells a filter of no request's end, but each has its own host states, which
 #: are freed then. The spec is in a reference cycle and lasts until that is collected.
-_BY_HOST: weakref.WeakKeyDictionary[Any, "Errand"] = weakref.WeakKeyDictionary()
-_UNDER_WAY: weakref.WeakSet["Errand"] = weakref.WeakSet()
+_BY_HOST: weakref.WeakKeyDictionary[Any, "RequestState"] = weakref.WeakKeyDictionary()
+_UNDER_WAY: weakref.WeakSet["RequestState"] = weakref.WeakSet()
 _LOCK = threading.Lock()
 
 
@@ -34,7 +34,7 @@ class _Proposal(NamedTuple):
     candidates: list[Allocation]
 
 
-class Errand:
+class RequestState:
     """One reading of Placement, less what Nova has claimed for the request since.
 
     Nova tries one candidate on each host, and a host whose claim fails is lost to
@@ -50,16 +50,18 @@ class Errand:
         # Before the reading, which may or may not count what these will claim.
         with _LOCK:
             others = list(_UNDER_WAY)
-            self._rivals: list[Counter[str]] = [other._wanted for other in others]
+            self._wanted_by_others: list[Counter[str]] = [
+                other._wanted for other in others
+            ]
             for other in others:
-                other._rivals.append(self._wanted)
+                other._wanted_by_others.append(self._wanted)
             _UNDER_WAY.add(self)
             _BY_HOST.update(dict.fromkeys(hosts, self))
         self._summaries = _read(spec, hosts)
         self.providers = Providers(self._summaries)
 
     @staticmethod
-    def of(host: Any) -> "Errand | None":
+    def of(host: Any) -> "RequestState | None":
         """Return the errand of the request that Nova made this host state for."""
         return _BY_HOST.get(host)
 
@@ -73,8 +75,8 @@ class Errand:
         with _LOCK:
             self._book(spec)
             contested: Counter[str] = Counter()
-            for rival in self._rivals:
-                contested.update(rival)
+            for wanted in self._wanted_by_others:
+                contested.update(wanted)
             self._wanted.clear()
             self._wanted.update(self._claimed)
             self._proposals.clear()

@@ -9,8 +9,8 @@ from nova import objects
 
 from nova_diskanti.cloud import allocations
 from nova_diskanti.cloud.disks import Layout
-from nova_diskanti.scheduler.request import Demand
-from nova_diskanti.scheduler.tentative_plan import Draft, Pick
+from nova_diskanti.scheduler.request import Request
+from nova_diskanti.scheduler.tentative_plan import Pick, TentativePlan
 
 #: Nodes of equal merit, in turn, provided that they are tight or are not.
 _Tier = tuple[deque[str], bool]
@@ -25,14 +25,14 @@ class Selections:
     alternates are needed of many hosts, so a host is tried only when its turn comes.
     """
 
-    def __init__(self, draft: Draft) -> None:
-        self._draft = draft
+    def __init__(self, tentative: TentativePlan) -> None:
+        self._tentative = tentative
         self._ranked: dict[str, list[_Tier]] = {}
         self._spares: dict[tuple[str, Layout, str], tuple[Pick, bool] | None] = {}
 
-    def of(self, demand: Demand) -> list[list[Any]]:
+    def of(self, request: Request) -> list[list[Any]]:
         """Return, for each instance, its selection followed by its alternates."""
-        picks = self._draft.picks[demand]
+        picks = self._tentative.picks[request]
         chosen = {pick.node for pick in picks}
         result = []
         for pick in picks:
@@ -40,16 +40,16 @@ class Selections:
                 other
                 for other in self._alternates(pick, chosen)
                 if other.offer.cell_uuid == pick.offer.cell_uuid
-                and self._draft.admitted(demand, pick.instance, [other.node])
+                and self._tentative.admitted(request, pick.instance, [other.node])
             )
-            spares = itertools.islice(others, demand.alternates)
+            spares = itertools.islice(others, request.alternates)
             result.append([_selection(one) for one in (pick, *spares)])
         return result
 
     def _alternates(self, pick: Pick, chosen: set[str]) -> Iterator[Pick]:
-        if pick.demand.kind not in self._ranked:
-            self._ranked[pick.demand.kind] = self._tiers(pick.demand)
-        for nodes, tight in self._ranked[pick.demand.kind]:
+        if pick.request.kind not in self._ranked:
+            self._ranked[pick.request.kind] = self._tiers(pick.request)
+        for nodes, tight in self._ranked[pick.request.kind]:
             for _ in range(len(nodes)):
                 node = nodes.popleft()
                 if node in chosen:
@@ -59,14 +59,18 @@ class Selections:
                     nodes.append(node)
                     yield spare[0]
 
-    def _tiers(self, demand: Demand) -> list[_Tier]:
+    def _tiers(self, request: Request) -> list[_Tier]:
         """Return every node twice: as if it had room to spare, and as if not."""
-        draft = self._draft
-        scale = draft.ground.weights.scale(demand)
-        penalties = draft.penalties(demand, draft.survey.offers[demand.kind])
+        tentative = self._tentative
+        scale = tentative.inputs.weights.scale(request)
+        penalties = tentative.penalties(request, tentative.survey.offers[request.kind])
         tiers: dict[tuple[float, bool, float, int], deque[str]] = defaultdict(deque)
         for node, penalty in penalties.items():
-            cost = 0 if draft.providers.in_use(node) else draft.survey.costs(node)[0]
+            cost = (
+                0
+                if tentative.providers.in_use(node)
+                else tentative.survey.costs(node)[0]
+            )
             for tight in (False, True):
                 # A weight that comes before any cost comes before spare room too.
                 merit = penalty.cost // scale, tight, cost + penalty.cost, penalty.rank
@@ -75,16 +79,16 @@ class Selections:
 
     def _spare(self, pick: Pick, node: str) -> tuple[Pick, bool] | None:
         """Return a pick on a node that has room, and whether that is all its room."""
-        draft, demand = self._draft, pick.demand
-        # Demands of a kind have the same sizes on drives, but not the same disks.
-        key = demand.kind, demand.layout, node
+        tentative, request = self._tentative, pick.request
+        # Requests of a kind have the same sizes on drives, but not the same disks.
+        key = request.kind, request.layout, node
         if key not in self._spares:
             self._spares[key] = None
-            disks = draft.providers.roomiest(node, demand.layout.sizes)
+            disks = tentative.providers.roomiest(node, request.layout.sizes)
             if disks is not None and (
-                other := draft.propose(demand, pick.instance, node, disks)
+                other := tentative.propose(request, pick.instance, node, disks)
             ):
-                tight = not draft.providers.fits(other.allocation, times=2)
+                tight = not tentative.providers.fits(other.allocation, times=2)
                 self._spares[key] = other, tight
         return self._spares[key]
 

@@ -16,7 +16,7 @@ from nova_diskanti.cloud.providers import Providers, as_flavor
 from nova_diskanti.model import Flavor
 from nova_diskanti.scheduler import cells, lookups
 from nova_diskanti.scheduler.candidates import Answer
-from nova_diskanti.scheduler.request import Demand
+from nova_diskanti.scheduler.request import Request
 
 LOG = logging.getLogger(__name__)
 
@@ -27,14 +27,14 @@ Offer = Any
 class Survey:
     """The hosts that Placement and the filters allow, before the batch is placed.
 
-    The filters are run once for each kind of demand. Nodes go by the UUID of their
+    The filters are run once for each kind of request. Nodes go by the UUID of their
     root provider. ``answers`` are Placement's, by query, and ``wait`` is how many
     seconds each lookup may take.
     """
 
     def __init__(
         self,
-        demands: Sequence[Demand],
+        requests: Sequence[Request],
         host_manager: Any,
         answers: Mapping[str, Answer],
         wait: float | None,
@@ -46,7 +46,7 @@ class Survey:
         self.summaries: dict[str, Any] = {}
         for answer in answers.values():
             self.summaries.update(answer.summaries)
-        #: What went wrong for a kind. It fails those demands and no others.
+        #: What went wrong for a kind. It fails those requests and no others.
         self.errors: dict[str, BaseException] = {}
         #: What a kind is still waiting for. It has no offers.
         self.late: dict[str, str] = {}
@@ -59,17 +59,17 @@ class Survey:
         #: Providers outside a node's tree that it draws on, such as shared storage.
         self.shared: dict[str, set[str]] = defaultdict(set)
 
-        kinds = {demand.kind: demand for demand in demands}
+        kinds = {request.kind: request for request in requests}
         candidates = {kind: self._candidates(kinds[kind]) for kind in kinds}
         self.providers = Providers(self.summaries)
 
-        scopes: dict[str | None, list[Demand]] = defaultdict(list)
-        for demand in kinds.values():
-            scopes[demand.only_cell].append(demand)
-        readable = self._readable(demands) if demands else {}
+        scopes: dict[str | None, list[Request]] = defaultdict(list)
+        for request in kinds.values():
+            scopes[request.only_cell].append(request)
+        readable = self._readable(requests) if requests else {}
         calls = {}
         for cell, scope in scopes.items():
-            nodes = {node for demand in scope for node in candidates[demand.kind]}
+            nodes = {node for request in scope for node in candidates[request.kind]}
             calls[cell] = functools.partial(self._load, scope[0], nodes, readable)
         hosts = {}
         for cell, loading in lookups.run(calls, wait).items():
@@ -78,28 +78,28 @@ class Survey:
                 self.late |= {d.kind: f"{what} are slow to read" for d in scopes[cell]}
             elif error := loading.exception():
                 LOG.error("Reading the hosts failed.", exc_info=error)
-                self.errors |= {demand.kind: error for demand in scopes[cell]}
+                self.errors |= {request.kind: error for request in scopes[cell]}
             else:
                 self._keep(loaded := loading.result())
-                for demand in scopes[cell]:
-                    found = candidates[demand.kind]
-                    hosts[demand] = {n: found[n] for n in loaded if n in found}
+                for request in scopes[cell]:
+                    found = candidates[request.kind]
+                    hosts[request] = {n: found[n] for n in loaded if n in found}
 
         passing = {d: functools.partial(self._passing, d, hosts[d]) for d in hosts}
-        for demand, filtering in lookups.run(passing, wait).items():
-            instance = demand.instances[0]
+        for request, filtering in lookups.run(passing, wait).items():
+            instance = request.instances[0]
             if not filtering.done():
-                self.late[demand.kind] = f"the filters are slow for {instance}"
+                self.late[request.kind] = f"the filters are slow for {instance}"
             elif error := filtering.exception():
                 # Filters act on hints that the tenant wrote.
                 LOG.error("Filtering failed.", exc_info=error, instance_uuid=instance)
-                self.errors[demand.kind] = error
+                self.errors[request.kind] = error
             else:
-                self._offer(demand, hosts[demand], filtering.result())
+                self._offer(request, hosts[request], filtering.result())
 
-    def filter(self, demand: Demand, offers: Iterable[Offer]) -> dict[str, Offer]:
+    def filter(self, request: Request, offers: Iterable[Offer]) -> dict[str, Offer]:
         """Run Nova's enabled filters, which may also prune each one's candidates."""
-        passed = self._host_manager.get_filtered_hosts(offers, demand.spec) or ()
+        passed = self._host_manager.get_filtered_hosts(offers, request.spec) or ()
         return {offer.uuid: offer for offer in passed if offer.allocation_candidates}
 
     def costs(self, node: str) -> tuple[float, float]:
@@ -107,10 +107,10 @@ class Survey:
         drives = self.providers.drive_count(node)
         return self._terms[node].costs(self.states[node], drives)
 
-    def _candidates(self, demand: Demand) -> dict[str, list[Allocation]]:
+    def _candidates(self, request: Request) -> dict[str, list[Allocation]]:
         """Return Placement's candidates by the root of each provider in them."""
         found: dict[str, list[Allocation]] = defaultdict(list)
-        for index, query in enumerate(demand.queries):
+        for index, query in enumerate(request.queries):
             for candidate in self._answers[query.to_querystring()].candidates:
                 for root in {self._root(p) for p in candidate["allocations"]}:
                     reported = self.summaries[root]["resources"]
@@ -121,13 +121,13 @@ class Survey:
     def _root(self, provider: str) -> str:
         return self.summaries[provider]["root_provider_uuid"]
 
-    def _readable(self, demands: Sequence[Demand]) -> dict[str, Any]:
-        """Return the cells that answer, of those that the demands may use."""
+    def _readable(self, requests: Sequence[Request]) -> dict[str, Any]:
+        """Return the cells that answer, of those that the requests may use."""
         scopes = {
-            demand.kind: [demand.spec.requested_destination.cell]
-            if demand.only_cell
+            request.kind: [request.spec.requested_destination.cell]
+            if request.only_cell
             else self._host_manager.enabled_cells
-            for demand in demands
+            for request in requests
         }
         asked = {cell.uuid: cell for scope in scopes.values() for cell in scope}
         _, errors = cells.read_all(asked.values(), _ping, self._wait)
@@ -143,15 +143,15 @@ class Survey:
         return asked
 
     def _load(
-        self, demand: Demand, nodes: set[str], readable: Mapping[str, Any]
+        self, request: Request, nodes: set[str], readable: Mapping[str, Any]
     ) -> dict[str, Any]:
-        """Load those of the nodes that are in the cells this demand may use."""
-        if not nodes or demand.only_cell not in (None, *readable):
+        """Load those of the nodes that are in the cells this request may use."""
+        if not nodes or request.only_cell not in (None, *readable):
             return {}
         manager = copy.copy(self._host_manager)
         manager.enabled_cells = [c for c in manager.enabled_cells if c.uuid in readable]
         states = manager.get_host_states_by_uuids(
-            demand.context, list(nodes), demand.spec
+            request.context, list(nodes), request.spec
         )
         return {s.uuid: s for s in sorted(states, key=_name) if s.uuid is not None}
 
@@ -160,25 +160,25 @@ class Survey:
         self._terms.update({n: aggregates.terms(loaded[n].aggregates) for n in loaded})
 
     def _passing(
-        self, demand: Demand, candidates: dict[str, list[Allocation]]
+        self, request: Request, candidates: dict[str, list[Allocation]]
     ) -> dict[str, Offer]:
         offers = [
             as_offer(self.states[node], candidates[node])
             for node in candidates
-            if self._takes(demand, node)
+            if self._takes(request, node)
         ]
-        return self.filter(demand, offers) if offers else {}
+        return self.filter(request, offers) if offers else {}
 
     def _offer(
         self,
-        demand: Demand,
+        request: Request,
         candidates: dict[str, list[Allocation]],
         passed: dict[str, Offer],
     ) -> None:
-        self.offers[demand.kind] = passed
-        if demand.origin and not passed:
+        self.offers[request.kind] = passed
+        if request.origin and not passed:
             states = [self.states[node] for node in candidates]
-            demand.origin.explain(states, self.providers, demand.instances[0])
+            request.origin.explain(states, self.providers, request.instances[0])
 
         totals = set()
         for node, offer in passed.items():
@@ -190,17 +190,17 @@ class Survey:
         # Candidates differ only where some pin CPUs as PCPU and others as VCPU.
         distinct = [Counter(dict(total)) for total in totals]
         common = functools.reduce(operator.and_, distinct) if distinct else Counter()
-        self.resources[demand.kind] = common
-        self.flavors[demand.kind] = as_flavor(common, demand.layout.sizes)
+        self.resources[request.kind] = common
+        self.flavors[request.kind] = as_flavor(common, request.layout.sizes)
 
-    def _takes(self, demand: Demand, node: str) -> bool:
-        if demand.layout.needs_drives and not self.providers.drive_count(node):
+    def _takes(self, request: Request, node: str) -> bool:
+        if request.layout.needs_drives and not self.providers.drive_count(node):
             return False
-        if demand.origin and not demand.origin.permits(
+        if request.origin and not request.origin.permits(
             self.states[node], self.providers
         ):
             return False
-        return demand.forced or self._terms[node].permits(demand.spec.flavor)
+        return request.forced or self._terms[node].permits(request.spec.flavor)
 
 
 def as_offer(state: Any, candidates: Iterable[Allocation]) -> Offer:

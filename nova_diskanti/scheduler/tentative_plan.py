@@ -13,7 +13,7 @@ from nova_diskanti.cloud.allocations import Allocation
 from nova_diskanti.engine.online.penalties import Penalty
 from nova_diskanti.scheduler.batch_weights import BatchWeights
 from nova_diskanti.scheduler.memory import Members
-from nova_diskanti.scheduler.request import Demand
+from nova_diskanti.scheduler.request import Request
 from nova_diskanti.scheduler.survey import Offer, Survey, as_offer, consumed
 
 LOG = logging.getLogger(__name__)
@@ -23,7 +23,7 @@ LOG = logging.getLogger(__name__)
 class Pick:
     """An instance on a host, with the allocation that would claim it."""
 
-    demand: Demand
+    request: Request
     instance: str
     offer: Offer
     allocation: Allocation
@@ -34,11 +34,11 @@ class Pick:
 
 
 @dataclass(frozen=True)
-class Ground:
+class PlanInputs:
     """What every draft of a batch starts from.
 
     ``claimed`` are picks of this batch that Placement counts already and Nova does
-    not. ``barred`` are nodes on which a demand's claims keep failing. ``foreseen``
+    not. ``barred`` are nodes on which a request's claims keep failing. ``foreseen``
     are resource classes that the forecast needs, beyond vCPUs and RAM.
     """
 
@@ -46,11 +46,11 @@ class Ground:
     members: Members
     weights: BatchWeights
     claimed: Sequence[Pick]
-    barred: Mapping[Demand, Collection[str]]
+    barred: Mapping[Request, Collection[str]]
     foreseen: Collection[str]
 
 
-class Draft:
+class TentativePlan:
     """Picks that hold together.
 
     The model knows sums of resources. It knows nothing of NUMA cells, of which
@@ -58,128 +58,130 @@ class Draft:
     one instance at a time, each checked against those before it.
     """
 
-    def __init__(self, ground: Ground, picks: Iterable[Pick] = ()) -> None:
-        self.ground = ground
-        self.survey = ground.survey
+    def __init__(self, inputs: PlanInputs, picks: Iterable[Pick] = ()) -> None:
+        self.inputs = inputs
+        self.survey = inputs.survey
         self.providers = self.survey.providers.copy()
-        self.picks: dict[Demand, list[Pick]] = defaultdict(list)
-        self._members = copy.deepcopy(ground.members)
+        self.picks: dict[Request, list[Pick]] = defaultdict(list)
+        self._members = copy.deepcopy(inputs.members)
         self._changed: dict[str, Any] = {}
         self._refiltered: dict[str, dict[str, Offer | None]] = {}
-        for pick in ground.claimed:
+        for pick in inputs.claimed:
             if pick.node in self.survey.states:
                 self._consume(pick)
         for pick in picks:
             self._add(pick)
 
-    def without(self, demand: Demand) -> "Draft":
-        others = (p for d, picks in self.picks.items() if d != demand for p in picks)
-        return Draft(self.ground, others)
+    def without(self, request: Request) -> "TentativePlan":
+        others = (p for r, picks in self.picks.items() if r != request for p in picks)
+        return TentativePlan(self.inputs, others)
 
-    def missing(self, demand: Demand) -> tuple[str, ...]:
-        """Return the instances of a demand that have no pick yet."""
-        return demand.instances[len(self.picks[demand]) :]
+    def missing(self, request: Request) -> tuple[str, ...]:
+        """Return the instances of a request that have no pick yet."""
+        return request.instances[len(self.picks[request]) :]
 
-    def open_nodes(self, demand: Demand) -> list[str]:
+    def open_nodes(self, request: Request) -> list[str]:
         """Return the nodes that could take one more of this kind, drives aside."""
-        return [n for n in self.survey.offers[demand.kind] if self._find(demand, n)]
+        return [n for n in self.survey.offers[request.kind] if self._find(request, n)]
 
-    def members(self, demand: Demand, node: str) -> set[str]:
-        """Return the members of the demand's server group on a node's host."""
+    def members(self, request: Request, node: str) -> set[str]:
+        """Return the members of the request's server group on a node's host."""
         host = self.survey.states[node].host
-        return self._members[demand.group_key].get(host, set())
+        return self._members[request.group_key].get(host, set())
 
-    def group_hosts(self, demand: Demand, instance: str) -> set[str]:
+    def group_hosts(self, request: Request, instance: str) -> set[str]:
         """Return the hosts to which affinity ties an instance."""
-        located = self._members[demand.group_key]
-        return {*(demand.group.hosts or ())} | {
+        located = self._members[request.group_key]
+        return {*(request.group.hosts or ())} | {
             host for host, members in located.items() if members - {instance}
         }
 
     def admitted(
-        self, demand: Demand, instance: str, nodes: Iterable[str]
+        self, request: Request, instance: str, nodes: Iterable[str]
     ) -> list[str]:
         """Return the nodes on which an instance breaks no hard server group."""
-        barred = self.ground.barred.get(demand, ())
+        barred = self.inputs.barred.get(request, ())
         nodes = [node for node in nodes if node not in barred]
-        if demand.policy == "anti-affinity":
-            limit = demand.max_per_host
+        if request.policy == "anti-affinity":
+            limit = request.max_per_host
             return [
-                n for n in nodes if len(self.members(demand, n) - {instance}) < limit
+                n for n in nodes if len(self.members(request, n) - {instance}) < limit
             ]
-        if demand.policy == "affinity" and (tied := self.group_hosts(demand, instance)):
+        if request.policy == "affinity" and (
+            tied := self.group_hosts(request, instance)
+        ):
             return [n for n in nodes if self.survey.states[n].host in tied]
         return nodes
 
-    def penalties(self, demand: Demand, nodes: Collection[str]) -> dict[str, Penalty]:
-        """Compare nodes by weight, for the demand's next instance."""
+    def penalties(self, request: Request, nodes: Collection[str]) -> dict[str, Penalty]:
+        """Compare nodes by weight, for the request's next instance."""
         members = {}
-        if demand.policy is not None:
-            itself = set(self.missing(demand)[:1])
-            members = {n: len(self.members(demand, n) - itself) for n in nodes}
-        return self.ground.weights.penalties(demand, nodes, members)
+        if request.policy is not None:
+            itself = set(self.missing(request)[:1])
+            members = {n: len(self.members(request, n) - itself) for n in nodes}
+        return self.inputs.weights.penalties(request, nodes, members)
 
     def propose(
-        self, demand: Demand, instance: str, node: str, disks: Sequence[int]
+        self, request: Request, instance: str, node: str, disks: Sequence[int]
     ) -> Pick | None:
         """Return a pick with the given drives, unless filters or room forbid it."""
-        if not (found := self._find(demand, node)):
+        if not (found := self._find(request, node)):
             return None
         offer, allocation = found
         if self.providers.drive_count(node):
             drives = self.providers.planned(
-                node, demand.planned_drives, demand.layout.sizes
+                node, request.planned_drives, request.layout.sizes
             ) or self.providers.drives_at(node, disks)
-            allocation = allocations.with_drives(allocation, demand.layout, drives)
+            allocation = allocations.with_drives(allocation, request.layout, drives)
         if not self.providers.fits(allocation):
             return None
-        return Pick(demand, instance, offer, allocation)
+        return Pick(request, instance, offer, allocation)
 
-    def take(self, demand: Demand, node: str, disks: Sequence[int]) -> bool:
-        """Place the demand's next instance, or say that it may not go there."""
-        instance = self.missing(demand)[0]
-        if not self.admitted(demand, instance, [node]):
+    def take(self, request: Request, node: str, disks: Sequence[int]) -> bool:
+        """Place the request's next instance, or say that it may not go there."""
+        instance = self.missing(request)[0]
+        if not self.admitted(request, instance, [node]):
             return False
-        if pick := self.propose(demand, instance, node, disks):
+        if pick := self.propose(request, instance, node, disks):
             self._add(pick)
         return pick is not None
 
-    def _find(self, demand: Demand, node: str) -> tuple[Offer, Allocation] | None:
-        offer = self.survey.offers[demand.kind][node]
+    def _find(self, request: Request, node: str) -> tuple[Offer, Allocation] | None:
+        offer = self.survey.offers[request.kind][node]
         if node in self._changed:
             known = self._refiltered[node]
-            if demand.kind not in known:
-                known[demand.kind] = self._refilter(demand, offer)
-            offer = known[demand.kind]
+            if request.kind not in known:
+                known[request.kind] = self._refilter(request, offer)
+            offer = known[request.kind]
         for candidate in offer.allocation_candidates if offer else ():
             if self.providers.fits(candidate):
                 return offer, candidate
         return None
 
-    def _refilter(self, demand: Demand, offer: Offer) -> Offer | None:
+    def _refilter(self, request: Request, offer: Offer) -> Offer | None:
         fitting = [c for c in offer.allocation_candidates if self.providers.fits(c)]
         if not fitting:
             return None
         now = as_offer(self._changed[offer.uuid], fitting)
         try:
-            return self.survey.filter(demand, [now]).get(offer.uuid)
+            return self.survey.filter(request, [now]).get(offer.uuid)
         except Exception:
             LOG.exception(
-                "Filtering %s failed.", offer.host, instance_uuid=demand.instances[0]
+                "Filtering %s failed.", offer.host, instance_uuid=request.instances[0]
             )
             return None
 
     def _add(self, pick: Pick) -> None:
-        self.picks[pick.demand].append(pick)
+        self.picks[pick.request].append(pick)
         self.providers.book(pick.allocation)
         self._consume(pick)
 
     def _consume(self, pick: Pick) -> None:
         """Show the filters a pick, as Nova does, but on a copy of the host's state."""
         before = self._changed.get(pick.node, self.survey.states[pick.node])
-        spec = pick.demand.spec
+        spec = pick.request.spec
         state = consumed(before, pick.offer, spec, pick.allocation, pick.instance)
         self._changed[pick.node] = state
         self._refiltered[pick.node] = {}
-        if pick.demand.group is not None and pick.demand.group_key in self._members:
-            self._members[pick.demand.group_key][state.host].add(pick.instance)
+        if pick.request.group is not None and pick.request.group_key in self._members:
+            self._members[pick.request.group_key][state.host].add(pick.instance)

@@ -10,7 +10,7 @@ from nova_diskanti import conf
 from nova_diskanti.cloud import aggregates, allocations
 from nova_diskanti.cloud.providers import Providers
 from nova_diskanti.scheduler import weighing
-from nova_diskanti.scheduler.request_state import Errand
+from nova_diskanti.scheduler.request_state import RequestState
 
 CONF = nova.conf.CONF
 conf.register_opts(CONF)
@@ -43,7 +43,7 @@ class DiskantiWeigher(weights.BaseHostWeigher):
         self, weighed_obj_list: Sequence[Any], weight_properties: Any
     ) -> list[int]:
         hosts = [weighed.obj for weighed in weighed_obj_list]
-        if not (hosts and all(map(Errand.of, hosts))):
+        if not (hosts and all(map(RequestState.of, hosts))):
             # The filter has not run: it is not enabled, or Nova skipped it.
             return [0] * len(hosts)
         providers = _providers(hosts[0])
@@ -75,9 +75,9 @@ class DiskantiWeigher(weights.BaseHostWeigher):
 
 
 def _providers(host: Any) -> Providers:
-    errand = Errand.of(host)
-    assert errand is not None
-    return errand.providers
+    request_state = RequestState.of(host)
+    assert request_state is not None
+    return request_state.providers
 
 
 def _costs(providers: Providers, host: Any) -> tuple[float, float]:

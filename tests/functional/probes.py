@@ -21,7 +21,7 @@ def count(cloud, name, **labels):
     return registry.get_sample_value(f"diskanti_{name}", labels)
 
 
-def rival_claims(cloud, provider, resources, consumer=None):
+def competing_claim(cloud, provider, resources, consumer=None):
     """Claim as another scheduler would, and return a function that undoes it."""
     consumer = claim(cloud, {provider: resources} if resources else {}, consumer)
     return lambda: cloud.placement.delete(f"/allocations/{consumer}")

@@ -71,10 +71,10 @@ def test_leaked_claims_go_and_all_others_stay(cloud):
     assert "b" in cloud.claims(failed["id"])
 
     drive = next(iter(drives.legs(held(cloud, moved["id"]))))
-    leg = {drive: {"resources": {drives.RESOURCE_CLASS: 1}}}
+    on_drive = {drive: {"resources": {drives.RESOURCE_CLASS: 1}}}
     archived, typed, stranger = (str(uuid.uuid4()) for _ in range(3))
-    hold(cloud, archived, leg)
-    hold(cloud, typed, leg, consumer_type="RESERVATION")
+    hold(cloud, archived, on_drive)
+    hold(cloud, typed, on_drive, consumer_type="RESERVATION")
     hold(cloud, stranger, {cloud.provider("a")["uuid"]: {"resources": {"VCPU": 1}}})
 
     found = audit(hosts=False)

@@ -51,7 +51,7 @@ def test_a_cell_that_goes_down_in_a_move_leaves_it_to_a_later_pass(
         assert (names(second.made), second.emptied) == (["local"], ["dear"])
         assert (len(second.unfinished), second.recovered) == (1, [])
         assert "cell2" in second.text()
-        assert len(Placement().intents()) == 1
+        assert len(Placement().journal()) == 1
 
         with monkeypatch.context() as patch, cells.down(cloud, "cell2", hang=True):
             patch.setattr(context, "CELL_TIMEOUT", 0.3)
@@ -69,7 +69,7 @@ def test_a_cell_that_goes_down_in_a_move_leaves_it_to_a_later_pass(
 
     (entry,) = passes.tend(site.compute()).recovered
     assert (entry.name, entry.note) == ("remote", "made")
-    assert Placement().intents() == []
+    assert Placement().journal() == []
 
     # A host whose servers cannot be read is not an empty one.
     monkeypatch.setattr(objects.InstanceList, "get_by_host_and_node", None)

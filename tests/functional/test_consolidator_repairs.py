@@ -7,7 +7,7 @@ from nova.compute import power_state
 
 from nova_diskanti.cloud import drives, startup
 from nova_diskanti.cloud.api import ApiError
-from nova_diskanti.cloud.migration_journal import Intent
+from nova_diskanti.cloud.migration_journal import JournalEntry
 from nova_diskanti.cloud.placement import Placement
 from nova_diskanti.cmd import main
 from nova_diskanti.consolidator import migration_tracker, passes
@@ -69,13 +69,13 @@ def test_another_persons_cold_migration_is_not_confirmed(site, cloud):
     site.host("cheap", 1)
     site.host("elsewhere", 5)
     # A pass died between writing down its move and asking for it.
-    Placement().note(Intent.of(server["id"], 0, True, "cheap"))
+    Placement().note(JournalEntry.of(server["id"], 0, True, "cheap"))
     cloud.act(server, "migrate", {"host": "elsewhere"})
 
     (entry,) = passes.tend(site.compute()).recovered
 
     assert entry.note.startswith("skipped")
-    assert (site.states(), Placement().intents()) == ({"one": "VERIFY_RESIZE"}, [])
+    assert (site.states(), Placement().journal()) == ({"one": "VERIFY_RESIZE"}, [])
     cloud.act(server, "confirmResize")
 
 

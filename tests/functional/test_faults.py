@@ -15,7 +15,7 @@ from nova_diskanti.exception import UnknownPlugin
 from nova_diskanti.scheduler import manager
 
 from . import base
-from .probes import batches, count, intercept, rival_claims
+from .probes import batches, competing_claim, count, intercept
 
 
 @pytest.fixture
@@ -36,7 +36,7 @@ def test_a_lost_race_is_solved_again_with_fresh_state(cloud):
 
     def race(send, body):
         if not undo:
-            undo.append(rival_claims(cloud, "cheap", {"VCPU": 2}))
+            undo.append(competing_claim(cloud, "cheap", {"VCPU": 2}))
         return send()
 
     intercept(cloud, "post", "/allocations", race)
@@ -117,7 +117,7 @@ def test_a_batch_waits_for_placement_and_claims_through_what_its_death_left(clou
     def dies_halfway(send, body):
         """Placement writes the consumers first, in a transaction of their own."""
         for instance in body:
-            rival_claims(cloud, "cheap", {}, instance)
+            competing_claim(cloud, "cheap", {}, instance)
         raise keystone.ConnectFailure()
 
     def is_sent_twice(send, body):

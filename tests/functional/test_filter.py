@@ -154,11 +154,11 @@ def test_multi_create_races_and_faults(cloud, monkeypatch):
     assert "Filtering failed" in cloud.log
 
     # Another scheduler takes the very drive first.
-    rival = f"/allocations/{uuidutils.generate_uuid()}"
+    competitor = f"/allocations/{uuidutils.generate_uuid()}"
     owner = {"project_id": "p", "user_id": "u", "consumer_type": "INSTANCE"}
-    faults["before claim"] = lambda body: cloud.placement_put(rival, body | owner)
+    faults["before claim"] = lambda body: cloud.placement_put(competitor, body | owner)
     assert place(cloud, cloud.boot("big")) == ("b", [60])
-    cloud.placement.delete(rival)
+    cloud.placement.delete(competitor)
 
     # DISK_GB would hold five more, but each drive holds one. No claim is in vain.
     assert [refused(s) for s in create_many(cloud, "big", "four", 4)] == [True] * 4

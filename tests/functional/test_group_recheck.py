@@ -7,7 +7,7 @@ from oslo_utils import uuidutils
 from nova_diskanti.cloud.drives import RESOURCE_CLASS as GB
 
 from .base import host_of
-from .probes import batches, count, intercept, rival_claims
+from .probes import batches, competing_claim, count, intercept
 
 
 @pytest.mark.slow
@@ -21,11 +21,11 @@ def test_races_refuse_no_one_and_break_no_group(start_cloud):
     for cost, name in enumerate("abcd", 1):
         cloud.host(name, vcpus=2, cost=cost)
     cloud.add_flavor("f")
-    rivals, afterwards, undo = [], [], []
+    competitors, afterwards, undo = [], [], []
 
     def race(send, body):
-        if rivals:
-            undo.append(rivals.pop(0)())
+        if competitors:
+            undo.append(competitors.pop(0)())
         reply = send()
         while afterwards:
             afterwards.pop()()
@@ -40,14 +40,16 @@ def test_races_refuse_no_one_and_break_no_group(start_cloud):
     intercept(cloud, "post", "/allocations", race)
 
     # More lost races than claim_attempts.
-    rivals += [lambda h=host: rival_claims(cloud, h, {"VCPU": 2}) for host in "abc"]
+    competitors += [
+        lambda h=host: competing_claim(cloud, h, {"VCPU": 2}) for host in "abc"
+    ]
     server = cloud.boot("f")
     assert host_of(server) == "d"
     assert count(cloud, "claim_conflicts_total") == 3
     clear(server)
 
     # What still fits is kept, and only the rest is planned again.
-    rivals.append(lambda: rival_claims(cloud, "a", {"VCPU": 1}))
+    competitors.append(lambda: competing_claim(cloud, "a", {"VCPU": 1}))
     servers = cloud.batch({"flavor": "f"}, {"flavor": "f"})
     assert sorted(map(host_of, servers)) == ["a", "b"]
     clear(*servers)
@@ -63,13 +65,13 @@ def test_races_refuse_no_one_and_break_no_group(start_cloud):
             stock = cloud.placement_get(path)
             cloud.placement_put(path, {**stock, "allocation_ratio": ratio})
 
-    def overdraw():
+    def overcommit():
         stretch(2)
-        undo.extend(rival_claims(cloud, drive, {GB: 95}) for drive in drives)
+        undo.extend(competing_claim(cloud, drive, {GB: 95}) for drive in drives)
         afterwards.append(lambda: stretch(1))
-        return rival_claims(cloud, "a", {"VCPU": 1})
+        return competing_claim(cloud, "a", {"VCPU": 1})
 
-    rivals.append(overdraw)
+    competitors.append(overcommit)
     server = cloud.boot("f")
     assert host_of(server) == "b"
     assert "Placement has granted the same room twice" in cloud.log
@@ -83,9 +85,9 @@ def test_races_refuse_no_one_and_break_no_group(start_cloud):
             member = uuidutils.generate_uuid()
             admin = context.get_admin_context()
             objects.InstanceGroup.add_members(admin, group, [member])
-            return rival_claims(cloud, host, {"VCPU": 1, "MEMORY_MB": 1}, member)
+            return competing_claim(cloud, host, {"VCPU": 1, "MEMORY_MB": 1}, member)
 
-        rivals.append(join)
+        competitors.append(join)
         server = cloud.boot("f", hints={"group": group})
         assert host_of(server) == ours
         assert batches(cloud)[-1]["conflicts"] == "1"

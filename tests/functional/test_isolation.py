@@ -70,8 +70,12 @@ def test_one_bad_request_costs_only_itself(start_cloud):
             "weigh",
             lambda _, hosts, spec: spec.flavor.name == "bad",
         ),
-        "group": (group_recheck.Rivals, "of", lambda _, demand: demand.group),
-        "answer": (selections.Selections, "of", lambda _, demand: demand.group),
+        "group": (
+            group_recheck.GroupRecheck,
+            "conflicts",
+            lambda _, request: request.group,
+        ),
+        "answer": (selections.Selections, "of", lambda _, request: request.group),
         "claim": (CLIENT, "post", lambda _, url, body: "_MB': 777" in str(body)),
     }
 

@@ -119,8 +119,8 @@ def assert_sound_and_clear(cloud):
     cloud.assert_sound(grace=20)
     for server in cloud.settle():
         if host := server[HOST]:
-            legs = cloud.drives(server["id"])
-            sizes = sorted(gb for (at, _), gb in legs.items() if at == host)
+            gb_by_drive = cloud.drives(server["id"])
+            sizes = sorted(gb for (at, _), gb in gb_by_drive.items() if at == host)
             assert sizes == sorted([server["flavor"]["disk"], 20])
         cloud.delete(server)
     cloud.set_service("a", forced_down=False)

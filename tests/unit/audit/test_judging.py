@@ -12,7 +12,7 @@ from nova_diskanti.audit.findings import (
     Kind,
     Release,
     Report,
-    SetLegs,
+    SetDriveAllocations,
 )
 from nova_diskanti.audit.view import Migration, Node, Records, Server, View
 from nova_diskanti.cloud.disks import Bundle, DiskPolicy, Layout
@@ -27,8 +27,8 @@ PLAIN = dict.fromkeys(APART, Disk(None))
 GOOD = {"X": 1, "Y": 5}
 
 
-def claim(**legs):
-    return Claim(Counter(VCPU=1), Counter(legs))
+def claim(**gb):
+    return Claim(Counter(VCPU=1), Counter(gb))
 
 
 def server(**fields):
@@ -45,18 +45,18 @@ def judge(one, held, files=None, leftovers=(), **records):
     return [(f.kind, f.remedy) for f in (*claims.judge(view, 60), *disks.judge(view))]
 
 
-def legs(**gb):
-    return SetLegs("A", tuple(gb.items()))
+def set_drives(**gb):
+    return SetDriveAllocations("A", tuple(gb.items()))
 
 
 @pytest.mark.parametrize(
     ("held", "files", "expected"),
     [
         (GOOD, APART, []),
-        ({}, APART, [("missing-claim", legs(**GOOD))]),
-        ({"X": 5, "Y": 1}, APART, [("wrong-claim", legs(**GOOD))]),
+        ({}, APART, [("missing-claim", set_drives(**GOOD))]),
+        ({"X": 5, "Y": 1}, APART, [("wrong-claim", set_drives(**GOOD))]),
         ({}, PLAIN, [("shared-drive", None)]),
-        (GOOD, PLAIN, [("shared-drive", None), ("wrong-claim", legs())]),
+        (GOOD, PLAIN, [("shared-drive", None), ("wrong-claim", set_drives())]),
         (GOOD, APART | {"disk": Disk(None)}, [("scattered-disks", None)]),
         (GOOD, APART | {"disk": Disk("unreported")}, [("wrong-claim", None)]),
         ({}, APART | {"disk": Disk("x", present=False)}, [("missing-disk", None)]),
@@ -65,7 +65,7 @@ def legs(**gb):
         (
             GOOD,
             APART | {"disk": Disk("y")},
-            [("shared-drive", None), ("wrong-claim", legs(Y=6))],
+            [("shared-drive", None), ("wrong-claim", set_drives(Y=6))],
         ),
         # With no word from the host, there is no remedy.
         (GOOD, None, []),

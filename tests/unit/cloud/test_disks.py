@@ -95,14 +95,14 @@ def test_a_bad_extra_spec_is_named(spec):
         disks.layout(flavor(**spec))
 
 
-def test_the_legs_alone_give_the_schedulers_mapping():
+def test_the_drive_allocations_alone_give_the_schedulers_mapping():
     layout = disks.layout(flavor(20, 40, 512, policy="spread", ephemeral_disks="2"))
     candidate = {"allocations": {"n": {"resources": {"VCPU": 1}}}, "mappings": {"": []}}
 
     claim = allocations.with_drives(candidate, layout, ["b", "c", "a"])
-    legs = dict(reversed(drives.legs(claim["allocations"]).items()))
+    gb_by_drive = dict(reversed(drives.legs(claim["allocations"]).items()))
 
-    found = layout.assign(legs)
+    found = layout.assign(gb_by_drive)
     assert found == {"disk": "b", "disk.swap": "b", "disk.eph0": "a", "disk.eph1": "c"}
     assert claim["mappings"] == {
         "": [],
@@ -110,6 +110,6 @@ def test_the_legs_alone_give_the_schedulers_mapping():
     }
 
 
-def test_legs_that_do_not_match_are_refused():
+def test_drive_allocations_that_do_not_match_are_refused():
     with pytest.raises(disks.InvalidLayout, match=r"holds \[9\] GB"):
         disks.layout(flavor()).assign({"a": 9})

@@ -8,7 +8,7 @@ from oslo_config import fixture
 from oslo_utils import fixture as time_fixture
 
 from nova_diskanti import conf
-from nova_diskanti.cloud.migration_journal import Intent
+from nova_diskanti.cloud.migration_journal import JournalEntry
 from nova_diskanti.consolidator.backoff import PREFIX, Backoff
 from nova_diskanti.consolidator.survey_snapshot import Node, Server, Snapshot
 from nova_diskanti.model import Flavor, Host, Instance, Problem
@@ -38,7 +38,7 @@ class Traits(set):
         return [trait for trait in self if trait.startswith(prefix)]
 
     def fail(self, server, target):
-        Backoff(self).failed(Intent.of(server, 0, False, target), ON[server])
+        Backoff(self).failed(JournalEntry.of(server, 0, False, target), ON[server])
 
     def waits(self):
         found = Backoff(self).waits(CLOUD)
@@ -73,7 +73,7 @@ def test_a_host_is_blamed_for_several_servers_and_cleared_by_a_success(clock):
     assert traits.waits()["target", "x"]
     assert [name for kind, name in traits.waits() if kind == "source"] == ["a"]
 
-    Backoff(traits).succeeded(Intent.of(A2, 0, False, "x"), "a")
+    Backoff(traits).succeeded(JournalEntry.of(A2, 0, False, "x"), "a")
 
     assert traits.waits() == servers | {("server", C1): True}
 

@@ -1,6 +1,6 @@
 import json
 
-from nova_diskanti.consolidator.record import Entry, Record
+from nova_diskanti.consolidator.record import Record, RecordedMove
 
 
 def test_only_the_newest_records_are_kept_and_nothing_else_is_removed(tmp_path):
@@ -13,7 +13,7 @@ def test_only_the_newest_records_are_kept_and_nothing_else_is_removed(tmp_path):
 
 
 def test_a_server_name_cannot_forge_a_line():
-    entry = Entry("id", "db\n\x1b[2JEmptied: all", "a", "b", 30)
+    entry = RecordedMove("id", "db\n\x1b[2JEmptied: all", "a", "b", 30)
     record = Record(True, cost_before=5, cost_planned=2, cost_after=2, made=[entry])
     for text in (record.text(), str(entry)):
         assert "\x1b" not in text
