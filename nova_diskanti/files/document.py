@@ -13,18 +13,15 @@ import sys
 from typing import Any
 
 from nova_diskanti.exception import InvalidProblem
+from nova_diskanti.files import yaml_text
+from nova_diskanti.files.parsing import TOO_DEEP, mapping, syntax_error
 
 LOG = logging.getLogger(__name__)
 
 MAX_BYTES = 256 * 2**20
-MAX_DEPTH = 20
-TOO_DEEP = f"nested more than {MAX_DEPTH} levels deep; a problem needs only 4"
 
 #: Lines that mean nothing in either language: Markdown fences and // comments.
 _PASTED = re.compile(r"^(?:```\w* *$|[ \t]*+//.*)", re.MULTILINE)
-
-#: The value of a key that is given twice. Whoever reads it knows the place.
-REPEATED = object()
 
 
 def load(path: str | os.PathLike[str]) -> Any:
@@ -39,9 +36,6 @@ def load(path: str | os.PathLike[str]) -> Any:
     except ValueError as error:
         json_error = error
 
-    # Imported only now: JSON, the usual form of a large problem, never needs it.
-    from nova_diskanti.files import yaml_text
-
     # JSON with a trailing comma or a # comment is still YAML. Worse damage is
     # better described by the parser of the language that was meant.
     try:
@@ -52,27 +46,6 @@ def load(path: str | os.PathLike[str]) -> Any:
             line, column = json_error.lineno, json_error.colno
             raise syntax_error(text, line, column, json_error.msg) from None
         raise
-
-
-def mapping(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    """Return the pairs as a dict in which no repeated key wins silently."""
-    result = dict(pairs)
-    if len(result) < len(pairs):
-        result = {}
-        for key, value in pairs:
-            result[key] = REPEATED if key in result else value
-    return result
-
-
-def syntax_error(text: str, line: int, column: int, what: str) -> InvalidProblem:
-    """Return an error that quotes the text at a place, counted from 1."""
-    row = "".join(text.split("\n")[line - 1 : line])
-    excerpt = row[max(0, column - 30) : column + 30]
-    near = f"near {excerpt.strip()!r}" if excerpt.strip() else "at the end"
-    hint = "indent with spaces, not tabs"
-    if "\t" not in excerpt:
-        hint = "check the indentation, commas, quotes and brackets there"
-    return InvalidProblem(f"line {line}, column {column}, {near}: {what}; {hint}")
 
 
 def _read(path: str | os.PathLike[str]) -> bytes:

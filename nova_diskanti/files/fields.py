@@ -11,7 +11,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 from nova_diskanti.exception import suggestion
-from nova_diskanti.files.document import REPEATED
+from nova_diskanti.files.parsing import REPEATED
 
 LOG = logging.getLogger(__name__)
 

@@ -7,20 +7,20 @@ repeated key, and the fast one overflows the C stack on deep nesting.
 from collections.abc import Iterator
 from typing import Any
 
-import yaml
-
 from nova_diskanti.exception import InvalidProblem
-from nova_diskanti.files import document
+from nova_diskanti.files import parsing
 
 MAX_ALIASED = 10_000_000
 
-_LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
+_END_EVENTS = ("SequenceEndEvent", "MappingEndEvent")
 _NULLS = frozenset({"", "~", "null", "Null", "NULL"})
 
 
 def parse(text: str) -> Any:
+    import yaml  # slow to import, and a JSON file never needs it
+
     try:
-        events = yaml.parse(text, _LOADER)
+        events = yaml.parse(text, getattr(yaml, "CBaseLoader", yaml.BaseLoader))
         tree = _Tree(events)
         found = [
             tree.value(next(events), 0)
@@ -30,7 +30,7 @@ def parse(text: str) -> Any:
     except yaml.MarkedYAMLError as error:
         mark = error.problem_mark
         line, column = (mark.line + 1, mark.column + 1) if mark else (1, 1)
-        raise document.syntax_error(text, line, column, str(error.problem)) from None
+        raise parsing.syntax_error(text, line, column, str(error.problem)) from None
     except (yaml.YAMLError, UnicodeError) as error:
         what = " ".join(str(error).split())
         raise InvalidProblem(f"{what}; save the file as plain text") from None
@@ -52,13 +52,14 @@ class _Tree:
         result: Any
         before = self._written + self._aliased
         self._written += 1
-        if isinstance(event, yaml.ScalarEvent):
+        kind = type(event).__name__
+        if kind == "ScalarEvent":
             result = None if event.value in _NULLS and not event.style else event.value
-        elif isinstance(event, yaml.AliasEvent):
+        elif kind == "AliasEvent":
             return self._alias(event)
-        elif depth >= document.MAX_DEPTH:
-            raise _error(event, document.TOO_DEEP)
-        elif isinstance(event, yaml.SequenceStartEvent):
+        elif depth >= parsing.MAX_DEPTH:
+            raise _error(event, parsing.TOO_DEEP)
+        elif kind == "SequenceStartEvent":
             result = [self.value(item, depth + 1) for item in self._members()]
         else:
             result = self._mapping(depth + 1)
@@ -76,7 +77,7 @@ class _Tree:
         return value
 
     def _members(self) -> Iterator[Any]:
-        while not isinstance(event := next(self._events), yaml.CollectionEndEvent):
+        while type(event := next(self._events)).__name__ not in _END_EVENTS:
             yield event
 
     def _mapping(self, depth: int) -> dict[str, Any]:
@@ -94,7 +95,7 @@ class _Tree:
                 if not isinstance(source, dict):
                     raise _error(event, "'<<' merges mappings only")
                 merged = source | merged
-        return merged | document.mapping(pairs)
+        return merged | parsing.mapping(pairs)
 
 
 def _error(event: Any, what: str) -> InvalidProblem:
