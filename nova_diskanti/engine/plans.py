@@ -1,19 +1,10 @@
-"""Putting a plan together, and getting one from a driver."""
+"""Building a Plan from placements and refusals."""
 
 import dataclasses
 import itertools
 from collections.abc import Iterable
 
-from nova_diskanti.engine import plugins
-from nova_diskanti.engine.search import Search
-from nova_diskanti.model import Placement, Plan, Problem, Status, Unplaced, check
-
-
-def solve(problem: Problem, driver: str, search: Search) -> Plan:
-    """Return a driver's plan, once it has passed the model's check."""
-    plan: Plan = plugins.find("driver", driver)().solve(problem, search)
-    check(problem, plan)
-    return plan
+from nova_diskanti.model import Placement, Plan, Problem, Status, Unplaced
 
 
 def assemble(

@@ -1,1 +1,1 @@
-"""The search behind the ``comb`` driver. Start reading at ``rounds``."""
+"""The parts of the COMB search. ``engine/solve.py`` has the order of its steps."""

@@ -1,11 +1,11 @@
-"""The default driver: the paper's COMB, aggregated, with column generation."""
+"""The default driver as a plugin. The method itself is in ``engine/solve.py``."""
 
-from nova_diskanti.engine.comb import rounds
 from nova_diskanti.engine.drivers.base import PackingDriver
 from nova_diskanti.engine.packing.solution import Incumbent
 from nova_diskanti.engine.search import Search
+from nova_diskanti.engine.solve import comb
 
 
 class Comb(PackingDriver):
     def improve(self, best: Incumbent, search: Search) -> None:
-        rounds.improve(best, search)
+        comb(best, search)

@@ -4,13 +4,13 @@ import dataclasses
 from collections import deque
 from collections.abc import Callable, Iterator
 
-from nova_diskanti.engine import plans
 from nova_diskanti.engine.migration import exhaustive
 from nova_diskanti.engine.migration.chains import Chains
 from nova_diskanti.engine.migration.choice import Choice
 from nova_diskanti.engine.migration.evacuation import evacuate
 from nova_diskanti.engine.migration.layout import Layout
 from nova_diskanti.engine.search import Progress, Search
+from nova_diskanti.engine.solve import run_driver
 from nova_diskanti.engine.stop import Stop
 from nova_diskanti.exception import InvalidProblem, suggestion
 from nova_diskanti.model import (
@@ -171,7 +171,7 @@ def drain(
     search = Search.of(
         stop.within(0.7 * stop.remaining, patience=1), seed, solver, None
     )
-    plan = plans.solve(dataclasses.replace(room, requests=requests), "comb", search)
+    plan = run_driver(dataclasses.replace(room, requests=requests), "comb", search)
     places = {placement.request: placement for placement in plan.placements}
     short = {entry.request: entry.reason for entry in plan.unplaced}
     chains = Chains(layout, stop)

@@ -12,6 +12,7 @@ from nova_diskanti.engine.packing.bounds import volume_bound
 from nova_diskanti.engine.packing.encoding import Encoding
 from nova_diskanti.engine.packing.fleet import Fleet
 from nova_diskanti.engine.search import Progress, Search
+from nova_diskanti.engine.solve import run_driver
 from nova_diskanti.engine.stop import Stop
 from nova_diskanti.model import Ledger, Placement, Plan, Problem, Unplaced, check
 from nova_diskanti.model.check import as_instance
@@ -53,7 +54,7 @@ def in_batches(
         found = lookahead.place(ledger, requests, history, driver, search)
         if found is None:
             batch = dataclasses.replace(ledger.remaining(), requests=requests)
-            plan = plans.solve(batch, driver, search)
+            plan = run_driver(batch, driver, search)
             found = list(plan.placements)
             for placement in found:
                 ledger.add(as_instance(batch, placement))

@@ -23,6 +23,7 @@ from nova_diskanti.engine.packing.encoding import Encoding
 from nova_diskanti.engine.packing.first_fit import first_fit
 from nova_diskanti.engine.packing.fleet import Fleet
 from nova_diskanti.engine.search import Search
+from nova_diskanti.engine.solve import run_driver
 from nova_diskanti.engine.stop import Stop
 from nova_diskanti.model import Ledger, Placement, Plan, Policy, Problem, Request, check
 from nova_diskanti.model.check import as_instance
@@ -65,7 +66,7 @@ class Lookahead:
         self._notice_departures(ledger)
         placements = self.place(ledger, problem.requests, history, driver, search)
         if placements is None:
-            plan = plans.solve(problem, driver, search)
+            plan = run_driver(problem, driver, search)
         else:
             plan = plans.assemble(problem, placements, (), ledger.cost, paid)
             check(problem, plan)

@@ -10,30 +10,27 @@ import hypothesis
 import pytest
 
 from nova_diskanti import engine
-from nova_diskanti.engine.comb import proof, rounds
+from nova_diskanti.engine.comb import proof
 from nova_diskanti.engine.packing.encoding import Encoding
 from nova_diskanti.engine.packing.fleet import Fleet
 from nova_diskanti.engine.solvers.highs import Highs
 from nova_diskanti.model import Status
 from tests.unit import cases, oracle, strategies
-from tests.unit.engine.test_properties import assert_sound, seeded
+from tests.unit.engine.test_properties import assert_sound, only_steps, seeded
 
 
 @pytest.mark.parametrize(
     "steps",
     [
-        ["generate", "price", "solve_comb"],
-        ["list_configurations", "generate", "price", "solve_listed"],
+        ["generate_columns", "price", "solve_comb"],
+        ["list_configurations", "generate_columns", "price", "solve_listed"],
     ],
     ids=["direct", "listed"],
 )
 @seeded
 @hypothesis.given(strategies.problems())
 def test_either_half_of_comb_proves_the_optimum(steps, problem):
-    def in_order(self):
-        return [getattr(self, step) for step in steps]
-
-    with mock.patch.object(rounds._Round, "in_order", in_order):
+    with only_steps(*steps):
         plan = engine.solve(problem, engine.Stop(30), solver="highs")
     assert_sound(problem, plan)
     assert plan.status is Status.OPTIMAL

@@ -1,6 +1,7 @@
 """Every driver against exhaustive search. EXAMPLES=5000 makes a longer hunt."""
 
 import os
+from unittest import mock
 
 import hypothesis
 import pytest
@@ -15,6 +16,14 @@ seeded = hypothesis.settings(
     deadline=None,
     suppress_health_check=[hypothesis.HealthCheck.too_slow],
 )
+
+
+def only_steps(*names):
+    """Return a context in which each round of comb has only these steps."""
+    return mock.patch(
+        "nova_diskanti.engine.solve.comb_steps",
+        lambda round_: [getattr(round_, name) for name in names],
+    )
 
 
 def placed(plan):

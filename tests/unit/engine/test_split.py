@@ -10,24 +10,28 @@ import hypothesis
 
 from nova_diskanti import engine
 from nova_diskanti.engine import parallel
-from nova_diskanti.engine.comb import rounds, split
+from nova_diskanti.engine.comb import split
 from nova_diskanti.engine.packing.encoding import Encoding
 from nova_diskanti.engine.packing.fleet import Fleet
 from nova_diskanti.model import Flavor, Host, Problem, Request
 from tests.unit import cases, strategies
-from tests.unit.engine.test_properties import assert_sound, seeded
+from tests.unit.engine.test_properties import assert_sound, only_steps, seeded
 
 
 def test_parts_give_the_same_plan_on_any_number_of_cores(monkeypatch):
     problem = cases.read("hard/warm-50")
     monkeypatch.setattr(split, "PART_CLASSES", 26)
-    monkeypatch.setattr(rounds._Round, "in_order", lambda r: [r.split])
+
+    def solve():
+        with only_steps("generate_and_dive_in_parts"):
+            return engine.solve(problem, engine.Stop(patience=1))
+
     with mock.patch.object(parallel, "run", wraps=parallel.run) as run:
-        plan = engine.solve(problem, engine.Stop(patience=1))
+        plan = solve()
     assert len(run.call_args.args[0]) == 2
     assert plan.cost <= 1.02 * cases.expected("hard")["warm-50"]["optimum"]
     monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")
-    assert engine.solve(problem, engine.Stop(patience=1)) == plan
+    assert solve() == plan
 
 
 @seeded
@@ -36,7 +40,7 @@ def test_the_prices_of_parts_give_a_sound_bound(problem):
     with (
         mock.patch.dict(os.environ, LOKY_MAX_CPU_COUNT="1"),
         mock.patch.object(split, "PART_CLASSES", 1),
-        mock.patch.object(rounds._Round, "in_order", lambda r: [r.split, r.price]),
+        only_steps("generate_and_dive_in_parts", "price"),
     ):
         assert_sound(problem, engine.solve(problem, engine.Stop(30, patience=1)))
 

@@ -1,8 +1,6 @@
-"""The search as a whole: rounds of the same steps, each with more effort."""
+"""The steps of one round of the COMB search, and the state that they share."""
 
-import itertools
-import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 from nova_diskanti.engine.arrays import Ints
 from nova_diskanti.engine.comb import exact, proof, split
@@ -13,67 +11,36 @@ from nova_diskanti.engine.packing.solution import Incumbent
 from nova_diskanti.engine.packing.task import Load
 from nova_diskanti.engine.search import Search
 
-LOG = logging.getLogger(__name__)
-
 #: In the first round, classes are treated one by one only up to this many.
 _FEW_CLASSES = 24
 #: In the first round, a class is listed only up to this many configurations.
 _LISTED = 20_000
 
 
-def improve(best: Incumbent, search: Search) -> None:
-    """Search until the packing is proven the best, or time or patience runs out.
+class Round:
+    """Each step improves the packing or the bound of ``best``, or prepares for that.
 
-    Every limit but the clock is a count, so a search that ends by itself ends
-    the same way each time.
+    ``effort`` is the number of the round, and scales every limit.
     """
-    columns: Sequence[Load] = best.packing.loads
-    idle = 0
-    for effort in itertools.count(1):
-        before = (best.packing.rank, best.bound)
-        steps = _Round(best, search, effort, columns)
-        for step in steps.in_order():
-            if best.settled or search.stop.expired:
-                return
-            step()
-            LOG.debug(
-                "%s: cost %s, bound %s", step.__name__, best.packing.rank, best.bound
-            )
-        columns = steps.columns
-        idle = idle + 1 if (best.packing.rank, best.bound) == before else 0
-        if idle == search.stop.patience:
-            return
 
-
-class _Round:
     def __init__(
         self, best: Incumbent, search: Search, effort: int, columns: Sequence[Load]
     ) -> None:
+        #: The configurations that the LP starts from; the next round keeps them.
         self.columns = columns
         self._best, self._search, self._effort = best, search, effort
         self._few = _FEW_CLASSES * effort**2
         self._lists: dict[int, Ints] = {}
+        classes = len(best.task.usable)
+        self.is_too_large_for_one_lp = classes > 2 * split.PART_CLASSES
+        #: Whether there are few enough classes to list them and solve integer programs.
+        self.is_small = classes <= min(self._few, 2 * split.PART_CLASSES)
 
-    def in_order(self) -> list[Callable[[], None]]:
-        """The cheap steps come first: most tasks are settled before the last."""
-        classes = len(self._best.task.usable)
-        if classes > 2 * split.PART_CLASSES:
-            return [self.relax, self.split, self.price, self.repack]
-        if classes > self._few:
-            return [self.relax, self.generate, self.dive, self.price, self.repack]
-        return [
-            self.relax,
-            self.list_configurations,
-            self.generate,
-            self.dive,
-            self.price,
-            self.suggest_hosts,
-            self.choose_hosts,
-            *[self.generate, self.dive] * 3,
-            self.repack,
-            self.solve_listed,
-            self.solve_comb,
-        ]
+    def relax(self) -> None:
+        """Prove a bound without looking at the classes one by one."""
+        if self._effort == 1:
+            model, search = proof.pooled(self._best.task).model, self._search
+            self._best.prove(search.solver.solve(model, search.stop, nodes=50).bound)
 
     def list_configurations(self) -> None:
         """Split the classes as the paper does: those that can be listed, and not."""
@@ -91,7 +58,7 @@ class _Round:
             configurations=sum(map(len, self._lists.values())),
         )
 
-    def generate(self) -> None:
+    def generate_columns(self) -> None:
         """Solve the LP, making configurations for the classes that have no list."""
         self._master = Master(self._best.task, self._search, self.columns)
         self._master.optimise(0, 40 * self._effort, 2 + self._effort, self._lists)
@@ -100,8 +67,8 @@ class _Round:
     def dive(self) -> None:
         dive(self._master, self._best, self._search)
 
-    def split(self) -> None:
-        """Generate and dive in parts, on all cores."""
+    def generate_and_dive_in_parts(self) -> None:
+        """Split the task, and run both steps on each part, on all cores."""
         steps = 40 * self._effort
         self._duals = split.improve_in_parts(self._best, self._search, steps)
 
@@ -109,12 +76,6 @@ class _Round:
         for _ in range(4 * self._effort):
             if not (self._best.settled or self._search.stop.expired):
                 repack(self._best, self._duals, self._search)
-
-    def relax(self) -> None:
-        """Prove a bound without looking at the classes one by one."""
-        if self._effort == 1:
-            model, search = proof.pooled(self._best.task).model, self._search
-            self._best.prove(search.solver.solve(model, search.stop, nodes=50).bound)
 
     def price(self) -> None:
         """Turn the LP's prices into a proven bound."""
