@@ -1,4 +1,4 @@
-"""The errors of the model and the engine, one class for each cause."""
+"""The errors of the model, the engine and the file readers, one for each cause."""
 
 import difflib
 from collections.abc import Iterable

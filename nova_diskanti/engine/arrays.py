@@ -18,19 +18,19 @@ def padded(rows: Sequence[Sequence[int]]) -> Ints:
     return np.array(filled, np.int64).reshape(len(rows), width)
 
 
-def falling(matrix: Ints) -> Ints:
+def sorted_descending(matrix: Ints) -> Ints:
     """Return each row sorted from largest to smallest."""
     return np.sort(matrix, axis=1)[:, ::-1]
 
 
-def distinct(matrix: NDArray[np.number]) -> tuple[Ints, Ints]:
+def group_equal_rows(matrix: NDArray[np.number]) -> tuple[Ints, Ints]:
     """Return the first row of each set of equal rows, and the set of each row."""
     seen: dict[bytes, int] = {}
     labels = np.array([seen.setdefault(r.tobytes(), len(seen)) for r in matrix], int)
     return np.unique(labels, return_index=True)[1], labels
 
 
-def ranks(labels: Ints) -> Ints:
+def occurrence_index(labels: Ints) -> Ints:
     """Return, for each entry, how many equal ones come before it."""
     order = np.argsort(labels, kind="stable")
     ordered = labels[order]
@@ -39,6 +39,6 @@ def ranks(labels: Ints) -> Ints:
     return result
 
 
-def salts(width: int) -> Ints:
-    """Return fixed random weights: a row times these is a hash of the row."""
+def hash_weights(width: int) -> Ints:
+    """Return fixed random weights: the dot product with a row hashes that row."""
     return np.random.default_rng(0).integers(0, 2**63, size=width)

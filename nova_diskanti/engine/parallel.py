@@ -10,7 +10,7 @@ from nova_diskanti.engine.stop import Stop
 
 T = TypeVar("T")
 
-#: Jobs watch the same clock. This is how long they get to hand in what they have.
+#: Jobs share the deadline. After it they get this long to return their results.
 _GRACE_SECONDS = 0.2
 #: A worker whose parent was killed ends after this long without work.
 _IDLE_SECONDS = 10

@@ -16,7 +16,7 @@ def assemble(
     *,
     refusals_proven: bool = False,
 ) -> Plan:
-    """Name each new instance after its flavor, and claim no more than is proven."""
+    """Return a plan with its instances named by flavor, optimal only if proven so."""
     taken = {instance.name for instance in problem.instances}
     numbers = {flavor: itertools.count(1) for flavor in problem.flavors}
     named = []

@@ -1,4 +1,4 @@
-"""What a driver is, and what it is given to work with."""
+"""The interface of a driver plugin, and the arguments of its search."""
 
 import abc
 import dataclasses
@@ -23,7 +23,7 @@ class Progress:
 
 @dataclasses.dataclass(frozen=True)
 class Search:
-    """The means and limits of one call of ``solve``."""
+    """The time limit, seed, solver, cache and progress callback of one search."""
 
     stop: Stop
     seed: int

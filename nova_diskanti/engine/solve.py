@@ -14,9 +14,10 @@ from nova_diskanti.engine.packing.bounds import volume_bound
 from nova_diskanti.engine.packing.encoding import Encoding
 from nova_diskanti.engine.packing.fleet import Fleet
 from nova_diskanti.engine.packing.solution import Incumbent
-from nova_diskanti.engine.packing.task import Load
+from nova_diskanti.engine.packing.task import HostLoad
 from nova_diskanti.engine.search import Progress, Search
 from nova_diskanti.engine.stop import Stop
+from nova_diskanti.exception import InvalidPlan
 from nova_diskanti.model import Plan, Problem, Unplaced, check
 
 LOG = logging.getLogger(__name__)
@@ -46,7 +47,12 @@ def run_driver(problem: Problem, driver: str, search: Search) -> Plan:
         plan = admit_and_pack(problem, search, comb)
     else:
         plan = plugins.find("driver", driver)().solve(problem, search)
-    check(problem, plan)
+    try:
+        check(problem, plan)
+    except InvalidPlan as error:
+        raise InvalidPlan(
+            f"driver {driver} made an invalid plan: {error}; report this as a bug"
+        ) from None
     return plan
 
 
@@ -56,13 +62,13 @@ def comb(best: Incumbent, search: Search) -> None:
     Each round repeats the same steps with higher limits. Every limit but the clock
     is a count, so a search that ends by itself gives the same plan each time.
     """
-    columns: Sequence[Load] = best.packing.loads
+    columns: Sequence[HostLoad] = best.packing.loads
     unchanged = 0
     for effort in itertools.count(1):
         before = (best.packing.rank, best.bound)
         round_ = Round(best, search, effort, columns)
         for step in comb_steps(round_):
-            if best.settled or search.stop.expired:
+            if best.solved or search.stop.expired:
                 return
             step()
             LOG.debug("%s: cost %s, bound %s", step.__name__, best.cost, best.bound)
@@ -114,8 +120,8 @@ def admit_and_pack(
     def report(best: Incumbent) -> None:
         search.report(Progress(*map(encoding.total, (best.cost, best.bound))))
 
-    best = Incumbent(encoding.task, encoding.encode(admission.spots), report)
-    best.prove(volume_bound(encoding.task))
+    best = Incumbent(encoding.task, encoding.encode(admission.assignments), report)
+    best.raise_bound(volume_bound(encoding.task))
     if admission.admitted:
         improve(best, search)
 
@@ -124,7 +130,7 @@ def admit_and_pack(
         fleet.placements(encoding.decode(best.packing.loads)),
         itertools.starmap(Unplaced, admission.refused.items()),
         encoding.total(best.cost),
-        encoding.total(best.cost if best.settled else best.bound),
+        encoding.total(best.cost if best.solved else best.bound),
         refusals_proven=admission.proven,
     )
     return dataclasses.replace(plan, stats=best.stats)

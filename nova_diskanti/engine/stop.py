@@ -7,19 +7,19 @@ import time
 class Stop:
     """A time limit, counted from now, that can also be cut short.
 
-    ``patience`` lets a search give up before the limit, after that many rounds
-    in a row that improved nothing. With None, only a proof ends it early.
+    ``patience`` is the number of consecutive rounds without improvement after which
+    a search ends early. With None, only a proof of optimality ends it early.
     """
 
     def __init__(self, seconds: float = math.inf, patience: int | None = None) -> None:
         self.patience = patience
         self._deadline = time.monotonic() + seconds
-        self._whole: Stop | None = None
+        self._parent: Stop | None = None
 
     def within(self, seconds: float, patience: int | None) -> "Stop":
         """Return a stop for a part of the work. It ends with this one at the latest."""
         part = Stop(seconds, patience)
-        part._whole = self
+        part._parent = self
         return part
 
     def cancel(self) -> None:
@@ -29,7 +29,7 @@ class Stop:
     @property
     def remaining(self) -> float:
         left = max(0.0, self._deadline - time.monotonic())
-        return min(left, self._whole.remaining) if self._whole else left
+        return min(left, self._parent.remaining) if self._parent else left
 
     @property
     def expired(self) -> bool:

@@ -1,9 +1,9 @@
-"""The room for each flavor, as JSON and as a table for people."""
+"""The capacity for each flavor, as JSON and as a table for people."""
 
 from collections.abc import Sequence
 
 from nova_diskanti.engine.capacity import flavors
-from nova_diskanti.files.plan import document
+from nova_diskanti.files.plan import json_document
 from nova_diskanti.files.text import columns
 
 _WORDS = {
@@ -16,21 +16,27 @@ _WORDS = {
 }
 
 
-def capacity_json(rooms: Sequence[flavors.Room], notes: Sequence[str]) -> str:
-    return document(flavors=[vars(room) for room in rooms], notes=list(notes))
+def capacity_json(
+    capacities: Sequence[flavors.FlavorCapacity], notes: Sequence[str]
+) -> str:
+    return json_document(
+        flavors=[vars(capacity) for capacity in capacities], notes=list(notes)
+    )
 
 
-def capacity_table(rooms: Sequence[flavors.Room]) -> str:
-    if not rooms:
+def capacity_table(capacities: Sequence[flavors.FlavorCapacity]) -> str:
+    if not capacities:
         return "There are no flavors."
     rows = []
-    for room in rooms:
-        fit = f"{room.fit:,}"
-        if room.at_most > room.fit:
-            fit += f" to {room.at_most:,}"
-        limits = ", ".join(f"{_words(what)} {n:,}" for what, n in room.limits.items())
-        first = _words(room.first or "no hosts")
-        rows.append((room.flavor, fit, f"{room.hosts:,}", first, limits or "-"))
+    for capacity in capacities:
+        fit = f"{capacity.fit:,}"
+        if capacity.at_most > capacity.fit:
+            fit += f" to {capacity.at_most:,}"
+        limits = ", ".join(
+            f"{_words(what)} {n:,}" for what, n in capacity.limits.items()
+        )
+        first = _words(capacity.first or "no hosts")
+        rows.append((capacity.flavor, fit, f"{capacity.hosts:,}", first, limits or "-"))
     heading = ("FLAVOR", "MORE FIT", "ON HOSTS", "RUNS OUT FIRST", "HOSTS BY LIMIT")
     return f"{columns(heading, rows)}\n\nEach count is for that flavor alone."
 

@@ -1,4 +1,4 @@
-"""From a file, however it was saved, to mappings, lists and scalars.
+"""Reading a JSON or YAML file, in any common encoding, as mappings and lists.
 
 No parser guesses at types here. YAML would read the host ``no`` as false and
 ``1.10`` as 1.1, so scalars stay as they were typed until a field asks for a
@@ -39,7 +39,7 @@ def load(path: str | os.PathLike[str]) -> Any:
     # JSON with a trailing comma or a # comment is still YAML. Worse damage is
     # better described by the parser of the language that was meant.
     try:
-        # Text copied from a web page has no-break spaces that nobody can see.
+        # Text copied from a web page has no-break spaces that look like spaces.
         return yaml_text.parse(text.replace("\xa0", " "))
     except InvalidProblem:
         if isinstance(json_error, json.JSONDecodeError) and re.match(r'\s*{\s*"', text):
@@ -73,14 +73,14 @@ def _decode(data: bytes) -> str:
             "the file is not UTF-8; reading it as Windows-1252. If names come out "
             "wrong, save it as UTF-8"
         )
-        text = "".join(map(_guess, re.split(rb"([\x80-\xff]+)", data)))
+        text = "".join(map(_decode_run, re.split(rb"([\x80-\xff]+)", data)))
     # Some Windows tools still end a file with Ctrl-Z.
     return (
         text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
     )
 
 
-def _guess(run: bytes) -> str:
+def _decode_run(run: bytes) -> str:
     """Decode bytes outside ASCII run by run, as the rest of the file may be UTF-8.
 
     Code pages agree on ASCII, so a wrong guess can only misspell a name, and does

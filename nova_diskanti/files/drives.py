@@ -5,13 +5,13 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from nova_diskanti.files.plan import document
+from nova_diskanti.files.plan import json_document
 from nova_diskanti.files.text import columns, printable
 
 
 @dataclass(frozen=True)
 class Holding:
-    """A claim on a drive. ``disks`` has only the names that are certain."""
+    """One consumer's allocation on a drive. ``disks`` has only the known names."""
 
     consumer: str
     server: str | None
@@ -44,7 +44,7 @@ class Report:
 
 def report_json(report: Report) -> str:
     drives = list(map(dataclasses.asdict, report.drives))
-    return document(**report.about, drives=drives, notes=report.notes)
+    return json_document(**report.about, drives=drives, notes=report.notes)
 
 
 def report_table(report: Report) -> str:
@@ -93,7 +93,7 @@ def _cells(drive: Drive) -> tuple[str, ...]:
 
 def _disks(claim: Holding) -> str:
     if claim.server is None:
-        return "(claim of no server)"
+        return "(allocation of no known server)"
     return ", ".join(claim.disks) or (
         "(moving off)" if claim.moving_off else "(unknown)"
     )

@@ -1,7 +1,7 @@
 """Typed values out of a document, or an error that says where and what to do.
 
-Each reader takes a value and raises ``Wrong``. The error gathers its place on
-the way out, so the values that are right cost nothing to locate.
+Each reader takes a value and raises ``InvalidValue``. Each enclosing reader
+adds its key to the error's path, so no path is built for valid values.
 """
 
 import logging
@@ -21,7 +21,7 @@ Reader = Callable[[Any], T]
 #: Sums of such numbers are still exact in the solvers' floating point.
 MAX_NUMBER = 10**12
 
-_SWITCHES = {
+_BOOLEANS = {
     **dict.fromkeys(("true", "yes", "on", "y", "1"), True),
     **dict.fromkeys(("false", "no", "off", "n", "0"), False),
 }
@@ -29,23 +29,23 @@ _SHORT = reprlib.Repr()
 _SHORT.maxlevel, _SHORT.maxstring = 1, 60
 
 
-class Wrong(Exception):
+class InvalidValue(Exception):
     """A bad value, and the path to it from the value that was being read."""
 
     def __init__(self, what: str, place: str = "") -> None:
         super().__init__(what)
         self.place = place
 
-    def inside(self, step: str) -> "Wrong":
+    def inside(self, step: str) -> "InvalidValue":
         self.place = step + self.place
         return self
 
 
-def unexpected(value: Any, wanted: str) -> Wrong:
+def unexpected(value: Any, wanted: str) -> InvalidValue:
     if value is REPEATED:
-        return Wrong("this key is given twice; remove or rename one")
+        return InvalidValue("this key is given twice; remove or rename one")
     found = "nothing" if value is None else _SHORT.repr(value)
-    return Wrong(f"found {found}; give {wanted}")
+    return InvalidValue(f"found {found}; give {wanted}")
 
 
 def name(value: Any) -> str:
@@ -91,9 +91,9 @@ def positive(value: Any) -> int:
     raise unexpected(result, "1 or more")
 
 
-def switch(value: Any) -> bool:
+def boolean(value: Any) -> bool:
     if isinstance(value, str | int):
-        result = _SWITCHES.get(str(value).strip().lower())
+        result = _BOOLEANS.get(str(value).strip().lower())
         if result is not None:
             return result
     raise unexpected(value, "true or false")
@@ -106,15 +106,17 @@ def list_of(read: Reader[T], limit: float = math.inf) -> Reader[tuple[T, ...]]:
         if not isinstance(value, list):
             raise unexpected(value, "a list: [a, b], or lines that start with '- '")
         if len(value) > limit:
-            raise Wrong(f"{len(value):,} entries are over the limit of {limit:,}")
+            raise InvalidValue(
+                f"{len(value):,} entries are over the limit of {limit:,}"
+            )
         result: list[T] = []
         try:
             for item in value:
                 result.append(read(item))
-        except Wrong as wrong:
+        except InvalidValue as invalid:
             label = item.get("name") if isinstance(item, dict) else None
             label = f" ({label})" if label and isinstance(label, str) else ""
-            raise wrong.inside(f"[{len(result)}]{label}") from None
+            raise invalid.inside(f"[{len(result)}]{label}") from None
         return tuple(result)
 
     return read_list
@@ -132,8 +134,8 @@ def named(read: Reader[T]) -> Reader[dict[str, T]]:
         try:
             for key, item in value.items():
                 result[name(key)] = read(item)
-        except Wrong as wrong:
-            raise wrong.inside(f".{key}") from None
+        except InvalidValue as invalid:
+            raise invalid.inside(f".{key}") from None
         return result
 
     return read_named
@@ -153,20 +155,24 @@ def record(
         for key, item in value.items():
             if key not in readers:
                 hint = suggestion(key, readers)
-                raise Wrong(f"unknown key {_SHORT.repr(key)}{hint}")
+                raise InvalidValue(f"unknown key {_SHORT.repr(key)}{hint}")
             try:
                 if key in required or item not in (None, ""):
                     result[key] = readers[key](item)
                 elif readers[key] in (number, whole, positive):
-                    # Unlike an empty list, this may well be a value that was lost.
+                    # Unlike an empty list, this may be a value deleted by mistake.
                     owner = value.get("name") or value.get("flavor")
                     of = f" of {_SHORT.repr(owner)}" if owner else ""
-                    LOG.warning("%s%s is empty; using the default", key, of)
-            except Wrong as wrong:
-                raise wrong.inside(f".{key}") from None
+                    LOG.warning(
+                        "%s%s is empty; using the default. Fill it in or remove it",
+                        key,
+                        of,
+                    )
+            except InvalidValue as invalid:
+                raise invalid.inside(f".{key}") from None
         for key in required:
             if key not in result:
-                raise Wrong(f"{key!r} is missing; add it")
+                raise InvalidValue(f"{key!r} is missing; add it")
         return result
 
     return read_record

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable
 
-from nova_diskanti.files.plan import document
+from nova_diskanti.files.plan import json_document
 from nova_diskanti.files.table import MOST_LISTED
 from nova_diskanti.files.text import columns, counted, figure, on_drives, some
 from nova_diskanti.model import Consolidation, Problem, Status, Stay
@@ -14,7 +14,7 @@ def moves_json(plan: Consolidation) -> str:
         {"instance": m.instance, "from": m.source, "to": m.target, "disks": m.disks}
         for m in plan.moves
     ]
-    return document(
+    return json_document(
         status=plan.status,
         cost_before=plan.cost_before,
         cost=plan.cost,
@@ -27,7 +27,7 @@ def moves_json(plan: Consolidation) -> str:
 
 
 def moves_table(problem: Problem, plan: Consolidation, *, full: bool = False) -> str:
-    """Return the moves in order, what stays and why, and the verdict last."""
+    """Return the moves in order, what stays and why, and the cost last."""
     parts = []
     if plan.moves:
         flavors = {i.name: problem.flavors[i.flavor] for i in problem.instances}
@@ -58,7 +58,7 @@ def moves_table(problem: Problem, plan: Consolidation, *, full: bool = False) ->
 
 
 def kept_on(stays: Iterable[Stay]) -> list[tuple[str, str, str]]:
-    """Return each host that is kept on, by which instances, and why."""
+    """Return each host that stays in use, by which instances, and why."""
     alike = defaultdict(list)
     for stay in stays:
         alike[stay.host, stay.reason].append(stay.instance)

@@ -13,7 +13,7 @@ REPEATED = object()
 
 
 def mapping(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    """Return the pairs as a dict in which no repeated key wins silently."""
+    """Return the pairs as a dict in which a repeated key has ``REPEATED``."""
     result = dict(pairs)
     if len(result) < len(pairs):
         result = {}

@@ -7,7 +7,7 @@ from nova_diskanti.model import Plan
 
 
 def plan_json(plan: Plan) -> str:
-    return document(
+    return json_document(
         status=plan.status,
         cost=plan.cost,
         bound=plan.bound,
@@ -17,7 +17,7 @@ def plan_json(plan: Plan) -> str:
     )
 
 
-def document(**sections: Any) -> str:
+def json_document(**sections: Any) -> str:
     """Return JSON with each entry of a list on a line of its own, for grep and diff."""
     body = ",\n".join(f' "{name}": {_text(value)}' for name, value in sections.items())
     return f"{{\n{body}\n}}"

@@ -8,7 +8,7 @@ from typing import Any
 
 from nova_diskanti.exception import InvalidProblem, suggestion
 from nova_diskanti.files import document, fields
-from nova_diskanti.files.fields import Wrong, list_of, named, record
+from nova_diskanti.files.fields import InvalidValue, list_of, named, record
 from nova_diskanti.model import Flavor, Group, Host, Instance, Policy, Problem, Request
 
 LOG = logging.getLogger(__name__)
@@ -27,9 +27,9 @@ def read_problem(path: str | os.PathLike[str]) -> Problem:
     source = "standard input" if path == "-" else os.fspath(path)
     try:
         return _problem(_SECTIONS(document.load(path)))
-    except Wrong as wrong:
-        place = wrong.place.removeprefix(".") or "top level"
-        raise InvalidProblem(f"{source}: {place}: {wrong}") from None
+    except InvalidValue as invalid:
+        place = invalid.place.removeprefix(".") or "top level"
+        raise InvalidProblem(f"{source}: {place}: {invalid}") from None
     except InvalidProblem as error:
         raise InvalidProblem(f"{source}: {error}") from None
 
@@ -47,7 +47,9 @@ def _resources(amount: fields.Reader[int]) -> fields.Reader[dict[str, int]]:
     def read(value: Any) -> dict[str, int]:
         resources = read_named(value)
         if clash := resources.keys() & {"vcpus", "ram_mb", "disks_gb"}:
-            raise Wrong(f"{min(clash)!r} is a key of its own; move it up a level")
+            raise InvalidValue(
+                f"{min(clash)!r} is a key of its own; move it up a level"
+            )
         return resources
 
     return read
@@ -69,7 +71,7 @@ _HOST = record(
         "cost": fields.number,
         "cost_per_vcpu": fields.number,
         "flavors": list_of(fields.name),
-        "enabled": fields.switch,
+        "enabled": fields.boolean,
         "zone": fields.name,
     },
 )
@@ -79,7 +81,7 @@ _INSTANCE = record(
     {
         "disks": list_of(fields.whole, MAX_DRIVES),
         "group": fields.name,
-        "movable": fields.switch,
+        "movable": fields.boolean,
         "why": fields.name,
     },
 )
@@ -115,7 +117,7 @@ def _problem(sections: dict[str, Any]) -> Problem:
     total = len(instances) + sum(request.count for request in requests)
     if total > MAX_INSTANCES:
         what = f"{total:,} instances in all are over the limit of {MAX_INSTANCES:,}"
-        raise Wrong(what, "requests")
+        raise InvalidValue(what, "requests")
     flavors, groups = sections.get("flavors", {}), sections.get("groups", {})
     return Problem(
         flavors={name: Flavor(name, **entry) for name, entry in flavors.items()},
@@ -139,27 +141,31 @@ def _request(
     zone = entry.pop("zone", None)
     if zone is not None and zone not in zones:
         what = f"no host has the zone {zone!r}{suggestion(zone, zones)}"
-        raise Wrong(what, f"requests[{index}]")
+        raise InvalidValue(what, f"requests[{index}]")
     return Request(**entry, hosts=zones.get(zone))
 
 
 def _group(name: str, entry: dict[str, Any]) -> Group:
     if entry["policy"] is Policy.AFFINITY and "max_per_host" in entry:
-        LOG.warning("group %r: max_per_host has no effect under affinity", name)
+        LOG.warning(
+            "group %r: max_per_host has no effect under affinity; remove it", name
+        )
     return Group(name, **entry)
 
 
 def _hosts(
     entries: tuple[dict[str, Any], ...],
 ) -> tuple[dict[str, Host], dict[str, str]]:
-    """Return the hosts, and the zone of each. Those with none share one."""
+    """Return the hosts, and the zone of each. Hosts with none are in zone ''."""
     total = sum(entry.get("count", 1) for entry in entries)
     if total > MAX_HOSTS:
-        raise Wrong(f"{total:,} hosts are over the limit of {MAX_HOSTS:,}", "hosts")
+        raise InvalidValue(
+            f"{total:,} hosts are over the limit of {MAX_HOSTS:,}", "hosts"
+        )
     total = sum(one.get("count", 1) * len(one.get("disks_gb", ())) for one in entries)
     if total > MAX_ALL_DRIVES:
         what = f"{total:,} drives in all are over the limit of {MAX_ALL_DRIVES:,}"
-        raise Wrong(what, "hosts")
+        raise InvalidValue(what, "hosts")
     hosts = {}
     zone_of: dict[str, str] = {}
     for index, entry in enumerate(entries):
@@ -171,6 +177,6 @@ def _hosts(
         for name in names:
             if name in hosts:
                 what = f"there is already a host {name!r}; rename one"
-                raise Wrong(what, f"hosts[{index}]")
+                raise InvalidValue(what, f"hosts[{index}]")
             hosts[name] = Host(name, **entry)
     return hosts, zone_of

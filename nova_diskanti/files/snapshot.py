@@ -9,7 +9,7 @@ from typing import Any
 from nova_diskanti.model import Flavor, Group, Host, Instance, Policy, Problem
 from nova_diskanti.model.problem import Shape
 
-#: The flavor of an instance that keeps its host on, and whose room is taken already.
+#: The flavor of an instance whose resources are already subtracted from its host.
 NO_SIZE = Flavor("(no size)", 0, 0)
 
 Entry = dict[str, Any]
@@ -70,20 +70,20 @@ def _flow(value: Any) -> str:
 
 def _sections(snapshot: Snapshot) -> dict[str, Any]:
     problem = snapshot.problem
-    stand_ins = list(_stand_ins(problem))
-    flavors = {**problem.flavors, **({NO_SIZE.name: NO_SIZE} if stand_ins else {})}
+    placeholders = list(_placeholder_instances(problem))
+    flavors = {**problem.flavors, **({NO_SIZE.name: NO_SIZE} if placeholders else {})}
     zones = snapshot.zones
     return {
         "notes": list(snapshot.notes),
         "flavors": {name: _shape(flavor) for name, flavor in flavors.items()},
         "hosts": [_host(host, zones.get(name)) for name, host in problem.hosts.items()],
         "groups": {name: _group(group) for name, group in problem.groups.items()},
-        "instances": [_instance(one) for one in (*problem.instances, *stand_ins)],
+        "instances": [_instance(one) for one in (*problem.instances, *placeholders)],
     }
 
 
-def _stand_ins(problem: Problem) -> Iterator[Instance]:
-    """Yield instances for what a file has no other words for: unlisted occupants."""
+def _placeholder_instances(problem: Problem) -> Iterator[Instance]:
+    """Yield instances for ``occupied`` and ``occupants``, which a file cannot hold."""
     places: list[tuple[str, str | None]] = [
         (host, name)
         for name, group in problem.groups.items()
@@ -97,7 +97,7 @@ def _stand_ins(problem: Problem) -> Iterator[Instance]:
     numbered = (f"(claim {n + 1})" for n in range(len(taken) + len(places)))
     names = (name for name in numbered if name not in taken)
     for (host, group), name in zip(places, names, strict=False):
-        why = "it stands for claims of no server on this host"
+        why = "it stands for allocations of no known server"
         yield Instance(name, NO_SIZE.name, host, (), group, movable=False, why=why)
 
 

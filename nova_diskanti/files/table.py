@@ -10,7 +10,7 @@ MOST_LISTED = 60
 
 
 def plan_table(problem: Problem, plan: Plan, *, full: bool = False) -> str:
-    """Return the plan with its verdict last, where a terminal leaves it in view."""
+    """Return the plan with its summary last, where a terminal leaves it in view."""
     parts = []
     if plan.placements:
         listed = full or len(plan.placements) <= MOST_LISTED
@@ -18,7 +18,7 @@ def plan_table(problem: Problem, plan: Plan, *, full: bool = False) -> str:
     if plan.unplaced:
         heading = ("UNPLACED REQUEST", "ASKS FOR", "REASON")
         parts.append(columns(heading, refusals(problem, plan)))
-    parts.append(_verdict(problem, plan))
+    parts.append(_summary(problem, plan))
     return "\n\n".join(parts)
 
 
@@ -46,7 +46,7 @@ def _by_host(problem: Problem, plan: Plan) -> str:
 
 
 def refusals(problem: Problem, plan: Plan) -> list[tuple[str, ...]]:
-    """Return the unplaced requests, what they ask for and why not, like with like."""
+    """Return the unplaced requests, grouped by what they ask for and reason."""
     alike = defaultdict(list)
     for entry in plan.unplaced:
         request = problem.requests[entry.request]
@@ -55,7 +55,7 @@ def refusals(problem: Problem, plan: Plan) -> list[tuple[str, ...]]:
     return [(some(indices), *what) for what, indices in alike.items()]
 
 
-def _verdict(problem: Problem, plan: Plan) -> str:
+def _summary(problem: Problem, plan: Plan) -> str:
     asked = sum(request.count for request in problem.requests)
     used = {placement.host for placement in plan.placements}
     used |= {instance.host for instance in problem.instances}

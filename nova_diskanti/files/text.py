@@ -42,7 +42,7 @@ def some(names: Iterable[str], most: int = 3) -> str:
 
 
 def columns(heading: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    """Align cells under their headings. The last column runs on freely."""
+    """Align cells under their headings. The last column is not padded."""
     table = [[printable(cell) for cell in row] for row in (heading, *rows)]
     for column in range(len(heading) - 1):
         widths = [_width(row[column]) for row in table]

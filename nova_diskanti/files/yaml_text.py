@@ -1,6 +1,6 @@
 """YAML as mappings, lists, strings and None.
 
-The tree is built from the parser's events. PyYAML's own loaders pass over a
+The tree is built from the parser's events. PyYAML's own loaders ignore a
 repeated key, and the fast one overflows the C stack on deep nesting.
 """
 

@@ -15,17 +15,22 @@ def check(problem: Problem, plan: Plan) -> None:
     placed = Counter(placement.request for placement in plan.placements)
     refused = {entry.request for entry in plan.unplaced}
     if unknown := (placed.keys() | refused) - set(range(len(problem.requests))):
-        raise InvalidPlan(f"there is no request {min(unknown)}")
+        raise InvalidPlan(f"the problem has no request {min(unknown)}")
     for index, request in enumerate(problem.requests):
         wanted = 0 if index in refused else request.count
         if placed[index] != wanted:
-            raise InvalidPlan(f"request {index}: {placed[index]} placed, not {wanted}")
+            raise InvalidPlan(
+                f"request {index}: {placed[index]} instances are placed, not {wanted}"
+            )
 
     ledger = Ledger(problem)
     for placement in plan.placements:
         hosts = problem.requests[placement.request].hosts
         if hosts is not None and placement.host not in hosts:
-            raise InvalidPlan(f"{placement.instance} may not go to {placement.host}")
+            raise InvalidPlan(
+                f"instance {placement.instance} is on host {placement.host}, "
+                "which its request does not allow"
+            )
         ledger.add(as_instance(problem, placement))
 
     _check_cost(plan, ledger)
@@ -37,18 +42,18 @@ def check_moves(problem: Problem, plan: Consolidation) -> None:
     running = {instance.name: instance for instance in problem.instances}
     for move in plan.moves:
         if move.instance not in running:
-            raise InvalidPlan(f"there is no instance {move.instance}")
+            raise InvalidPlan(f"the problem has no instance {move.instance}")
         running[move.instance] = ledger.move(running[move.instance], move)
     _check_cost(plan, ledger)
 
 
 def _check_cost(plan: Plan | Consolidation, ledger: Ledger) -> None:
     if not same_cost(plan.cost, ledger.cost):
-        raise InvalidPlan(f"the cost is {ledger.cost}, not {plan.cost}")
+        raise InvalidPlan(f"the cost is {ledger.cost}, but the plan says {plan.cost}")
     if plan.bound > plan.cost:
-        raise InvalidPlan("the bound is above the cost")
+        raise InvalidPlan(f"the bound {plan.bound} is above the cost {plan.cost}")
     if plan.status is Status.OPTIMAL and not same_cost(plan.bound, plan.cost):
-        raise InvalidPlan("the plan is called optimal, but its bound is lower")
+        raise InvalidPlan("the status is optimal, but the bound is below the cost")
 
 
 def as_instance(problem: Problem, placement: Placement) -> Instance:

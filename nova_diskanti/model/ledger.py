@@ -23,12 +23,12 @@ class Ledger:
         self.members = {
             name: +Counter(group.occupants) for name, group in problem.groups.items()
         }
-        self._held: Counter[str] = Counter()
+        self._instance_count: Counter[str] = Counter()
         for instance in problem.instances:
             self.adopt(instance)
 
     def in_use(self, host: str) -> bool:
-        return self._held[host] > 0 or self.problem.hosts[host].occupied
+        return self._instance_count[host] > 0 or self.problem.hosts[host].occupied
 
     @property
     def cost(self) -> float:
@@ -41,9 +41,9 @@ class Ledger:
         return host.cost + host.cost_per_vcpu * (host.vcpus - self.free[name]["vcpus"])
 
     def remaining(self) -> Problem:
-        """Return the room that is left, as a problem with no instances or requests."""
+        """Return the free capacity, as a problem with no instances or requests."""
         hosts = dict(self.problem.hosts)
-        for name in +self._held:
+        for name in +self._instance_count:
             free = dict(self.free[name])
             hosts[name] = dataclasses.replace(
                 hosts[name],
@@ -60,29 +60,34 @@ class Ledger:
         return Problem(self.problem.flavors, hosts, groups)
 
     def add(self, instance: Instance) -> None:
-        """Book an instance, or raise InvalidPlan and change nothing."""
+        """Add an instance, or raise InvalidPlan and change nothing."""
         if why := self.objection(instance):
-            raise InvalidPlan(f"{instance.name} on {instance.host}: {why}")
-        self._book(instance, +1)
+            raise InvalidPlan(
+                f"instance {instance.name} on host {instance.host}: {why}"
+            )
+        self._apply(instance, +1)
 
     def move(self, instance: Instance, move: Move) -> Instance:
         """Return the instance as moved, or raise InvalidPlan and change nothing."""
         if not instance.host == move.source != move.target:
-            raise InvalidPlan(f"{instance.name} is on {instance.host}")
+            raise InvalidPlan(
+                f"instance {instance.name} cannot move from host {move.source} to "
+                f"{move.target}: it is on {instance.host}"
+            )
         allowed = instance.hosts is None or move.target in instance.hosts
         if not (instance.movable and allowed):
-            raise InvalidPlan(f"{instance.name} may not move to {move.target}")
+            raise InvalidPlan(f"instance {instance.name} may not move to {move.target}")
         moved = dataclasses.replace(instance, host=move.target, disks=move.disks)
         self.add(moved)
         self.remove(instance)
         return moved
 
     def adopt(self, instance: Instance) -> None:
-        """Book an instance that is there already, whether or not it fits."""
-        self._book(instance, +1)
+        """Add an instance that is running already, whether or not it fits."""
+        self._apply(instance, +1)
 
     def remove(self, instance: Instance) -> None:
-        self._book(instance, -1)
+        self._apply(instance, -1)
 
     def objection(self, instance: Instance) -> str | None:
         """Return the first rule that adding this instance would break."""
@@ -93,22 +98,22 @@ class Ledger:
         if not host.enabled:
             return "the host is disabled"
         if host.flavors is not None and flavor.name not in host.flavors:
-            return f"the host does not take {flavor.name}"
+            return f"the host does not take flavor {flavor.name}"
         for resource, amount in flavor.amounts.items():
             if amount > self.free[host.name].get(resource, 0):
                 return f"the host is out of {resource}"
         if len(instance.disks) != len(flavor.disks_gb):
-            return "wrong number of disks"
+            return "it has a different number of disks than its flavor"
         if len(set(instance.disks)) != len(instance.disks):
-            return "two disks share a drive"
+            return "two of its disks share a drive"
         drives = self.drives[host.name]
         for drive, size in zip(instance.disks, flavor.disks_gb, strict=True):
             if not 0 <= drive < len(drives):
-                return f"no drive {drive}"
+                return f"the host has no drive {drive}"
             if size > drives[drive]:
-                return f"drive {drive} is full"
+                return f"drive {drive} has less than {size} GB free"
         if instance.group is not None and not self._admits(instance.group, host.name):
-            return f"it breaks group {instance.group}"
+            return f"it breaks the policy of server group {instance.group}"
         return None
 
     def _admits(self, name: str, host: str) -> bool:
@@ -117,9 +122,9 @@ class Ledger:
             return members.keys() <= {host}
         return members[host] < group.max_per_host
 
-    def _book(self, instance: Instance, sign: int) -> None:
+    def _apply(self, instance: Instance, sign: int) -> None:
         flavor, host = self.problem.flavors[instance.flavor], instance.host
-        self._held[host] += sign
+        self._instance_count[host] += sign
         free = self.free[host]
         for resource, amount in flavor.amounts.items():
             free[resource] = free.get(resource, 0) - sign * amount

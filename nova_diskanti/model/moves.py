@@ -20,7 +20,7 @@ class Move:
 
 @dataclass(frozen=True)
 class Stay:
-    """An instance that keeps its host on, and why it is not moved."""
+    """An instance that keeps its host in use, and why it is not moved."""
 
     instance: str
     host: str
@@ -49,7 +49,7 @@ class Limits:
     def __post_init__(self) -> None:
         for name in ("max_moves", "max_gb", "min_gain", "headroom", "spare_hosts"):
             if (getattr(self, name) or 0) < 0:
-                raise InvalidProblem(f"{name} is {getattr(self, name)}, below 0")
+                raise InvalidProblem(f"{name} is {getattr(self, name)}; give 0 or more")
         if self.headroom >= 1:
             raise InvalidProblem(f"headroom is {self.headroom}; give a share below 1")
 
@@ -62,7 +62,7 @@ def kept_free(limits: Limits, sizes: Collection[float]) -> float:
 
 @dataclass(frozen=True)
 class Consolidation:
-    """Moves, in an order in which each fits while its source is still held.
+    """Moves, in an order in which each fits while its source is still allocated.
 
     ``bound`` is a proven lower bound on the cost that any moves could reach, and
     the status is ``OPTIMAL`` where ``cost`` meets it. ``emptied`` are the hosts

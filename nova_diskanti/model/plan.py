@@ -1,4 +1,4 @@
-"""The answer to a problem."""
+"""A plan: where each request of a problem is placed, or why it is not."""
 
 import enum
 from collections.abc import Mapping

@@ -25,7 +25,7 @@ class Shape:
 
 @dataclass(frozen=True)
 class Flavor(Shape):
-    """The size of an instance. Each of ``disks_gb`` needs a drive of its own."""
+    """The size of an instance. Its ``disks_gb`` must be on different drives."""
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ class Instance:
     """A running instance: virtual disk ``k`` is on drive ``disks[k]``.
 
     It may move only to ``hosts``, if those are given. Where it is not ``movable``,
-    ``why`` may say what holds it.
+    ``why`` may give the reason.
     """
 
     name: str
@@ -90,8 +90,8 @@ class Request:
 class Problem:
     """A cloud and the requests made of it, the most urgent first.
 
-    The mappings are keyed by name. A problem that exists is consistent: every
-    name in it refers to something. It may well be over capacity.
+    The mappings are keyed by name. The constructor checks that every name in
+    the problem refers to something. Hosts may be over capacity.
     """
 
     flavors: Mapping[str, Flavor]
@@ -108,7 +108,9 @@ class Problem:
         for index, instance in enumerate(self.instances):
             place = f"instances[{index}]"
             if instance.name in names:
-                raise InvalidProblem(f"{place}: {instance.name!r} is listed twice")
+                raise InvalidProblem(
+                    f"{place}: {instance.name!r} is listed twice; rename one"
+                )
             names.add(instance.name)
             self._check_names(place, instance, [instance.host])
             self._check_disks(place, instance)
@@ -116,7 +118,9 @@ class Problem:
             place = f"requests[{index}]"
             self._check_names(place, request, request.hosts or ())
             if request.count < 1:
-                raise InvalidProblem(f"{place}: count {request.count} is below 1")
+                raise InvalidProblem(
+                    f"{place}: count is {request.count}; give 1 or more"
+                )
 
     def _check_names(
         self, place: str, entry: Instance | Request, hosts: Iterable[str]

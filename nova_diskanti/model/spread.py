@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 
 def on_emptiest(sizes: Sequence[int], free: Sequence[int]) -> tuple[int, ...] | None:
-    """Put the largest disk on the emptiest drive, and so on; None if one fails.
+    """Return a drive for each disk, largest on emptiest, or None if they don't fit.
 
     For a single instance this is exact: if it fails, so does every other way.
     """

@@ -149,7 +149,7 @@ def test_a_mixed_cloud_in_pages(cloud, run):
         ("b", "db (as claimed)", "ring", "it is locked"),
         ("b", "old (deleted)", "", ""),
         ("b", "web (on a volume)", "", ""),
-        ("far", "(no size)", "", "it stands for claims of no server on this host"),
+        ("far", "(no size)", "", "it stands for allocations of no known server"),
         ("far", "web", "", ""),
         ("plain", "web", "", ""),
     ]
@@ -174,7 +174,9 @@ def test_a_mixed_cloud_in_pages(cloud, run):
     ]
     assert sorted(run.disks("数据").values()) == [(10, "disk")]
     assert "draining" in run("show", cloud.provider("a")["uuid"])
-    assert f"{lost} 7 (claim of no server)" in " ".join(run("show", "far").split())
+    assert f"{lost} 7 (allocation of no known server)" in " ".join(
+        run("show", "far").split()
+    )
     assert "10 of 1,000 DISK_GB" in run("show", "plain")
     assert "plain reports no drives" in run("show", twin["id"])
     assert "no disk on a drive" in run("show", "no")

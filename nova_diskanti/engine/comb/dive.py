@@ -1,4 +1,4 @@
-"""From the LP's fractions to a packing: fix whole columns, and solve again."""
+"""Rounding the LP to a packing: fix some columns, solve for the rest, and repeat."""
 
 import itertools
 import math
@@ -11,13 +11,13 @@ from nova_diskanti.engine.comb.master import Duals, Master
 from nova_diskanti.engine.packing.bounds import volume_bound
 from nova_diskanti.engine.packing.first_fit import first_fit
 from nova_diskanti.engine.packing.solution import Incumbent, Packing
-from nova_diskanti.engine.packing.task import Load, Task
+from nova_diskanti.engine.packing.task import HostLoad, PackingTask
 from nova_diskanti.engine.search import Search
 
 
 def dive(master: Master, best: Incumbent, search: Search) -> None:
-    """Offer ``best`` the packings met on the way down. This uses the master up."""
-    fixed: list[Load] = []
+    """Offer ``best`` the packings found by rounding. ``master`` is unusable after."""
+    fixed: list[HostLoad] = []
     goal = max(best.bound, best.task.round_up(master.objective))
     spent = 0.0
     while (master.values > 1e-6).any():
@@ -29,7 +29,7 @@ def dive(master: Master, best: Incumbent, search: Search) -> None:
             break
         if len(step.loads) > 1:
             best.offer(fixed + first_fit(step.rest).loads)
-        if best.settled:
+        if best.solved:
             return
         master.restrict(step.rest)
         if not master.optimise(goal - spent, steps=8, patience=2):
@@ -42,7 +42,7 @@ def dive(master: Master, best: Incumbent, search: Search) -> None:
 def _choose(master: Master, rng: np.random.Generator) -> Ints:
     """Return the columns to fix next, one entry for each host.
 
-    Those with the smallest units wait: the last hosts need them to fill gaps.
+    Those with the smallest units are fixed last, as small units fill the gaps.
     """
     used = np.flatnonzero(master.values > 1e-6)
     values = master.values[used]
@@ -51,36 +51,36 @@ def _choose(master: Master, rng: np.random.Generator) -> Ints:
     if len(whole):
         whole = whole[np.argsort(sizes[whole], kind="stable")]
         return used[whole[min(6, len(whole) // 2) :]]
-    luck = rng.uniform(0.8, 1, len(used))
-    return used[[np.argmax(values * luck * np.sqrt(sizes))]]
+    noise = rng.uniform(0.8, 1, len(used))
+    return used[[np.argmax(values * noise * np.sqrt(sizes))]]
 
 
 def pack(
     start: Packing,
-    task: Task,
+    task: PackingTask,
     search: Search,
     dives: int = 1,
-    columns: Sequence[Load] = (),
+    columns: Sequence[HostLoad] = (),
 ) -> Packing:
     """Return the best packing of a small task that a few dives find."""
     best = Incumbent(task, start)
-    best.prove(volume_bound(task))
+    best.raise_bound(volume_bound(task))
     columns = [*columns, *start.loads]
     for left in range(dives)[::-1]:
-        if best.settled:
+        if best.solved:
             break
         master = Master(task, search, columns)
         if not master.optimise(best.bound, steps=20, patience=3):
             break
         columns, duals = list(master.loads), master.duals
         dive(master, best, search)
-        if left and not best.settled:
+        if left and not best.solved:
             repack(best, duals, search)
     return best.packing
 
 
 def repack(best: Incumbent, duals: Duals, search: Search) -> None:
-    """Empty a few hosts, half of them wasteful ones, and pack their units again."""
+    """Empty a few hosts, half by high reduced cost, and pack their units again."""
     packing, rng = best.packing, search.rng
     waste = duals.reduced_costs(packing.classes, packing.counts)
     half = rng.integers(4, 13)
@@ -89,10 +89,11 @@ def repack(best: Incumbent, duals: Duals, search: Search) -> None:
     freed[rng.permutation(len(waste))[:half]] = True
     kept = list(itertools.compress(packing.loads, ~freed))
     rest = Packing(best.task, kept).rest
-    # A small task stays small even where thousands of classes stand idle.
+    # Offer few unused classes, to keep the subtask small on a large cloud.
     offered = np.concatenate(
         [packing.classes[freed], rng.permutation(rest.usable)[:64]]
     )
-    part = rest.part(rest.demand, rest.count * np.isin(range(len(rest.count)), offered))
+    count = rest.count * np.isin(range(len(rest.count)), offered)
+    part = rest.subtask(rest.demand, count)
     start = Packing(part, itertools.compress(packing.loads, freed))
     best.offer(kept + pack(start, part, search).loads)

@@ -9,28 +9,28 @@ import numpy as np
 from nova_diskanti.engine.arrays import Floats, Ints
 from nova_diskanti.engine.configurations import listing
 from nova_diskanti.engine.packing import drives
-from nova_diskanti.engine.packing.task import VCPUS, Load, Task
+from nova_diskanti.engine.packing.task import VCPUS, HostLoad, PackingTask
 from nova_diskanti.engine.solvers import Model
 
 
 class Formulation:
-    """Each class joins in one of three ways, and together they cover the demand.
+    """Each class is added in one of three ways, and together they cover the demand.
 
     ``configure`` and ``assign`` are the paper's two halves, and exact. ``pool``
     is a relaxation: it serves for bounds, and to say which hosts are worth using.
     """
 
-    def __init__(self, task: Task, prices: Floats | None = None) -> None:
+    def __init__(self, task: PackingTask, prices: Floats | None = None) -> None:
         """With ``prices``, placing a unit is optional, and earns its price."""
         self.model = Model()
         self._task = task
         self._covered = self.model.rows(lower=task.demand * (prices is None))  # (29)
         if prices is not None:
-            sold = self.model.variables(task.demand, -prices, integer=False)
-            self.model.put(self._covered, sold, -1)
-        self._readers: list[Callable[[Ints], Iterator[Load]]] = []
+            placed = self.model.variables(task.demand, -prices, integer=False)
+            self.model.put(self._covered, placed, -1)
+        self._readers: list[Callable[[Ints], Iterator[HostLoad]]] = []
         self._pools: list[tuple[Ints, Ints]] = []
-        self._last: dict[int, int] = {}
+        self._last_host: dict[int, int] = {}
 
     def configure(self, cls: int, counts: Ints, exact: bool = True) -> None:
         """F2: one variable for each configuration, the number of hosts that take it.
@@ -38,22 +38,22 @@ class Formulation:
         Unless ``exact``, only their total is a whole number.
         """
         task, model = self._task, self.model
-        enough = (-(-task.demand // np.maximum(counts, 1)) * (counts > 0)).max(axis=1)
+        hosts_needed = -(-task.demand // np.maximum(counts, 1)) * (counts > 0)
         taken = model.variables(
-            np.minimum(enough, task.count[cls]),
+            np.minimum(hosts_needed.max(axis=1), task.count[cls]),
             task.costs(cls, counts) - task.classes.cost[cls],
             integer=exact,
         )
-        on = model.variables([task.count[cls]], task.classes.cost[cls])
+        in_use = model.variables([task.count[cls]], task.classes.cost[cls])
         row = model.rows(0, 0)
         model.put(row, taken)
-        model.put(row, on, -1)
+        model.put(row, in_use, -1)
         column, kind = np.nonzero(counts)
         model.put(self._covered[kind], taken[column], counts[column, kind])
         if exact:
             self._readers.append(partial(self._configured, cls, counts, taken))
         else:
-            self._pools.append((np.array([cls]), on))
+            self._pools.append((np.array([cls]), in_use))
 
     def assign(self, cls: int) -> None:
         """F1 on one more host of a class, counting by kind and not by instance.
@@ -62,25 +62,26 @@ class Formulation:
         instance: see ``drives.split``.
         """
         task, model = self._task, self.model
-        units, on = self._volumes(np.array([cls]), np.ones(1, int))
-        if cls in self._last:  # the hosts of a class are used in order
-            model.put(model.rows(lower=0), [self._last[cls], on[0]], [1, -1])
-        self._last[cls] = on[0]
+        units, in_use = self._volumes(np.array([cls]), np.ones(1, int))
+        if cls in self._last_host:  # the hosts of a class are used in order
+            model.put(model.rows(lower=0), [self._last_host[cls], in_use[0]], [1, -1])
+        self._last_host[cls] = in_use[0]
         sizes = task.classes.drives[cls][task.classes.drives[cls] >= 0]
         space = model.rows(upper=np.zeros(len(sizes)))  # (21)
-        model.put(space, on, -sizes)
-        uses, most = {}, task.most(cls)
+        model.put(space, in_use, -sizes)
+        uses, most = {}, task.max_units(cls)
         for kind in np.flatnonzero(most).tolist():
-            for part, times in Counter(filter(None, task.kinds.parts[kind])).items():
-                disks = np.array(part)[:, None]
+            repeats = Counter(filter(None, task.kinds.disk_sets[kind]))
+            for disk_set, times in repeats.items():
+                disks = np.array(disk_set)[:, None]
                 y = model.variables((sizes >= disks) * times * most[kind])
                 model.put(space, y, disks)
-                placed = model.rows(np.zeros((len(part), 1)), 0)  # (18)
+                placed = model.rows(np.zeros((len(disk_set), 1)), 0)  # (18)
                 apart = model.rows(upper=np.zeros(len(sizes)))  # (20)
                 for rows in (placed, apart):
                     model.put(rows, y)
                     model.put(rows, units[kind], -times)
-                uses[kind, part] = y
+                uses[kind, disk_set] = y
         self._readers.append(partial(self._assigned, cls, units, uses))
 
     def pool(
@@ -91,26 +92,26 @@ class Formulation:
     ) -> None:
         """Treat the hosts of these classes as one large host without drive detail.
 
-        ``cut`` is a worth for each kind, and for each class the most that any
-        configuration is worth. Unless ``exact``, units may be fractions.
+        ``cut`` is a value for each kind, and for each class the highest value of
+        any configuration. Unless ``exact``, units may be fractions.
         """
-        units, on = self._volumes(classes, self._task.count[classes], exact)
+        units, in_use = self._volumes(classes, self._task.count[classes], exact)
         if cut is not None:
             row = self.model.rows(upper=0)
             self.model.put(row, units, cut[0])
-            self.model.put(row, on, -cut[1])
-        self._pools.append((classes, on))
+            self.model.put(row, in_use, -cut[1])
+        self._pools.append((classes, in_use))
 
     def limit_cost(self, most: float) -> None:
         _, costs, _ = self.model.variable_data()
         self.model.put(self.model.rows(upper=most), np.arange(len(costs)), costs)
 
-    def read(self, values: Floats) -> tuple[list[Load], Ints]:
+    def read(self, values: Floats) -> tuple[list[HostLoad], Ints]:
         """Return a solution's loads, and by class the hosts of its relaxed part."""
         whole = np.rint(values).astype(int)
         pooled = np.zeros(len(self._task.classes), int)
-        for classes, on in self._pools:
-            pooled[classes] = whole[on]
+        for classes, in_use in self._pools:
+            pooled[classes] = whole[in_use]
         return [load for reader in self._readers for load in reader(whole)], pooled
 
     def _volumes(
@@ -118,27 +119,27 @@ class Formulation:
     ) -> tuple[Ints, Ints]:
         """Add units by kind and hosts by class, tied by (22), (23) and (25)."""
         task, model = self._task, self.model
-        most = task.most(classes)
+        most = task.max_units(classes)
         rate = task.classes.rate[classes].min()
         units = model.variables(
             np.minimum(hosts @ most, task.demand),
             rate * task.kinds.need[:, VCPUS],
             exact,
         )
-        on = model.variables(hosts, task.classes.cost[classes])
+        in_use = model.variables(hosts, task.classes.cost[classes])
         model.put(self._covered, units)
         kinds, need, free = limits(task, classes)
         rows = model.rows(upper=np.zeros(need.shape[1]))
         model.put(rows, units[kinds, None], need)
-        model.put(rows, on[:, None], -free)
+        model.put(rows, in_use[:, None], -free)
         rows = model.rows(upper=np.zeros(len(kinds)))
         model.put(rows, units[kinds])
-        model.put(rows, on[:, None], -most[:, kinds])
-        return units, on
+        model.put(rows, in_use[:, None], -most[:, kinds])
+        return units, in_use
 
     def _configured(
         self, cls: int, counts: Ints, taken: Ints, values: Ints
-    ) -> Iterator[Load]:
+    ) -> Iterator[HostLoad]:
         chosen = np.flatnonzero(values[taken])
         if len(chosen):
             loads = listing.lay_out(self._task, cls, counts[chosen])
@@ -151,28 +152,31 @@ class Formulation:
         units: Ints,
         uses: dict[tuple[int, tuple[int, ...]], Ints],
         values: Ints,
-    ) -> Iterator[Load]:
+    ) -> Iterator[HostLoad]:
         layouts = {
             key: drives.split(values[y], int(values[y[0]].sum()))
             for key, y in uses.items()
         }
         kinds = np.repeat(np.arange(len(units)), values[units])
-        parts = self._task.kinds.parts
+        disk_sets = self._task.kinds.disk_sets
         chosen = [
-            layouts[k, part].pop() for k in kinds.tolist() for part in parts[k] if part
+            layouts[k, disk_set].pop()
+            for k in kinds.tolist()
+            for disk_set in disk_sets[k]
+            if disk_set
         ]
         yield self._task.load(cls, kinds, chosen)
 
 
-def limits(task: Task, classes: Ints) -> tuple[Ints, Ints, Ints]:
+def limits(task: PackingTask, classes: Ints) -> tuple[Ints, Ints, Ints]:
     """Return the kinds that fit, and need and free for each limit that can bind.
 
     Limits are the real resources and those that the drives imply.
     """
-    most = task.most(classes)
+    most = task.max_units(classes)
     kinds = np.flatnonzero(most.any(axis=0))
-    parts = [task.kinds.parts[kind] for kind in kinds]
-    need, free = drives.implied(parts, task.classes.drives[classes])
+    disk_sets = [task.kinds.disk_sets[kind] for kind in kinds]
+    need, free = drives.implied_resources(disk_sets, task.classes.drives[classes])
     need = np.hstack([task.kinds.need[kinds], need])
     free = np.hstack([task.classes.free[classes], free])
     reach = most[:, kinds].astype(float) @ need

@@ -1,4 +1,4 @@
-"""The LP of formulation F2, over configurations that are added as they pay."""
+"""The master LP of column generation: formulation F2 over known configurations."""
 
 import dataclasses
 import math
@@ -9,14 +9,14 @@ import numpy as np
 from nova_diskanti.engine.arrays import Floats, Ints
 from nova_diskanti.engine.comb import pricing
 from nova_diskanti.engine.configurations import listing
-from nova_diskanti.engine.packing.task import VCPUS, Load, Task
+from nova_diskanti.engine.packing.task import VCPUS, HostLoad, PackingTask
 from nova_diskanti.engine.search import Search
 from nova_diskanti.engine.solvers import Columns
 
-#: Leaving the largest kind out costs this many of the dearest host.
-_PENALTY = 50.0
-#: A host in use costs this share of a new one, so that none is filled carelessly.
-_NUDGE = 1e-4
+#: Leaving a unit of the largest kind unplaced costs this many of the costliest host.
+_UNPLACED_COST = 50.0
+#: A host in use costs this share of a new one, so that the LP wastes none of it.
+_TIE_BREAKER = 1e-4
 #: Hosts filled in one pricing step.
 _SAMPLE = 600
 _TOLERANCE = 1e-6
@@ -24,32 +24,36 @@ _TOLERANCE = 1e-6
 
 @dataclasses.dataclass(frozen=True)
 class Duals:
-    """What things are worth at an optimum of the LP."""
+    """The dual values at an optimum of the LP."""
 
-    task: Task
+    task: PackingTask
     #: What one more unit of each kind would cost.
     prices: Floats
     #: What one more host of each class would save.
-    rents: Floats
-    nudges: Floats
+    host_prices: Floats
+    #: A small cost for each class that has none: see ``_TIE_BREAKER``.
+    tie_breakers: Floats
 
     def costs(self, classes: Ints | int, counts: Ints) -> Floats:
-        return self.task.costs(classes, counts) + self.nudges[classes]
+        return self.task.costs(classes, counts) + self.tie_breakers[classes]
 
     def reduced_costs(self, classes: Ints | int, counts: Ints) -> Floats:
-        return self.costs(classes, counts) + self.rents[classes] - counts @ self.prices
+        costs = self.costs(classes, counts) + self.host_prices[classes]
+        return costs - counts @ self.prices
 
 
 class Master:
     """One variable for each class and configuration: how many hosts take it.
 
-    The rows say that each kind is covered and that no class is overdrawn. Each
-    kind also has a dear variable for leaving it out, which keeps the LP feasible.
+    The rows say that each kind is covered and that no class uses more hosts than it
+    has. A costly variable for leaving each kind unplaced keeps the LP feasible.
     """
 
-    def __init__(self, task: Task, search: Search, loads: Sequence[Load] = ()) -> None:
+    def __init__(
+        self, task: PackingTask, search: Search, loads: Sequence[HostLoad] = ()
+    ) -> None:
         self.task = task
-        self.loads: list[Load] = []
+        self.loads: list[HostLoad] = []
         #: How many hosts take each of ``loads``, at the last optimum.
         self.values: Floats = np.empty(0)
         self.objective = math.inf
@@ -58,47 +62,49 @@ class Master:
         self._row = np.zeros(len(task.classes), int)
         self._row[self._classes] = len(self._kinds) + np.arange(len(self._classes))
         self._counts = task.counts([])
-        self._owners: Ints = np.empty(0, int)
+        self._column_classes: Ints = np.empty(0, int)
 
-        full = task.classes.cost + task.classes.rate * task.classes.free[:, VCPUS]
-        self._scale = float(full[self._classes].max(initial=0)) or 1.0
-        room = task.capacity @ task.weights + 1e-3
-        share = room / room[self._classes].max(initial=1e-3)
-        nudges = (task.classes.cost == 0) * share * _NUDGE * self._scale
-        self.duals = Duals(task, np.zeros(len(task.kinds)), 0 * nudges, nudges)
-        paid = np.maximum(full, nudges)[self._classes] / room[self._classes]
-        self._centre = task.size * paid.max(initial=0)
+        full_cost = task.classes.cost + task.classes.rate * task.classes.free[:, VCPUS]
+        self._scale = float(full_cost[self._classes].max(initial=0)) or 1.0
+        size = task.capacity @ task.weights + 1e-3
+        share = size / size[self._classes].max(initial=1e-3)
+        tie_breakers = (task.classes.cost == 0) * share * _TIE_BREAKER * self._scale
+        self.duals = Duals(
+            task, np.zeros(len(task.kinds)), 0 * tie_breakers, tie_breakers
+        )
+        cost_per_size = (np.maximum(full_cost, tie_breakers) / size)[self._classes]
+        self._average_prices = task.size * cost_per_size.max(initial=0)
 
         self._lp = search.solver.linear_program(self._limits())
         rows = np.arange(len(self._kinds))
         self._lp.add(
-            _PENALTY * (task.size[self._kinds] + 0.05),
+            _UNPLACED_COST * (task.size[self._kinds] + 0.05),
             Columns.of(rows, rows, -np.ones(len(rows)), len(rows)),
         )
         self.add(list({id(load): load for load in loads}.values()))
 
-    def add(self, loads: Sequence[Load]) -> None:
+    def add(self, loads: Sequence[HostLoad]) -> None:
         if not loads:
             return
         counts = self.task.counts(loads)
-        owners = np.array([load.cls for load in loads], int)
+        classes = np.array([load.cls for load in loads], int)
         column, row = np.nonzero(counts[:, self._kinds])
         entries = Columns.of(
-            np.concatenate([row, self._row[owners]]),
+            np.concatenate([row, self._row[classes]]),
             np.concatenate([column, np.arange(len(loads))]),
             np.concatenate([-counts[column, self._kinds[row]], np.ones(len(loads))]),
             len(loads),
         )
-        self._lp.add(self.duals.costs(owners, counts) / self._scale, entries)
+        self._lp.add(self.duals.costs(classes, counts) / self._scale, entries)
         self.loads += loads
         self.values = np.concatenate([self.values, np.zeros(len(loads))])
         self._counts = np.vstack([self._counts, counts])
-        self._owners = np.concatenate([self._owners, owners])
+        self._column_classes = np.concatenate([self._column_classes, classes])
 
-    def restrict(self, task: Task) -> None:
-        """Go on with a part of the task, cutting columns down to its demand."""
+    def restrict(self, task: PackingTask) -> None:
+        """Continue with a subtask, cutting columns down to its demand."""
         self.task = task
-        gone = task.count[self._owners] == 0
+        gone = task.count[self._column_classes] == 0
         over = (self._counts > task.demand).any(axis=1)
         used = np.flatnonzero(over & ~gone & (self.values > _TOLERANCE))
         cut = [self.loads[column].within(task.demand) for column in used]
@@ -127,7 +133,7 @@ class Master:
             )
             if step == steps or self.objective <= goal or gain < 1e-3 * self._scale:
                 break
-            self._thin_out()
+            self._drop_worst_columns()
             self.add(self._price(lists or {}))
         return True
 
@@ -140,14 +146,14 @@ class Master:
             return False
         kinds = len(self._kinds)
         duals = np.maximum(-vertex.duals, 0) * self._scale
-        prices, rents = 0 * self.duals.prices, 0 * self.duals.rents
-        prices[self._kinds], rents[self._classes] = duals[:kinds], duals[kinds:]
-        self.duals = Duals(self.task, prices, rents, self.duals.nudges)
+        prices, host_prices = 0 * self.duals.prices, 0 * self.duals.host_prices
+        prices[self._kinds], host_prices[self._classes] = duals[:kinds], duals[kinds:]
+        self.duals = Duals(self.task, prices, host_prices, self.duals.tie_breakers)
         self.values = vertex.values[kinds:]
         self.objective = vertex.objective * self._scale
         return True
 
-    def _price(self, lists: Mapping[int, Ints]) -> list[Load]:
+    def _price(self, lists: Mapping[int, Ints]) -> list[HostLoad]:
         """Return configurations that would lower the LP."""
         task, rng = self.task, self._search.rng
         each = max(2, 200 // max(1, len(task.usable)))
@@ -162,24 +168,24 @@ class Master:
         classes = np.setdiff1d(task.usable, list(lists))
         if len(classes):
             used = np.flatnonzero(
-                (self.values > _TOLERANCE) & np.isin(self._owners, classes)
+                (self.values > _TOLERANCE) & np.isin(self._column_classes, classes)
             )
             size = max(_SAMPLE, len(classes))
             parents = [self.loads[c] for c in np.resize(used, size * (len(used) > 0))]
             # The LP's prices swing from step to step; their average does not.
-            prices = np.array([self.duals.prices, self._centre])
-            self._centre = 0.7 * self._centre + 0.3 * self.duals.prices
+            prices = np.array([self.duals.prices, self._average_prices])
+            self._average_prices = 0.7 * self._average_prices + 0.3 * self.duals.prices
             fresh = np.resize(classes, size)
             bins = pricing.sample(task, prices, fresh, parents, rng, self._search.stop)
             gains = -self.duals.reduced_costs(bins.classes, bins.counts) - slack
             loads += bins.loads(pricing.pick(bins.classes, bins.counts, gains, each))
         return loads
 
-    def _thin_out(self) -> None:
-        """Keep the LP small by dropping the columns that pay least."""
+    def _drop_worst_columns(self) -> None:
+        """Keep the LP small by dropping the columns of highest reduced cost."""
         keep = 1000 + 4 * len(self._classes)
         if len(self.loads) > 1.5 * keep:
-            costs = self.duals.reduced_costs(self._owners, self._counts)
+            costs = self.duals.reduced_costs(self._column_classes, self._counts)
             worst = np.argsort(costs, kind="stable")[keep:]
             self._drop(np.sort(worst[costs[worst] > _TOLERANCE * self._scale]))
 
@@ -188,4 +194,5 @@ class Master:
         kept = np.delete(np.arange(len(self.loads)), columns)
         self.loads = [self.loads[column] for column in kept]
         self.values = self.values[kept]
-        self._counts, self._owners = self._counts[kept], self._owners[kept]
+        self._counts = self._counts[kept]
+        self._column_classes = self._column_classes[kept]

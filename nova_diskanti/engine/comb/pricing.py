@@ -2,7 +2,7 @@
 
 Many hosts are filled at once, each by a greedy rule with its own random bias.
 Some start empty and some from a part of a configuration that the LP uses. This
-finds good columns fast, and proves nothing.
+finds good columns fast, but as a heuristic it gives no bound.
 """
 
 from collections.abc import Sequence
@@ -13,68 +13,68 @@ from nova_diskanti.engine.arrays import (
     Bools,
     Floats,
     Ints,
-    falling,
+    hash_weights,
+    occurrence_index,
     padded,
-    ranks,
-    salts,
+    sorted_descending,
 )
 from nova_diskanti.engine.packing.bins import Bins
-from nova_diskanti.engine.packing.task import VCPUS, Load, Task, volume
+from nova_diskanti.engine.packing.task import VCPUS, HostLoad, PackingTask, volume
 from nova_diskanti.engine.stop import Stop
 
 
 def sample(
-    task: Task,
+    task: PackingTask,
     prices: Floats,
     classes: Ints,
-    parents: Sequence[Load],
+    parents: Sequence[HostLoad],
     rng: np.random.Generator,
     stop: Stop,
 ) -> Bins:
-    """Fill a host for each of ``parents`` and ``classes`` with what is worth most.
+    """Fill a host for each of ``parents`` and ``classes`` with the units of most value.
 
-    ``prices`` has two rows, each a worth for every kind. A host goes by a
-    random blend of them.
+    ``prices`` has two rows, each a value for every kind. Each host uses a
+    random blend of the two.
     """
-    inherited = np.array([parent.cls for parent in parents], int)
-    bins = Bins(task, np.concatenate([inherited, classes]))
+    parent_classes = np.array([parent.cls for parent in parents], int)
+    bins = Bins(task, np.concatenate([parent_classes, classes]))
     hosts = len(bins.classes)
     if parents:
         lengths = [len(parent.kinds) for parent in parents]
-        survival = np.repeat(rng.uniform(0.4, 0.95, len(parents)), lengths)
-        bins.preload(parents, rng.random(len(survival)) < survival)
+        keep_chance = np.repeat(rng.uniform(0.4, 0.95, len(parents)), lengths)
+        bins.preload(parents, rng.random(len(keep_chance)) < keep_chance)
 
     kinds = task.wanted
     blend = rng.random((hosts, 1)) ** 2
-    worth = (1 - blend) * prices[0, kinds] + blend * prices[1, kinds]
-    worth -= np.outer(task.classes.rate[bins.classes], task.kinds.need[kinds, VCPUS])
-    quota = task.most(bins.classes)[:, kinds] - bins.counts[:, kinds]
-    quota[worth <= 0] = 0
+    value = (1 - blend) * prices[0, kinds] + blend * prices[1, kinds]
+    value -= np.outer(task.classes.rate[bins.classes], task.kinds.need[kinds, VCPUS])
+    quota = task.max_units(bins.classes)[:, kinds] - bins.counts[:, kinds]
+    quota[value <= 0] = 0
     # Favouring large kinds leaves the small ones to fill the gaps.
-    appeal = (worth * task.size[kinds] ** rng.uniform(0, 0.5, (hosts, 1))).astype("f4")
+    score = (value * task.size[kinds] ** rng.uniform(0, 0.5, (hosts, 1))).astype("f4")
     noise = np.exp(rng.normal(size=(2 * hosts, len(kinds))) * 0.15).astype("f4")
-    appeal *= noise[:hosts] ** rng.uniform(0, 2, (hosts, 1)).astype("f4")
-    emphasis = rng.random((hosts, task.kinds.physical + 1)) ** 2 + 0.01
-    snug = rng.random(hosts)
+    score *= noise[:hosts] ** rng.uniform(0, 2, (hosts, 1)).astype("f4")
+    resource_weights = rng.random((hosts, task.kinds.resource_count + 1)) ** 2 + 0.01
+    best_fit = rng.random(hosts)
     sizes = task.kinds.volume[kinds].T.astype("f4")
-    sieve = _Sieve(task, kinds)
+    fit_test = _FitTest(task, kinds)
 
-    rows, open_ = np.arange(hosts), quota > 0
+    rows, allowed = np.arange(hosts), quota > 0
     while len(rows) and not stop.expired:
-        free, drives = bins.free[rows], falling(bins.drives[rows])
-        open_ &= sieve.fits(free, drives)
-        alive = open_.any(axis=1)
-        if not alive.all():
-            rows, open_, appeal = rows[alive], open_[alive], appeal[alive]
-            free, drives = free[alive], drives[alive]
+        free, drives = bins.free[rows], sorted_descending(bins.drives[rows])
+        allowed &= fit_test.fits(free, drives)
+        unfilled = allowed.any(axis=1)
+        if not unfilled.all():
+            rows, allowed, score = rows[unfilled], allowed[unfilled], score[unfilled]
+            free, drives = free[unfilled], drives[unfilled]
         # A unit weighs the share that it takes of what the host has left.
-        left = volume(free[:, : task.kinds.physical], drives)
-        weight = (emphasis[rows] / (left + 1)).astype("f4") @ sizes + 1e-9
+        left = volume(free[:, : task.kinds.resource_count], drives)
+        weight = (resource_weights[rows] / (left + 1)).astype("f4") @ sizes + 1e-9
         shift = rng.integers(hosts)
-        choice = (open_ * appeal * noise[shift : shift + len(rows)] / weight).argmax(1)
-        done = bins.put(rows, kinds[choice], rng.random(len(rows)) < snug[rows])
+        choice = (allowed * score * noise[shift : shift + len(rows)] / weight).argmax(1)
+        done = bins.put(rows, kinds[choice], rng.random(len(rows)) < best_fit[rows])
         quota[rows, choice] -= 1
-        open_[np.arange(len(rows)), choice] &= done & (quota[rows, choice] > 0)
+        allowed[np.arange(len(rows)), choice] &= done & (quota[rows, choice] > 0)
     return bins
 
 
@@ -82,26 +82,29 @@ def pick(classes: Ints, counts: Ints, gains: Floats, each: int) -> Ints:
     """Return up to ``each`` distinct rows of a class: those that gain the most."""
     rows = np.flatnonzero(gains > 0)
     rows = rows[np.argsort(-gains[rows], kind="stable")]
-    rows = rows[ranks(counts[rows] @ salts(counts.shape[1]) + classes[rows]) == 0]
-    return rows[ranks(classes[rows]) < each]
+    hashes = counts[rows] @ hash_weights(counts.shape[1]) + classes[rows]
+    rows = rows[occurrence_index(hashes) == 0]
+    return rows[occurrence_index(classes[rows]) < each]
 
 
-class _Sieve:
+class _FitTest:
     """Tells which kinds fit on which hosts, looking only at what each kind uses."""
 
-    def __init__(self, task: Task, kinds: Ints) -> None:
+    def __init__(self, task: PackingTask, kinds: Ints) -> None:
         need = task.kinds.need[kinds]
-        self._physical = need[:, : task.kinds.physical].T
+        self._needs = need[:, : task.kinds.resource_count].T
         # A kind is in one anti-affinity group at most.
-        groups = [np.flatnonzero(row[task.kinds.physical :]).tolist() for row in need]
+        groups = [
+            np.flatnonzero(row[task.kinds.resource_count :]).tolist() for row in need
+        ]
         group = padded(groups)[:, 0]
         self._grouped = np.flatnonzero(group >= 0)
-        self._group = group[self._grouped] + task.kinds.physical
+        self._group = group[self._grouped] + task.kinds.resource_count
         self._profile = [row for row in task.kinds.profile[kinds].T if row.max() >= 0]
 
     def fits(self, free: Ints, drives: Ints) -> Bools:
-        fits = np.ones((len(free), self._physical.shape[1]), bool)
-        for have, need in zip(free.T, self._physical, strict=False):
+        fits = np.ones((len(free), self._needs.shape[1]), bool)
+        for have, need in zip(free.T, self._needs, strict=False):
             fits &= have[:, None] >= need
         for have, need in zip(drives.T, self._profile, strict=False):
             fits &= have[:, None] >= need

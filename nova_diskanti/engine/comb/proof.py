@@ -1,37 +1,37 @@
-"""Lower bounds. Each rests on a relaxation or a list, never on a heuristic."""
+"""Lower bounds. Each comes from a relaxation or a complete list, not a heuristic."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from nova_diskanti.engine.arrays import Floats, Ints, distinct
+from nova_diskanti.engine.arrays import Floats, Ints, group_equal_rows
 from nova_diskanti.engine.comb.formulation import Formulation, limits
 from nova_diskanti.engine.comb.master import Duals
-from nova_diskanti.engine.packing.task import VCPUS, Task
+from nova_diskanti.engine.packing.task import VCPUS, PackingTask
 from nova_diskanti.engine.search import Search
 from nova_diskanti.engine.solvers import Ending, Model
 
 #: With more classes than this, they share pools.
-_MOST_POOLS = 32
+_MAX_POOLS = 32
 _LP_CLASSES = 128
 #: Objectives are scaled up, and results rounded up, to outweigh solver tolerances.
 _SCALE = 1e3
 _MARGIN = 1 + 1e-9
 
 
-def pooled(task: Task) -> Formulation:
+def pooled(task: PackingTask) -> Formulation:
     """Return the relaxation in which every class is pooled."""
     classes = task.usable
     labels = np.arange(len(classes))
-    if len(classes) > _MOST_POOLS:
+    if len(classes) > _MAX_POOLS:
         # Hosts that run out of the same thing first lose least by sharing a pool.
         work = task.demand.astype(float) @ task.kinds.volume
         short = (task.capacity[classes][:, work > 0] / work[work > 0]).argsort(axis=1)
         rates = np.unique(task.classes.rate[classes], return_inverse=True)[1]
         paid = task.classes.cost[classes] > 0
         keys = [short[:, :1], paid, rates * 8 // (rates.max() + 1)]
-        _, labels = distinct(np.column_stack(keys))
+        _, labels = group_equal_rows(np.column_stack(keys))
     program = Formulation(task)
     for label in np.unique(labels):
         program.pool(classes[labels == label], exact=False)
@@ -39,87 +39,90 @@ def pooled(task: Task) -> Formulation:
 
 
 @dataclass(frozen=True)
-class Pricing:
-    """What a price for each kind proves, by Lagrange's argument.
+class LagrangianBound:
+    """The bound from replacing the demand constraints by a price for each kind.
 
-    Sell every unit at its price, and let each host take whatever configuration
-    earns it most. No packing costs less than ``bound``, and one that uses a
-    configuration costs at least that configuration's ``regret`` more.
+    Each host then independently takes the configuration of highest value, which
+    is the sum of its units' prices. No packing costs less than ``bound``, and one
+    that uses a configuration costs at least its ``reduced_cost`` more.
     """
 
-    task: Task
+    task: PackingTask
     prices: Floats
-    #: For each class, no configuration is worth more than this.
-    best: Floats
+    #: For each class, no configuration has a higher value than this.
+    max_value: Floats
 
     @classmethod
     def of(
-        cls, duals: Duals, lists: Mapping[int, Ints], search: Search, closely: int
-    ) -> "Pricing":
-        """Bound every class, and look ``closely`` at that many of the loosest."""
+        cls, duals: Duals, lists: Mapping[int, Ints], search: Search, exact_classes: int
+    ) -> "LagrangianBound":
+        """Bound each class by list or LP, and the loosest ``exact_classes`` by MIP."""
         task = duals.task
         self = cls(task, duals.prices, np.zeros(len(task.classes)))
         for index, counts in lists.items():
-            self.best[index] = (counts @ self.worth(index)).max(initial=0)
+            self.max_value[index] = (counts @ self.unit_values(index)).max(initial=0)
         unlisted = np.setdiff1d(task.usable, list(lists))
         for first in range(0, len(unlisted), _LP_CLASSES):
             some = unlisted[first : first + _LP_CLASSES]
-            self.best[some] = _fractional(task, some, self.worth(some), search)
+            values = self.unit_values(some)
+            self.max_value[some] = _fractional(task, some, values, search)
 
-        # The LP knows of a configuration worth this much, or needs none.
-        known = (task.classes.cost + duals.rents + duals.nudges) * (1 + 1e-6)
-        slack = ((self.best - known) * task.count)[unlisted]
-        for index in unlisted[np.argsort(-slack, kind="stable")[:closely]].tolist():
+        # A class whose bound is at most this value cannot improve on the LP.
+        known = task.classes.cost + duals.host_prices + duals.tie_breakers
+        known *= 1 + 1e-6
+        slack = ((self.max_value - known) * task.count)[unlisted]
+        loosest = unlisted[np.argsort(-slack, kind="stable")[:exact_classes]]
+        for index in loosest.tolist():
+            values = self.unit_values(index)
             for direct in (False, True):
-                if self.best[index] > known[index] and not search.stop.expired:
-                    bound = _knapsack(task, index, self.worth(index), direct, search)
-                    self.best[index] = min(self.best[index], bound)
+                if self.max_value[index] > known[index] and not search.stop.expired:
+                    bound = _knapsack(task, index, values, direct, search)
+                    self.max_value[index] = min(self.max_value[index], bound)
         return self
 
-    def worth(self, classes: Ints | int) -> Floats:
-        """Return what a unit of each kind earns a host, after its load cost."""
+    def unit_values(self, classes: Ints | int) -> Floats:
+        """Return each kind's price less what its vCPUs cost on a host of a class."""
         vcpus = self.task.kinds.need[:, VCPUS]
         return self.prices - np.multiply.outer(self.task.classes.rate[classes], vcpus)
 
     @property
     def bound(self) -> float:
-        profits = np.maximum(self.best - self.task.classes.cost, 0)
+        profits = np.maximum(self.max_value - self.task.classes.cost, 0)
         return float(self.prices @ self.task.demand - profits @ self.task.count)
 
-    def regret(self, cls: int, counts: Ints) -> Floats:
-        ideal = max(self.best[cls], self.task.classes.cost[cls])
-        return ideal - counts @ self.worth(cls)
+    def reduced_cost(self, cls: int, counts: Ints) -> Floats:
+        ideal = max(self.max_value[cls], self.task.classes.cost[cls])
+        return ideal - counts @ self.unit_values(cls)
 
 
-def _fractional(task: Task, classes: Ints, worth: Floats, search: Search) -> Floats:
-    """Bound a host's worth for many classes in one LP, letting units be fractions."""
+def _fractional(
+    task: PackingTask, classes: Ints, values: Floats, search: Search
+) -> Floats:
+    """Return an upper bound on a host's value for each class, from one LP."""
     kinds, need, free = limits(task, classes)
-    most, worth = task.most(classes)[:, kinds], np.maximum(worth[:, kinds], 0)
-    if worth.any() and need.size and not search.stop.expired:
+    most, values = (task.max_units(classes)[:, kinds], np.maximum(values[:, kinds], 0))
+    if values.any() and need.size and not search.stop.expired:
         model = Model()
-        units = model.variables(most, -worth / worth.max() * _SCALE, integer=False)
+        units = model.variables(most, -values / values.max() * _SCALE, integer=False)
         rows = model.rows(upper=free)
-        cls, kind = np.nonzero(most * worth)
+        cls, kind = np.nonzero(most * values)
         model.put(rows[cls], units[cls, kind, None], need[kind])
         solution = search.solver.solve(model, search.stop)
         if solution.ending is Ending.OPTIMAL and solution.values is not None:
-            return (solution.values[units] * worth).sum(axis=1) * _MARGIN
-    return (most * worth).sum(axis=1)
+            return (solution.values[units] * values).sum(axis=1) * _MARGIN
+    return (most * values).sum(axis=1)
 
 
 def _knapsack(
-    task: Task, cls: int, worth: Floats, direct: bool, search: Search
+    task: PackingTask, cls: int, values: Floats, direct: bool, search: Search
 ) -> float:
-    """Bound a host's worth with whole units and, if ``direct``, with real drives."""
-    scale = _SCALE / worth.max()
-    one = task.free_of_cost().part(task.demand, np.minimum(task.count, 1))
-    program = Formulation(one, np.maximum(worth, 0) * scale)
+    """Return an upper bound on a host's value by MIP, with drives if ``direct``."""
+    scale = _SCALE / values.max()
+    one = task.without_costs().subtask(task.demand, np.minimum(task.count, 1))
+    program = Formulation(one, np.maximum(values, 0) * scale)
     if direct:
         program.assign(cls)
     else:
         program.pool(np.array([cls]))
-    return (
-        -search.solver.solve(program.model, search.stop, nodes=100).bound
-        / scale
-        * _MARGIN
-    )
+    solution = search.solver.solve(program.model, search.stop, nodes=100)
+    return -solution.bound / scale * _MARGIN

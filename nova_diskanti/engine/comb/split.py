@@ -1,9 +1,9 @@
 """A task with too many classes for one LP, as independent parts.
 
-Hosts that share no kind, as in different cells or aggregates, are apart already.
-What is still too large is cut as in hierarchical decomposition: hosts are dealt
-out at random, and each part takes over the units that its hosts hold now. So every
-part is a small copy of the whole, and starts from a valid packing.
+Hosts that share no kind, as in different cells or aggregates, are independent.
+What is still too large is cut as in hierarchical decomposition: hosts are assigned
+to parts at random, and each part takes over the units that its hosts hold now. So
+every part is a small copy of the whole, and starts from a valid packing.
 """
 
 import functools
@@ -16,7 +16,7 @@ from nova_diskanti.engine.arrays import Floats, Ints
 from nova_diskanti.engine.comb.dive import dive
 from nova_diskanti.engine.comb.master import Duals, Master
 from nova_diskanti.engine.packing.solution import Incumbent, Packing
-from nova_diskanti.engine.packing.task import Load, Task
+from nova_diskanti.engine.packing.task import HostLoad, PackingTask
 from nova_diskanti.engine.search import Search
 
 #: The LP's time grows faster than its classes do, beyond about this many.
@@ -32,42 +32,42 @@ def improve_in_parts(best: Incumbent, search: Search, steps: int) -> Duals:
         functools.partial(_solve, part, loads, search.for_job(seed), steps)
         for (part, loads), seed in zip(parts, seeds, strict=True)
     ]
-    loads: list[Load] = []
-    paid, rents = np.zeros(len(task.kinds)), np.zeros(len(task.classes))
+    loads: list[HostLoad] = []
+    paid, host_prices = np.zeros(len(task.kinds)), np.zeros(len(task.classes))
     for (part, before), result in zip(
         parts, parallel.run(jobs, search.stop), strict=True
     ):
         loads += result[0] if result else before
         if result:
             paid += result[1] * part.demand
-            rents += result[2] * part.count
+            host_prices += result[2] * part.count
     best.offer(loads)
     prices = paid / np.maximum(task.demand, 1)
-    return Duals(task, prices, rents / np.maximum(task.count, 1), 0 * rents)
+    return Duals(task, prices, host_prices / np.maximum(task.count, 1), 0 * host_prices)
 
 
 def _solve(
-    task: Task, loads: list[Load], search: Search, steps: int
-) -> tuple[list[Load], Floats, Floats]:
+    task: PackingTask, loads: list[HostLoad], search: Search, steps: int
+) -> tuple[list[HostLoad], Floats, Floats]:
     best, master = Incumbent(task, Packing(task, loads)), Master(task, search, loads)
     master.optimise(0, steps, patience=3)
     duals = master.duals
     dive(master, best, search)
-    return best.packing.loads, duals.prices, duals.rents
+    return best.packing.loads, duals.prices, duals.host_prices
 
 
 def _parts(
-    packing: Packing, task: Task, rng: np.random.Generator
-) -> list[tuple[Task, list[Load]]]:
+    packing: Packing, task: PackingTask, rng: np.random.Generator
+) -> list[tuple[PackingTask, list[HostLoad]]]:
     """Return each part, and its share of the packing."""
-    # Every host, those with a load first, and in step with the loads.
+    # Every host, those with a load first, in the order of the loads.
     idle = np.repeat(task.usable, packing.rest.count[task.usable])
     hosts = np.concatenate([packing.classes, idle])
     parts = []
     for kinds in _independent(task):
-        classes = task.usable[task.most(task.usable)[:, kinds].any(axis=1)]
+        classes = task.usable[task.max_units(task.usable)[:, kinds].any(axis=1)]
         pieces = math.ceil(len(classes) / PART_CLASSES)
-        # The hosts of a class stay in a row, so that each piece gets its share.
+        # The hosts of a class stay adjacent, so that each piece gets its share.
         members = np.flatnonzero(np.isin(hosts, classes))
         members = rng.permutation(members)
         order = rng.permutation(len(task.classes))[hosts[members]]
@@ -81,14 +81,14 @@ def _parts(
             count = np.bincount(hosts[mine], minlength=len(task.classes))
             if demand.any():
                 loads = [packing.loads[index] for index in loaded]
-                parts.append((task.part(demand, count), loads))
+                parts.append((task.subtask(demand, count), loads))
     return parts
 
 
-def _independent(task: Task) -> list[Ints]:
+def _independent(task: PackingTask) -> list[Ints]:
     """Return the sets of kinds that compete for no host with any other set."""
     import networkx  # slow to import, and only very large problems come here
 
-    fits = (task.most(task.usable) > 0).astype("f4")
-    rivals = networkx.Graph(np.argwhere(fits.T @ fits).tolist())
-    return [np.array(sorted(kinds)) for kinds in networkx.connected_components(rivals)]
+    fits = (task.max_units(task.usable) > 0).astype("f4")
+    graph = networkx.Graph(np.argwhere(fits.T @ fits).tolist())
+    return [np.array(sorted(kinds)) for kinds in networkx.connected_components(graph)]

@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 
 from nova_diskanti.engine.arrays import Ints
-from nova_diskanti.engine.comb import exact, proof, split
+from nova_diskanti.engine.comb import proof, split
 from nova_diskanti.engine.comb.dive import dive, repack
+from nova_diskanti.engine.comb.integer_program import Detail, IntegerProgram
 from nova_diskanti.engine.comb.master import Master
 from nova_diskanti.engine.configurations import listing
 from nova_diskanti.engine.packing.solution import Incumbent
-from nova_diskanti.engine.packing.task import Load
+from nova_diskanti.engine.packing.task import HostLoad
 from nova_diskanti.engine.search import Search
 
 #: In the first round, classes are treated one by one only up to this many.
@@ -24,7 +25,7 @@ class Round:
     """
 
     def __init__(
-        self, best: Incumbent, search: Search, effort: int, columns: Sequence[Load]
+        self, best: Incumbent, search: Search, effort: int, columns: Sequence[HostLoad]
     ) -> None:
         #: The configurations that the LP starts from; the next round keeps them.
         self.columns = columns
@@ -37,18 +38,19 @@ class Round:
         self.is_small = classes <= min(self._few, 2 * split.PART_CLASSES)
 
     def relax(self) -> None:
-        """Prove a bound without looking at the classes one by one."""
+        """In the first round, raise the bound with the pooled relaxation."""
         if self._effort == 1:
             model, search = proof.pooled(self._best.task).model, self._search
-            self._best.prove(search.solver.solve(model, search.stop, nodes=50).bound)
+            solution = search.solver.solve(model, search.stop, nodes=50)
+            self._best.raise_bound(solution.bound)
 
     def list_configurations(self) -> None:
         """Split the classes as the paper does: those that can be listed, and not."""
         task, search = self._best.task, self._search
         limit = _LISTED * min(self._effort, 5)
         for cls in task.usable.tolist():
-            counts = listing.listed(
-                task, cls, task.most(cls), limit, search.catalog, search.stop
+            counts = listing.list_configurations(
+                task, cls, task.max_units(cls), limit, search.catalog, search.stop
             )
             if counts is not None:
                 self._lists[cls] = counts
@@ -74,17 +76,18 @@ class Round:
 
     def repack(self) -> None:
         for _ in range(4 * self._effort):
-            if not (self._best.settled or self._search.stop.expired):
+            if not (self._best.solved or self._search.stop.expired):
                 repack(self._best, self._duals, self._search)
 
     def price(self) -> None:
-        """Turn the LP's prices into a proven bound."""
+        """Raise the bound from the LP's prices, and prepare the integer program."""
         few = len(self._best.task.usable) <= self._few
-        closely = self._few if few else 2 * self._effort
-        pricing = proof.Pricing.of(self._duals, self._lists, self._search, closely)
-        self._best.prove(pricing.bound)
-        self._program = exact.Program(
-            self._best, pricing, self._lists, self.columns, self._search, self._effort
+        exact_classes = self._few if few else 2 * self._effort
+        best, lists, search = self._best, self._lists, self._search
+        lagrangian = proof.LagrangianBound.of(self._duals, lists, search, exact_classes)
+        best.raise_bound(lagrangian.bound)
+        self._program = IntegerProgram(
+            best, lagrangian, lists, self.columns, search, self._effort
         )
 
     def suggest_hosts(self) -> None:
@@ -92,12 +95,12 @@ class Round:
             self._program.suggest()
 
     def choose_hosts(self) -> None:
-        self._program.solve(exact.Detail.HOSTS)
+        self._program.solve(Detail.HOSTS)
 
     def solve_listed(self) -> None:
         if self._lists:
-            self._program.solve(exact.Detail.CONFIGURATIONS)
+            self._program.solve(Detail.CONFIGURATIONS)
 
     def solve_comb(self) -> None:
         if len(self._lists) < len(self._best.task.usable):
-            self._program.solve(exact.Detail.DRIVES)
+            self._program.solve(Detail.DRIVES)

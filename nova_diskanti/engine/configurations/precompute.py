@@ -22,8 +22,8 @@ def precompute(
     encoding = Encoding(fleet, ())
     task, result = encoding.task, []
     for cls, rows in enumerate(encoding.hosts()):
-        most = task.classes.most[cls]
-        found = listing.listed(task, cls, most, _LIMIT, catalog, stop)
+        most = task.classes.max_units[cls]
+        found = listing.list_configurations(task, cls, most, _LIMIT, catalog, stop)
         names = tuple(fleet.names[row] for row in rows)
         result.append((names, None if found is None else len(found)))
     return result

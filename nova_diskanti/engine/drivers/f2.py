@@ -4,14 +4,14 @@ import numpy as np
 
 from nova_diskanti.engine.arrays import Ints
 from nova_diskanti.engine.configurations import listing
-from nova_diskanti.engine.drivers import baseline
+from nova_diskanti.engine.drivers import paper_models
 from nova_diskanti.engine.drivers.base import PackingDriver
 from nova_diskanti.engine.packing.solution import Incumbent
-from nova_diskanti.engine.packing.task import VCPUS, Task
+from nova_diskanti.engine.packing.task import VCPUS, PackingTask
 from nova_diskanti.engine.search import Search
 from nova_diskanti.engine.solvers import Model
 
-_MOST_CONFIGURATIONS = 200_000
+_MAX_CONFIGURATIONS = 200_000
 
 
 class F2(PackingDriver):
@@ -23,13 +23,15 @@ class F2(PackingDriver):
 
     def improve(self, best: Incumbent, search: Search) -> None:
         task = best.task
-        lists = _lists(task, task.classes.most, search)
+        lists = _lists(task, task.classes.max_units, search)
         if lists is None:
-            lists = _lists(task, np.minimum(task.classes.most, task.demand), search)
+            lists = _lists(
+                task, np.minimum(task.classes.max_units, task.demand), search
+            )
         if search.stop.expired:
             return
         if lists is None:
-            raise baseline.too_large("f2", "the hosts have too many configurations")
+            raise paper_models.too_large("f2", "the hosts have too many configurations")
 
         hosts = np.repeat(np.arange(len(task.classes)), task.count)
         model = Model()
@@ -45,9 +47,9 @@ class F2(PackingDriver):
             gammas.append(gamma)
         owners = np.repeat(np.arange(len(hosts)), [len(gamma) for gamma in gammas])
         cost = task.classes.cost[hosts]
-        baseline.switch(model, cost, owners, np.concatenate(gammas), 1)
+        paper_models.add_host_costs(model, cost, owners, np.concatenate(gammas), 1)
 
-        if (values := baseline.solve(model, best, search)) is not None:
+        if (values := paper_models.solve(model, best, search)) is not None:
             best.offer(
                 load
                 for cls, gamma in zip(hosts.tolist(), gammas, strict=True)
@@ -56,18 +58,18 @@ class F2(PackingDriver):
             )
 
 
-def _lists(task: Task, most: Ints, search: Search) -> dict[int, Ints] | None:
+def _lists(task: PackingTask, most: Ints, search: Search) -> dict[int, Ints] | None:
     """Return each class's configurations, or None if the model grows too large."""
     lists, entries = {}, 0
-    # The roomiest class is the likeliest cause of a refusal, so it goes first.
+    # The largest class is the most likely to exceed the limit, so it goes first.
     for cls in np.argsort(-most.sum(axis=1)).tolist():
-        counts = listing.listed(
-            task, cls, most[cls], _MOST_CONFIGURATIONS, search.catalog, search.stop
+        counts = listing.list_configurations(
+            task, cls, most[cls], _MAX_CONFIGURATIONS, search.catalog, search.stop
         )
         if counts is None:
             return None
         entries += task.count[cls] * (3 * len(counts) + np.count_nonzero(counts))
-        if entries > baseline.MOST_ENTRIES:
+        if entries > paper_models.MAX_COEFFICIENTS:
             return None
         lists[cls] = counts
     return lists

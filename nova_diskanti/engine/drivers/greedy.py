@@ -11,10 +11,10 @@ from nova_diskanti.engine.search import Search
 class Greedy(PackingDriver):
     """Takes instances in random order; each goes to a random host in use.
 
-    Where none has room, it opens the cheapest host that has. The paper's text
-    opens a random one, but its results are those of this rule: at random, they
-    would be twice as high. No solver is called. Where an instance is stranded
-    or time runs out, the first-fit packing stands.
+    If it fits none of those, it takes the cheapest unused host that it fits. The
+    paper's text takes a random one, but its results are those of this rule: at
+    random, they would be twice as high. No solver is called. If an instance fits
+    no host or time runs out, the first-fit packing is returned.
     """
 
     def improve(self, best: Incumbent, search: Search) -> None:
@@ -23,7 +23,7 @@ class Greedy(PackingDriver):
         classes = task.usable[np.argsort(task.classes.cost[task.usable], kind="stable")]
         bins = Bins(task, np.repeat(classes, task.count[classes]))
         in_use = task.classes.cost[bins.classes] == 0
-        fits = np.ascontiguousarray((task.classes.most[bins.classes] > 0).T)
+        fits = np.ascontiguousarray((task.classes.max_units[bins.classes] > 0).T)
         depth = min(kinds.profile.shape[1], bins.drives.shape[1])
         for kind in rng.permutation(np.repeat(np.arange(len(kinds)), task.demand)):
             while True:

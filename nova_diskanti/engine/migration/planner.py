@@ -5,10 +5,10 @@ from collections import deque
 from collections.abc import Callable, Iterator
 
 from nova_diskanti.engine.migration import exhaustive
-from nova_diskanti.engine.migration.chains import Chains
-from nova_diskanti.engine.migration.choice import Choice
-from nova_diskanti.engine.migration.evacuation import evacuate
-from nova_diskanti.engine.migration.layout import Layout
+from nova_diskanti.engine.migration.emptying import empty_hosts
+from nova_diskanti.engine.migration.host_selection import HostSelection
+from nova_diskanti.engine.migration.local_search import LocalSearch
+from nova_diskanti.engine.migration.simulated_cloud import SimulatedCloud
 from nova_diskanti.engine.search import Progress, Search
 from nova_diskanti.engine.solve import run_driver
 from nova_diskanti.engine.stop import Stop
@@ -42,95 +42,96 @@ def consolidate(
 ) -> Consolidation:
     """Return moves to the lowest cost found, then the fewest, then the least GB.
 
-    Passes repeat until one gains nothing. Each depends on the layout alone, so
+    Passes repeat until one saves nothing. Each depends on the cloud's state alone, so
     consolidating the result again moves nothing, unless a limit ended this.
     """
-    layout = Layout(problem, limits)
-    bound = layout.cost
-    if any(not layout.holds(instance) for instance in layout.instances()):
-        bound = Choice(layout, Search.of(stop, seed, solver, None)).bound()
-    while not (stop.expired or _meets(layout.cost, bound)):
-        on_progress(Progress(layout.cost, bound))
-        length = len(layout.moves)
-        if _improve(layout, bound, Search.of(stop, seed, solver, None)):
-            bound = layout.cost if limits == _NO_LIMITS else bound
+    cloud = SimulatedCloud(problem, limits)
+    bound = cloud.cost
+    if any(not cloud.migration_blocker(instance) for instance in cloud.instances()):
+        bound = HostSelection(cloud, Search.of(stop, seed, solver, None)).bound()
+    while not (stop.expired or _reaches(cloud.cost, bound)):
+        on_progress(Progress(cloud.cost, bound))
+        length = len(cloud.moves)
+        if _improve(cloud, bound, Search.of(stop, seed, solver, None)):
+            bound = cloud.cost if limits == _NO_LIMITS else bound
             break
-        if len(layout.moves) == length:
+        if len(cloud.moves) == length:
             break
-    _shorten(layout)
+    _drop_intermediate_moves(cloud)
     stays = [
         Stay(instance.name, instance.host, reason)
-        for instance in layout.instances()
-        if (reason := layout.holds(instance))
+        for instance in cloud.instances()
+        if (reason := cloud.migration_blocker(instance))
     ]
-    return _result(layout, bound, stays)
+    return _result(cloud, bound, stays)
 
 
-def _improve(layout: Layout, bound: float, search: Search) -> bool:
-    """Make one pass. Return whether it saw every layout that can be reached."""
-    start, rank = len(layout.moves), layout.rank
+def _improve(cloud: SimulatedCloud, bound: float, search: Search) -> bool:
+    """Make one pass. Return whether it visited every reachable state."""
+    start, rank = len(cloud.moves), cloud.rank
     best: list[Move] = []
-    for _ in _openings(layout, search):
-        if not _meets(layout.cost, bound):
-            Chains(layout, search.stop).skim()
-        if layout.beats(rank):
-            best, rank = layout.moves[start:], layout.rank
-        layout.undo(start)
+    for _ in _starting_points(cloud, search):
+        if not _reaches(cloud.cost, bound):
+            LocalSearch(cloud, search.stop).empty_least_used()
+        if cloud.beats(rank):
+            best, rank = cloud.moves[start:], cloud.rank
+        cloud.undo(start)
 
-    layout.redo(best)
-    if not _meets(layout.cost, bound):
-        chains = Chains(layout, search.stop)
-        chains.sweep()
-        chains.follow_rates()
-    rank = layout.rank
-    best = layout.undo(start)
-    better, certain = exhaustive.search(layout, rank, bound * (1 + 1e-9), search.stop)
-    layout.redo(better or best)
+    cloud.redo(best)
+    if not _reaches(cloud.cost, bound):
+        local_search = LocalSearch(cloud, search.stop)
+        local_search.empty_costliest()
+        local_search.move_to_lower_rates()
+    rank = cloud.rank
+    best = cloud.undo(start)
+    better, certain = exhaustive.search(cloud, rank, bound * (1 + 1e-9), search.stop)
+    cloud.redo(better or best)
     return certain
 
 
-def _openings(layout: Layout, search: Search) -> Iterator[None]:
-    """Make each way of beginning a pass in turn, for the caller to judge and undo.
+def _starting_points(cloud: SimulatedCloud, search: Search) -> Iterator[None]:
+    """Make each set of first moves in turn, for the caller to evaluate and undo.
 
-    The first is to do nothing: where hosts strand much, pooling them misleads.
+    The first set is empty, because ``HostSelection`` chooses badly where much of
+    the hosts' free capacity is unusable.
     """
     yield
-    choice, tried = Choice(layout, search), set()
+    selection, tried = HostSelection(cloud, search), set()
     for slack in _SLACKS:
-        if search.stop.expired or (keep := choice.keep(slack)) is None:
+        if search.stop.expired or (keep := selection.keep(slack)) is None:
             return
         if keep not in tried:
             tried.add(keep)
-            complete = evacuate(layout, keep, search)
+            complete = empty_hosts(cloud, keep, search)
             yield
             if complete:
                 return
 
 
-def _shorten(layout: Layout) -> None:
+def _drop_intermediate_moves(cloud: SimulatedCloud) -> None:
     """Send each instance straight to where it ends, if some order allows that."""
-    last = {move.instance: move for move in layout.moves}
-    if len(last) == len(layout.moves):
+    last = {move.instance: move for move in cloud.moves}
+    if len(last) == len(cloud.moves):
         return
-    cost, moves = layout.cost, layout.undo(0)
+    cost, moves = cloud.cost, cloud.undo(0)
     waiting = [
         (instance, last[instance.name])
-        for instance in layout.instances()
+        for instance in cloud.instances()
         if instance.name in last and last[instance.name].target != instance.host
     ]
     while waiting:
         blocked = []
         for instance, move in waiting:
-            if layout.allows(instance, move.target, move.disks):
-                layout.move(instance, move.target, move.disks)
+            if cloud.allows(instance, move.target, move.disks):
+                cloud.move(instance, move.target, move.disks)
             else:
                 blocked.append((instance, move))
         if len(blocked) == len(waiting):
             break
         waiting = blocked
-    if waiting or not same_cost(layout.cost, cost):
-        layout.undo(0)
-        layout.redo(moves)
+    if waiting or not same_cost(cloud.cost, cost):
+        cloud.undo(0)
+        cloud.redo(moves)
 
 
 def drain(
@@ -146,7 +147,7 @@ def drain(
     """Return moves that take everything off a host, or off one of its drives.
 
     Idle hosts are opened where need be, at the least cost. Of the limits, only the
-    budgets, the scope and ``apart`` apply. The bound says nothing: it is 0.
+    budgets, the scope and ``apart`` apply. No bound is computed: it is 0.
     """
     if host not in problem.hosts:
         raise InvalidProblem(f"unknown host {host!r}{suggestion(host, problem.hosts)}")
@@ -156,60 +157,62 @@ def drain(
             f"host {host!r} has no drive {drive}; it has {drives}, counted from 0"
         )
     scope = None if limits.scope is None else limits.scope | {host}
-    layout = Layout(problem, dataclasses.replace(limits, scope=scope))
-    leaving = layout.largest_first(
-        i for i in layout.on[host].values() if drive is None or drive in i.disks
+    cloud = SimulatedCloud(problem, dataclasses.replace(limits, scope=scope))
+    leaving = cloud.largest_first(
+        i for i in cloud.by_host[host].values() if drive is None or drive in i.disks
     )
-    reasons = {i.name: reason for i in leaving if (reason := layout.holds(i))}
+    reasons = {
+        i.name: reason for i in leaving if (reason := cloud.migration_blocker(i))
+    }
     leaving = [instance for instance in leaving if instance.name not in reasons]
 
-    room = layout.room(target for target in layout.targets if target != host)
+    free = cloud.free_capacity(target for target in cloud.targets if target != host)
     requests = tuple(
-        Request(i.flavor, 1, i.group, i.hosts and i.hosts & {*room.hosts})
+        Request(i.flavor, 1, i.group, i.hosts and i.hosts & {*free.hosts})
         for i in leaving
     )
     search = Search.of(
         stop.within(0.7 * stop.remaining, patience=1), seed, solver, None
     )
-    plan = run_driver(dataclasses.replace(room, requests=requests), "comb", search)
+    plan = run_driver(dataclasses.replace(free, requests=requests), "comb", search)
     places = {placement.request: placement for placement in plan.placements}
     short = {entry.request: entry.reason for entry in plan.unplaced}
-    chains = Chains(layout, stop)
+    local_search = LocalSearch(cloud, stop)
     order = deque([*places, *short])
     while order:
         index = order.popleft()
-        instance, length = leaving[index], len(layout.moves)
+        instance, length = leaving[index], len(cloud.moves)
         place = places.pop(index, None)
-        if place and layout.clashes(instance, place.host):
-            # After the others, whose places are kept for them until then.
-            short[index] = "each host with room has one that it must stay apart from"
+        if place and cloud.must_stay_apart(instance, place.host):
+            # Retry it last, so that it takes no place planned for another instance.
+            short[index] = "it must stay apart from an instance on each host it fits"
             order.append(index)
         elif place:
-            layout.move(instance, place.host, place.disks)
-        elif not chains.move_off(instance):
+            cloud.move(instance, place.host, place.disks)
+        elif not local_search.move_off(instance):
             reasons[instance.name] = short[index].replace("requests", "moves")
-        if not layout.affordable:
-            layout.undo(length)
-            reasons[instance.name] = "the budget of moves or GB is used up"
-    return _result(layout, 0, [Stay(name, host, why) for name, why in reasons.items()])
+        if not cloud.within_budget:
+            cloud.undo(length)
+            reasons[instance.name] = "the limit on moves or on GB copied is reached"
+    return _result(cloud, 0, [Stay(name, host, why) for name, why in reasons.items()])
 
 
-def _meets(cost: float, bound: float) -> bool:
+def _reaches(cost: float, bound: float) -> bool:
     return cost <= bound or same_cost(cost, bound)
 
 
-def _result(layout: Layout, bound: float, stays: list[Stay]) -> Consolidation:
-    ledger, before = layout.ledger, Ledger(layout.problem)
+def _result(cloud: SimulatedCloud, bound: float, stays: list[Stay]) -> Consolidation:
+    ledger, before = cloud.ledger, Ledger(cloud.problem)
     cost = ledger.cost
     plan = Consolidation(
-        Status.OPTIMAL if _meets(cost, bound) else Status.FEASIBLE,
+        Status.OPTIMAL if _reaches(cost, bound) else Status.FEASIBLE,
         before.cost,
         cost,
-        cost if _meets(cost, bound) else bound,
-        tuple(layout.moves),
-        layout.copied_gb,
-        tuple(h for h in layout.on if before.in_use(h) and not ledger.in_use(h)),
+        cost if _reaches(cost, bound) else bound,
+        tuple(cloud.moves),
+        cloud.copied_gb,
+        tuple(h for h in cloud.by_host if before.in_use(h) and not ledger.in_use(h)),
         tuple(stays),
     )
-    check_moves(layout.problem, plan)
+    check_moves(cloud.problem, plan)
     return plan

@@ -20,7 +20,7 @@ class History:
         #: The distinct flavors, by name.
         self.flavors: dict[str, Flavor] = {}
         self._order: deque[str] = deque()
-        #: How often each of them came.
+        #: How many remembered instances have each flavor.
         self.counts: Counter[str] = Counter()
         for flavor in flavors:
             self.note(flavor)

@@ -1,10 +1,10 @@
-"""Placing a few instances at a time with an eye on those that will follow.
+"""Placing a few instances at a time, allowing for those that will follow.
 
 The cheapest host for one instance is seldom the cheapest in the long run. What is
-better depends on whether the cloud only grows. If it does, no gap ever opens
-again, and room is best planned ahead: see ``slots``. If instances also leave, hosts
-must be left to drain, and the recent mix only says which host to open. That is
-also the way while most flavors have been seen too seldom for a forecast.
+better depends on whether the cloud only grows. If it does, no capacity is ever
+freed, and places are best planned ahead: see ``slots``. If instances are also deleted,
+hosts must be able to empty, so first fit is used and the recent mix of flavors only
+chooses which host to open. So it is too while the history is too short for a forecast.
 """
 
 import dataclasses
@@ -28,20 +28,20 @@ from nova_diskanti.engine.stop import Stop
 from nova_diskanti.model import Ledger, Placement, Plan, Policy, Problem, Request, check
 from nova_diskanti.model.check import as_instance
 
-#: A cloud only grows while fewer vCPUs leave than this share of those that come.
+#: A cloud counts as growing while the vCPUs freed are below this share of those taken.
 _CHURN = 0.05
-#: What is left of that comparison's past after each arrival.
-_MEMORY = 0.995
+#: Both totals are multiplied by this at each arrival, so that old events fade.
+_DECAY = 0.995
 
 
 class Lookahead:
-    """Keep one for as long as the cloud lasts. Hosts and flavors go by name."""
+    """Keep one from batch to batch. It identifies hosts and flavors by name."""
 
     def __init__(self) -> None:
         self._slots = Slots()
         #: The vCPUs that each host in use had free after the last plan.
         self._free: dict[str, int] = {}
-        self._came = self._left = 0.0
+        self._arrived_vcpus = self._departed_vcpus = 0.0
 
     def solve(
         self,
@@ -71,13 +71,14 @@ class Lookahead:
             plan = plans.assemble(problem, placements, (), ledger.cost, paid)
             check(problem, plan)
         by_cost, plan = plan, apply_penalties(problem, plan, penalties)
-        # An instance that left its slot leaves paid room there.
+        # An instance moved from its slot leaves free capacity that has no slot.
         self._slots.outdated |= plan is not by_cost
         for placement in plan.placements:
             vcpus = problem.flavors[problem.requests[placement.request].flavor].vcpus
             before = self._free.get(placement.host, problem.hosts[placement.host].vcpus)
             self._free[placement.host] = before - vcpus
-            self._came, self._left = self._came * _MEMORY + vcpus, self._left * _MEMORY
+            self._arrived_vcpus = self._arrived_vcpus * _DECAY + vcpus
+            self._departed_vcpus *= _DECAY
         return plan
 
     def place(
@@ -88,19 +89,19 @@ class Lookahead:
         driver: str,
         search: Search,
     ) -> list[Placement] | None:
-        """Book all the requests, or none if they are better solved by themselves."""
+        """Add all the requests to the ledger, or return None to use the driver."""
         size = sum(request.count for request in requests)
         if driver != "comb" or not 0 < size <= history.horizon:
             return None
         forecast, groups = history.forecast(), ledger.problem.groups
         if (
-            self._left > _CHURN * self._came
+            self._departed_vcpus > _CHURN * self._arrived_vcpus
             or sum(forecast.values()) < history.horizon / 2
             or any(
                 r.group and groups[r.group].policy is Policy.AFFINITY for r in requests
             )
         ):
-            return _fill_first(ledger, requests, history)
+            return _first_fit(ledger, requests, history)
         placements = self._slots.take(ledger, requests)
         if placements is None and not search.stop.expired:
             fleet = _fleet(
@@ -115,7 +116,7 @@ class Lookahead:
         for host, free in ledger.free.items():
             before = self._free.pop(host, None)
             if before is not None and free["vcpus"] > before:
-                self._left += free["vcpus"] - before
+                self._departed_vcpus += free["vcpus"] - before
                 self._slots.outdated = True
             if ledger.in_use(host):
                 self._free[host] = free["vcpus"]
@@ -128,20 +129,20 @@ def _fleet(ledger: Ledger, history: History, requests: Sequence[Request]) -> Fle
     return Fleet(dataclasses.replace(now, flavors=flavors, requests=tuple(requests)))
 
 
-def _fill_first(
+def _first_fit(
     ledger: Ledger, requests: Sequence[Request], history: History
 ) -> list[Placement] | None:
     """Fill the fullest hosts, then open the best value for the recent mix.
 
-    A batch that opens more than one host is worth solving instead.
+    Return None if that opens more than one host, as the driver may do better.
     """
     fleet = _fleet(ledger, history, requests)
-    later = sum(
+    expected_volume = sum(
         history.counts[name] * np.append(fleet.need(flavor), sum(flavor.disks_gb))
         for name, flavor in history.flavors.items()
     )
     encoding = Encoding(fleet, range(len(requests)))
-    packing = first_fit(encoding.task, later)
+    packing = first_fit(encoding.task, expected_volume)
     opened = np.count_nonzero(encoding.task.classes.cost[packing.classes])
     if not packing.complete or opened > 1:
         return None

@@ -1,8 +1,8 @@
-"""Moving a plan's instances to hosts that their requests prefer, where that pays.
+"""Moving a plan's instances to hosts that their requests prefer, if the total falls.
 
 Drivers see cost alone, so hosts that differ only in a penalty stay interchangeable
 for them. Their plan is improved afterwards, by moves that are each a gain. For one
-instance that finds the best host. For several it proves nothing.
+instance that finds the best host. For several it is a heuristic.
 """
 
 import dataclasses
@@ -40,28 +40,28 @@ def apply_penalties(problem: Problem, plan: Plan, penalties: Penalties | None) -
     """
     if not penalties:
         return plan
-    layout = _Layout(problem, plan, penalties)
+    current = _Placements(problem, plan, penalties)
     together = defaultdict(list)
     for placement in plan.placements:
         together[placement.host].append(placement.instance)
     # A host's cost is saved only if all its new instances leave.
     for names in together.values():
         if len(names) > 1:
-            layout.improve(names)
+            current.improve(names)
     for placement in plan.placements:
-        layout.improve([placement.instance])
+        current.improve([placement.instance])
 
-    placements = tuple(layout.placements.values())
+    placements = tuple(current.placements.values())
     if placements == plan.placements:
         return plan
-    cost = layout.ledger.cost
+    cost = current.ledger.cost
     moved = plans.assemble(problem, placements, plan.unplaced, cost, plan.bound)
     check(problem, moved)
     return moved
 
 
-class _Layout:
-    """A plan's placements by instance name, and the room that they leave."""
+class _Placements:
+    """A plan's placements by instance name, and a ledger that includes them."""
 
     def __init__(self, problem: Problem, plan: Plan, penalties: Penalties) -> None:
         self._problem = problem
@@ -73,50 +73,50 @@ class _Layout:
 
     def improve(self, names: Sequence[str]) -> None:
         """Move instances of one host to the best host that they prefer, if any."""
-        group = [self.placements[name] for name in names]
-        source = group[0].host
-        tables = [table for p in group if (table := self._penalties.get(p.request))]
+        moving = [self.placements[name] for name in names]
+        source = moving[0].host
+        tables = [table for p in moving if (table := self._penalties.get(p.request))]
         if (now := _total(tables, source)) == _NONE:
             return
-        requests = [self._problem.requests[p.request] for p in group]
+        requests = [self._problem.requests[p.request] for p in moving]
         vcpus = sum(self._problem.flavors[r.flavor].vcpus for r in requests)
         limits = {r.hosts for r in requests if r.hosts is not None}
         allowed = set(tables[0]).intersection(*limits)
         better = {h: p for h in allowed if (p := _total(tables, h)) < now}
 
-        def merit(name: str, penalty: Penalty) -> tuple[float, bool, int]:
+        def score(name: str, penalty: Penalty) -> tuple[float, bool, int]:
             host, idle = self._problem.hosts[name], not self.ledger.in_use(name)
             added = host.cost * idle + host.cost_per_vcpu * vcpus
             return added + penalty.cost, idle, penalty.rank
 
-        for placement in group:
+        for placement in moving:
             self.ledger.remove(as_instance(self._problem, placement))
-        to_beat = merit(source, now)
-        # Of equal hosts the fullest comes first, so that the emptiest may drain.
+        to_beat = score(source, now)
+        # Of equal hosts the fullest comes first, so that the emptiest can empty.
         targets = sorted(
             (found, self.ledger.free[name]["vcpus"], name)
             for name, penalty in better.items()
-            if (found := merit(name, penalty)) < to_beat
+            if (found := score(name, penalty)) < to_beat
         )
-        if not any(self._put(group, name) for _, _, name in targets):
-            for placement in group:
+        if not any(self._put(moving, name) for _, _, name in targets):
+            for placement in moving:
                 self.ledger.adopt(as_instance(self._problem, placement))
 
-    def _put(self, group: Sequence[Placement], host: str) -> bool:
-        """Book all of the instances on a host, or none."""
-        booked: list[Instance] = []
-        for placement in group:
+    def _put(self, moving: Sequence[Placement], host: str) -> bool:
+        """Put all of the instances on a host, or none; return whether they fit."""
+        added: list[Instance] = []
+        for placement in moving:
             instance = as_instance(self._problem, placement)
             sizes = self._problem.flavors[instance.flavor].disks_gb
             if (disks := on_emptiest(sizes, self.ledger.drives[host])) is not None:
                 instance = dataclasses.replace(instance, host=host, disks=disks)
             if disks is None or self.ledger.objection(instance):
-                for one in booked:
+                for one in added:
                     self.ledger.remove(one)
                 return False
             self.ledger.adopt(instance)
-            booked.append(instance)
-        for one in booked:
+            added.append(instance)
+        for one in added:
             self.placements[one.name] = dataclasses.replace(
                 self.placements[one.name], host=host, disks=one.disks
             )

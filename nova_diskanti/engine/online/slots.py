@@ -2,7 +2,7 @@
 
 A small batch is packed together with a forecast. The places of that packing are
 the *slots*, and later instances take them until none is left that suits. Slots are
-advice: nothing is claimed, and no request waits for one.
+hints: nothing is claimed, and no request waits for one.
 """
 
 from collections import defaultdict
@@ -20,7 +20,7 @@ class Slots:
     def __init__(self) -> None:
         #: For each flavor, hosts and drives, the best first.
         self._slots: dict[str, list[tuple[str, tuple[int, ...]]]] = {}
-        #: Set when there is paid room that the slots know nothing of.
+        #: Set when a host in use has free capacity that the slots were made without.
         self.outdated = False
 
     def plan(self, fleet: Fleet, search: Search) -> None:
@@ -30,13 +30,13 @@ class Slots:
         task = encoding.task
         packing = pack(first_fit(task), task, search)
 
-        # Hosts in use come fullest first, so that the emptiest may drain. New
+        # Hosts in use come fullest first, so that the emptiest can empty. New
         # hosts come best value first, in case the forecast does not come true.
         price = task.costs(packing.classes, packing.counts) / (
             packing.counts @ task.size
         )
-        room = task.capacity[packing.classes] @ task.weights
-        order = sorted(range(len(price)), key=lambda load: (price[load], room[load]))
+        size = task.capacity[packing.classes] @ task.weights
+        order = sorted(range(len(price)), key=lambda load: (price[load], size[load]))
         self._slots, self.outdated = defaultdict(list), False
         for request, row, disks in encoding.decode(packing.loads[i] for i in order):
             self._slots[requests[request].flavor].append((fleet.names[row], disks))
@@ -44,7 +44,7 @@ class Slots:
     def take(
         self, ledger: Ledger, requests: Sequence[Request]
     ) -> list[Placement] | None:
-        """Book all of the requests, or none if one finds no slot."""
+        """Add all the requests to the ledger, or return None if one finds no slot."""
         taken: list[tuple[int, Instance]] = []
         for index, request in enumerate(requests):
             for _ in range(request.count):
@@ -57,7 +57,7 @@ class Slots:
         return [Placement("", index, i.host, i.disks) for index, i in taken]
 
     def _next(self, ledger: Ledger, request: Request) -> Instance | None:
-        """Use up the best slot that the request may have, on a host in use if any."""
+        """Remove and return the best slot for a request, preferring hosts in use."""
         slots = self._slots.get(request.flavor, [])
         hosts = ledger.problem.hosts if request.hosts is None else request.hosts
         for in_use in (True,) if self.outdated else (True, False):

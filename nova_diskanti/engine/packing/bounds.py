@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from nova_diskanti.engine.packing.task import Task
+from nova_diskanti.engine.packing.task import PackingTask
 
 
-def volume_bound(task: Task) -> float:
-    """Return the cost of the scarcest resource, bought by the fraction of a host.
+def volume_bound(task: PackingTask) -> float:
+    """Return the least cost of the scarcest resource from fractions of hosts.
 
     The bound is infinite where the hosts together have too little of something.
     """
@@ -16,8 +16,8 @@ def volume_bound(task: Task) -> float:
         return 0.0
     usable = task.usable
     count, cost = task.count[usable], task.classes.cost[usable]
-    most = task.most(usable).astype(float)
-    # Each kind is also a resource of its own, of which a host has ``most``.
+    most = task.max_units(usable).astype(float)
+    # Each kind is also a resource of its own, of which a host has ``max_units``.
     need = task.kinds.volume.astype(float)
     supply = np.hstack([np.minimum(task.capacity[usable], most @ need), most])
     wanted = np.concatenate([task.demand @ need, task.demand])
@@ -28,7 +28,7 @@ def volume_bound(task: Task) -> float:
         have = np.flatnonzero(supply[:, resource])
         price = cost[have] / supply[have, resource]
         order = np.argsort(price)
-        lots = (count * supply[:, resource])[have[order]]
-        bought = np.clip(wanted[resource] - (lots.cumsum() - lots), 0, lots)
-        bound = max(bound, float(bought @ price[order]))
+        supplies = (count * supply[:, resource])[have[order]]
+        taken = np.clip(wanted[resource] - (supplies.cumsum() - supplies), 0, supplies)
+        bound = max(bound, float(taken @ price[order]))
     return bound

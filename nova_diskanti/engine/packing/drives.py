@@ -7,57 +7,57 @@ import numpy as np
 
 from nova_diskanti.engine.arrays import Ints
 
-#: The disks of one or more instances, those of each in falling order.
-Parts = tuple[tuple[int, ...], ...]
+#: The disks of one or more instances, those of each largest first.
+DiskSets = tuple[tuple[int, ...], ...]
 
 #: Stands for "no limit" in a count.
-MANY = 2**31
+UNLIMITED = 2**31
 
 
 class Undecided(Exception):
     """The exact check ran out of steps."""
 
 
-def profile(parts: Parts) -> list[int]:
-    """Return what the emptiest drives must have free, in falling order.
+def profile(disk_sets: DiskSets) -> list[int]:
+    """Return what the emptiest drives must have free, largest first.
 
     For one instance this is exact: it fits if and only if its disks and the
     drives, both sorted, compare pairwise.
     """
-    return [max(sizes) for sizes in itertools.zip_longest(*parts, fillvalue=0)]
+    return [max(sizes) for sizes in itertools.zip_longest(*disk_sets, fillvalue=0)]
 
 
-def most(parts: Parts, drives: Ints) -> Ints:
-    """Bound from above how many times ``parts`` fits on each row of sorted drives."""
-    limit = np.full(len(drives), MANY)
-    if len(profile(parts)) > drives.shape[1]:
+def max_units(disk_sets: DiskSets, drives: Ints) -> Ints:
+    """Return an upper bound on the copies that fit each row of sorted drives."""
+    limit = np.full(len(drives), UNLIMITED)
+    if len(profile(disk_sets)) > drives.shape[1]:
         return limit * 0
-    for size in {size for part in parts for size in part}:
-        slots = np.maximum(drives, 0) // size if size else (drives >= 0) * MANY
+    for size in {size for disk_set in disk_sets for size in disk_set}:
+        slots = np.maximum(drives, 0) // size if size else (drives >= 0) * UNLIMITED
         # An instance has at most one disk on each of the ``skip`` largest
         # drives, so its other disks of this size or more are on the rest.
-        large = [sum(disk >= size for disk in part) for part in parts]
+        large = [sum(disk >= size for disk in disk_set) for disk_set in disk_sets]
         for skip in range(max(large)):
             disks = sum(max(0, count - skip) for count in large)
             limit = np.minimum(limit, slots[:, skip:].sum(axis=1) // disks)
     return limit
 
 
-def implied(kinds: Sequence[Parts], drives: Ints) -> tuple[Ints, Ints]:
-    """Return needs and capacities of made-up resources that any layout respects.
+def implied_resources(kinds: Sequence[DiskSets], drives: Ints) -> tuple[Ints, Ints]:
+    """Return needs and capacities of derived resources that any layout respects.
 
-    They carry most of what the drives forbid into models that have no drives:
+    Models without drive variables use them to rule out most of what cannot fit:
     the space left once the largest drives are set aside, and the number of
     slots of each of the largest disk sizes.
     """
     space = np.maximum(drives, 0)
     need, free = [], []
-    for skip in range(max([1, *(len(part) for parts in kinds for part in parts)])):
-        need.append([sum(sum(part[skip:]) for part in parts) for parts in kinds])
+    for skip in range(max([1, *(len(disks) for kind in kinds for disks in kind)])):
+        need.append([sum(sum(disks[skip:]) for disks in kind) for kind in kinds])
         free.append(space[:, skip:].sum(axis=1))
-    sizes = {size for parts in kinds for part in parts for size in part if size}
+    sizes = {size for kind in kinds for disks in kind for size in disks if size}
     for size in sorted(sizes)[-24:]:
-        need.append([sum(d // size for part in parts for d in part) for parts in kinds])
+        need.append([sum(d // size for disks in kind for d in disks) for kind in kinds])
         free.append((space // size).sum(axis=1))
     return np.array(need, int).T, np.array(free).T
 
@@ -68,17 +68,19 @@ class ExactCheck:
     def __init__(self, steps: int) -> None:
         self._steps = steps
 
-    def arrange(self, parts: Parts, drives: Sequence[int]) -> list[list[int]] | None:
+    def arrange(
+        self, disk_sets: DiskSets, drives: Sequence[int]
+    ) -> list[list[int]] | None:
         """Return a drive for each disk of each instance, or None if there is none."""
-        order = sorted(range(len(parts)), key=parts.__getitem__, reverse=True)
-        disks = [(i, size) for i in order for size in parts[i]]
+        order = sorted(range(len(disk_sets)), key=disk_sets.__getitem__, reverse=True)
+        disks = [(i, size) for i in order for size in disk_sets[i]]
         if len(disks) > 400:
             raise Undecided
         sizes = [size for _, size in disks][::-1]
         left = list(itertools.accumulate(sizes))[::-1]
         smallest = list(itertools.accumulate(sizes, min))[::-1]
         free = list(drives)
-        layout: list[list[int]] = [[] for _ in parts]
+        layout: list[list[int]] = [[] for _ in disk_sets]
         dead_ends = set()
 
         def place(position: int) -> bool:
@@ -91,11 +93,11 @@ class ExactCheck:
             taken = layout[instance]
             if not taken:
                 state = (position, *sorted(free))
-                room = sum(gb for gb in free if gb >= smallest[position])
-                if state in dead_ends or room < left[position]:
+                usable_gb = sum(gb for gb in free if gb >= smallest[position])
+                if state in dead_ends or usable_gb < left[position]:
                     return False
                 dead_ends.add(state)
-            # Drives with equal room are interchangeable: try one of each.
+            # Drives with equal free space are interchangeable: try one of each.
             choices = {
                 gb: drive
                 for drive, gb in enumerate(free)
@@ -127,7 +129,7 @@ def split(uses: Ints, instances: int) -> list[list[int]]:
     disks, width = uses.shape
     layouts = []
     for left in range(instances, 0, -1):
-        # Stand-in disks take up the drives that this instance may leave out.
+        # Dummy disks are matched to the drives that this instance may leave out.
         spare = np.tile(uses.sum(axis=0) < left, (width - disks, 1))
         edges = np.argwhere(np.vstack([uses, spare])) + np.array([0, width])
         graph = networkx.Graph(edges.tolist())

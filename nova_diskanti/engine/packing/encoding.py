@@ -1,4 +1,4 @@
-"""Requests on a fleet as a Task, and that task's packings as spots."""
+"""Converting requests and hosts to a PackingTask, and packings to assignments."""
 
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable, Sequence
@@ -6,17 +6,23 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nova_diskanti.engine.arrays import Floats, distinct
+from nova_diskanti.engine.arrays import Floats, group_equal_rows
 from nova_diskanti.engine.packing import bins
-from nova_diskanti.engine.packing.fleet import Fleet, Spot
+from nova_diskanti.engine.packing.fleet import Assignment, Fleet
 from nova_diskanti.engine.packing.solution import Packing
-from nova_diskanti.engine.packing.task import VCPUS, Classes, Kinds, Load, Task
+from nova_diskanti.engine.packing.task import (
+    VCPUS,
+    Classes,
+    HostLoad,
+    Kinds,
+    PackingTask,
+)
 from nova_diskanti.model import Policy, Request
 
 
 @dataclass
 class _Kind:
-    #: One request for each instance in a unit, to stand for all like it.
+    #: One request for each instance in a unit, representing all equal ones.
     members: list[Request]
     #: For each unit in demand, the index of each member's request.
     units: list[Sequence[int]]
@@ -39,51 +45,51 @@ class Encoding:
 
         self._drive_order = np.argsort(-fleet.drives, axis=1, kind="stable")
         drives = np.take_along_axis(fleet.drives, self._drive_order, axis=1).clip(-1)
-        free = np.column_stack([fleet.free.clip(0), *map(fleet.group_room, groups)])
+        free = np.column_stack([fleet.free.clip(0), *map(fleet.group_capacity, groups)])
         allowed = np.ones((len(free), len(kinds)), bool)
         for k, kind in enumerate(self._kinds):
             for member in set(kind.members):
                 allowed[:, k] &= fleet.candidates(member)
 
-        # Every plan pays the lowest rate on every vCPU, so that part is no choice.
+        # Every plan pays the lowest rate on every vCPU, so that part is a constant.
         lowest = fleet.rate.min() if len(free) else 0.0
         prices = np.column_stack([fleet.cost, fleet.rate - lowest])
         self._fixed = fleet.paid + lowest * float(demand @ kinds.need[:, VCPUS])
-        self._unit, whole = cost_unit(prices)
-        prices = np.rint(prices / self._unit) if whole else prices / self._unit
+        self._unit, integer_costs = cost_unit(prices)
+        prices = np.rint(prices / self._unit) if integer_costs else prices / self._unit
 
-        first, self._class_of = distinct(
+        first, self._class_of = group_equal_rows(
             np.column_stack([free, drives, allowed, prices.view(np.int64)])
         )
         free, drives, most = free[first], drives[first], allowed[first].astype(int)
-        for k, parts in enumerate(kinds.parts):
-            most[:, k] *= bins.most(kinds.need[k], parts, free, drives)
+        for k, disk_sets in enumerate(kinds.disk_sets):
+            most[:, k] *= bins.max_units(kinds.need[k], disk_sets, free, drives)
         classes = Classes(free, drives, prices[first, 0], prices[first, 1], most)
         count = np.bincount(self._class_of, minlength=len(first))
-        self.task = Task(kinds, classes, demand, count, whole)
+        self.task = PackingTask(kinds, classes, demand, count, integer_costs)
 
     def _needs(self) -> tuple[Kinds, list[str]]:
         """Return the kinds, and the anti-affinity groups that count as resources."""
         problem = self._fleet.problem
-        spread = [
+        anti_affine = [
             kind.members[0].group
             for kind in self._kinds
             for _ in kind.units[:2]
             if kind.members[0].group is not None
             and problem.groups[kind.members[0].group].policy is Policy.ANTI_AFFINITY
         ]
-        groups = [group for group, units in Counter(spread).items() if units > 1]
-        physical = len(self._fleet.resources)
-        column = {group: physical + index for index, group in enumerate(groups)}
-        need = np.zeros((len(self._kinds), physical + len(groups)), np.int64)
-        parts = []
+        groups = [group for group, units in Counter(anti_affine).items() if units > 1]
+        resource_count = len(self._fleet.resources)
+        column = {group: resource_count + index for index, group in enumerate(groups)}
+        need = np.zeros((len(self._kinds), resource_count + len(groups)), np.int64)
+        disk_sets = []
         for k, kind in enumerate(self._kinds):
             flavors = [problem.flavors[member.flavor] for member in kind.members]
-            need[k, :physical] = sum(map(self._fleet.need, flavors))
+            need[k, :resource_count] = sum(map(self._fleet.need, flavors))
             if (group := kind.members[0].group) in column:
                 need[k, column[group]] = 1
-            parts.append(tuple(tuple(sorted(f.disks_gb)[::-1]) for f in flavors))
-        return Kinds(need, tuple(parts), physical), groups
+            disk_sets.append(tuple(tuple(sorted(f.disks_gb)[::-1]) for f in flavors))
+        return Kinds(need, tuple(disk_sets), resource_count), groups
 
     def hosts(self) -> list[list[int]]:
         """Return the fleet's rows that make up each class."""
@@ -96,11 +102,11 @@ class Encoding:
         """Return what the whole cloud costs, given the cost of a packing."""
         return float(self._fixed + cost * self._unit)
 
-    def decode(self, loads: Iterable[Load]) -> list[Spot]:
+    def decode(self, loads: Iterable[HostLoad]) -> list[Assignment]:
         hosts = [iter(rows) for rows in self.hosts()]
         units = [iter(kind.units) for kind in self._kinds]
         requests = self._fleet.problem.requests
-        spots = []
+        assignments = []
         for load in loads:
             host = next(hosts[load.cls])
             layouts = self._drive_order[host][load.drives].tolist()
@@ -111,14 +117,14 @@ class Encoding:
                     disks = [0] * len(order)
                     for position in order:
                         disks[position] = next(drives)
-                    spots.append(Spot(request, host, tuple(disks)))
-        return spots
+                    assignments.append(Assignment(request, host, tuple(disks)))
+        return assignments
 
-    def encode(self, spots: Iterable[Spot]) -> Packing:
-        """The inverse of ``decode``, for spots that place all of the requests."""
+    def encode(self, assignments: Iterable[Assignment]) -> Packing:
+        """Return assignments of all the requests as a packing: ``decode`` inverted."""
         found = defaultdict(list)
-        for spot in spots:
-            found[spot.request].append(spot)
+        for assignment in assignments:
+            found[assignment.request].append(assignment)
         requests = self._fleet.problem.requests
         position = np.argsort(self._drive_order, axis=1).tolist()
         width = self.task.kinds.disks.shape[1]
@@ -135,7 +141,7 @@ class Encoding:
         return Packing(
             self.task,
             (
-                Load(int(self._class_of[host]), t[:, 0], t[:, 1:].astype(np.int16))
+                HostLoad(int(self._class_of[host]), t[:, 0], t[:, 1:].astype(np.int16))
                 for host, t in tables.items()
             ),
         )
@@ -147,7 +153,7 @@ def _kinds(fleet: Fleet, requests: Iterable[int]) -> list[_Kind]:
     for index in requests:
         request = fleet.problem.requests[index]
         asked.add(request.flavor)
-        if fleet.seeks_host(request.group):
+        if fleet.is_unbound_affinity_group(request.group):
             kind = kinds.setdefault(request.group, _Kind([], [[]]))
             kind.members += [request] * request.count
             kind.units[0] = [*kind.units[0], *[index] * request.count]

@@ -10,7 +10,7 @@ from nova_diskanti.engine.arrays import Bools, Ints, padded
 from nova_diskanti.model import Flavor, Ledger, Placement, Policy, Problem, Request
 
 
-class Spot(NamedTuple):
+class Assignment(NamedTuple):
     """Where one instance of a request goes. ``host`` is a row of the fleet."""
 
     request: int
@@ -52,7 +52,7 @@ class Fleet:
         return np.array([amounts.get(name, 0) for name in self.resources], np.int64)
 
     def permitted(self, request: Request) -> Bools:
-        """Return the hosts that are open to a request, whatever they have free."""
+        """Return the hosts that a request may use, whatever they have free."""
         key = (request.flavor, request.hosts)
         if key not in self._permitted:
             self._permitted[key] = self.enabled & np.array(
@@ -66,16 +66,16 @@ class Fleet:
         return self._permitted[key]
 
     def candidates(self, request: Request) -> Bools:
-        """Return the permitted hosts that its group and its resources leave."""
+        """Return the permitted hosts that its group allows and that have capacity."""
         flavor = self.problem.flavors[request.flavor]
         named = [self.resources.index(name) for name in flavor.amounts]
         enough = (self.free[:, named] >= self.need(flavor)[named]).all(axis=1)
         hosts = self.permitted(request) & enough
         if request.group is not None:
-            hosts &= self.group_room(request.group) > 0
+            hosts &= self.group_capacity(request.group) > 0
         return hosts
 
-    def group_room(self, name: str) -> Ints:
+    def group_capacity(self, name: str) -> Ints:
         """Return how many more members of a group each host may take."""
         group, members = self.problem.groups[name], self._members[name]
         # A member on a host that the problem leaves out is counted in row -1.
@@ -84,26 +84,27 @@ class Fleet:
             return np.where(here[1:] == len(members), 2**31, 0)
         return np.maximum(group.max_per_host - here[1:], 0)
 
-    def seeks_host(self, name: str | None) -> bool:
-        """Whether this is an affinity group that has no member yet."""
+    def is_unbound_affinity_group(self, name: str | None) -> bool:
+        """Return whether this is an affinity group that has no member yet."""
         if name is None or self._members[name]:
             return False
         return self.problem.groups[name].policy is Policy.AFFINITY
 
-    def placements(self, spots: Iterable[Spot]) -> list[Placement]:
-        """Return spots in the plan's terms. The instances have no names yet."""
+    def placements(self, assignments: Iterable[Assignment]) -> list[Placement]:
+        """Return assignments as placements. The instances have no names yet."""
         return [
-            Placement("", s.request, self.names[s.host], s.disks) for s in sorted(spots)
+            Placement("", s.request, self.names[s.host], s.disks)
+            for s in sorted(assignments)
         ]
 
-    def after(self, spots: Iterable[Spot]) -> "Fleet":
+    def after(self, assignments: Iterable[Assignment]) -> "Fleet":
         """Return the fleet with these instances on it. ``paid`` stays as it was."""
         fleet = copy.copy(self)
         fleet.free, fleet.drives = self.free.copy(), self.drives.copy()
         fleet.cost = self.cost.copy()
         fleet._members = {name: [*rows] for name, rows in self._members.items()}
         needs = {name: self.need(f) for name, f in self.problem.flavors.items()}
-        for index, host, disks in spots:
+        for index, host, disks in assignments:
             request = self.problem.requests[index]
             sizes = self.problem.flavors[request.flavor].disks_gb
             fleet.free[host] -= needs[request.flavor]

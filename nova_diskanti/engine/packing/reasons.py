@@ -1,11 +1,11 @@
-"""Why a request does not fit, in words that say what is short."""
+"""The reason given for a refused request: which resource is lacking."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from nova_diskanti.engine.arrays import Ints, falling
+from nova_diskanti.engine.arrays import Ints, sorted_descending
 from nova_diskanti.engine.packing import drives
 from nova_diskanti.engine.packing.fleet import Fleet
 from nova_diskanti.model import Flavor, Policy, Request
@@ -33,10 +33,10 @@ def shortage(fleet: Fleet, request: Request) -> str | None:
         policy = fleet.problem.groups[request.group].policy
         together = policy is Policy.AFFINITY
         group = f"{policy} group {request.group}"
-        limits[group] = fleet.group_room(request.group)
+        limits[group] = fleet.group_capacity(request.group)
         permitted = permitted & (limits[group] > 0)
         if not permitted.any():
-            return f"{group} leaves no host that takes flavor {flavor.name}"
+            return f"{group} rules out every host that takes flavor {flavor.name}"
 
     hosts = permitted
     for text, amount, have in _needs(fleet, flavor):
@@ -51,25 +51,25 @@ def shortage(fleet: Fleet, request: Request) -> str | None:
         if amount:
             free = fleet.free[:, fleet.resources.index(name)]
             limits[_NAMES.get(name, name)] = free // amount
-    parts = (tuple(sorted(flavor.disks_gb)[::-1]),)
-    limits["drives"] = drives.most(parts, falling(fleet.drives))
+    disk_sets = (tuple(sorted(flavor.disks_gb)[::-1]),)
+    limits["drives"] = drives.max_units(disk_sets, sorted_descending(fleet.drives))
     table = np.array(list(limits.values()))[:, hosts]
-    room = table.min(axis=0).max() if together else table.min(axis=0).sum()
-    if room >= request.count:
+    capacity = table.min(axis=0).max() if together else table.min(axis=0).sum()
+    if capacity >= request.count:
         return None
-    short = " and ".join(list(limits)[i] for i in np.unique(table.argmin(axis=0)))
+    limiting = " and ".join(list(limits)[i] for i in np.unique(table.argmin(axis=0)))
     where = " on one host" if together else ""
     return (
-        f"needs room for {request.count} instances{where}; "
-        f"there is room for at most {room}, limited by {short}"
+        f"needs capacity for {request.count} instances{where}; "
+        f"there is capacity for at most {capacity}, limited by {limiting}"
     )
 
 
 def drive_shortage(request: Request) -> str:
-    """The reason where counts alone would let a request in, but layouts do not."""
+    """Return the reason for a request that passes every count but has no layout."""
     return (
         f"needs drives for the disks of {request.count} instances; the free space "
-        "is not spread so that each disk of an instance has its own drive"
+        "does not allow the disks of each instance to be on different drives"
     )
 
 
@@ -80,7 +80,7 @@ def _needs(fleet: Fleet, flavor: Flavor) -> Iterator[_Need]:
             yield _Need(f"{amount} {_UNITS.get(name, name)} free", amount, have)
         else:
             yield _Need(
-                f"a host within its {_NAMES.get(name, name)}",
+                f"a host that is not over capacity in {_NAMES.get(name, name)}",
                 1,
                 (have >= 0).astype(int),
             )

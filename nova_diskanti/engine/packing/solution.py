@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from nova_diskanti.engine.packing.task import Load, Task
+from nova_diskanti.engine.packing.task import HostLoad, PackingTask
 
 
 class Packing:
@@ -15,23 +15,23 @@ class Packing:
     to cover a kind more often than it is wanted.
     """
 
-    def __init__(self, task: Task, loads: Iterable[Load] = ()) -> None:
+    def __init__(self, task: PackingTask, loads: Iterable[HostLoad] = ()) -> None:
         self.loads = list(loads)
         counts = task.counts(self.loads)
-        room = np.maximum(task.demand - (counts.cumsum(axis=0) - counts), 0)
-        for index in np.flatnonzero((counts > room).any(axis=1)):
-            self.loads[index] = self.loads[index].within(room[index])
-        counts = np.minimum(counts, room)
+        needed = np.maximum(task.demand - (counts.cumsum(axis=0) - counts), 0)
+        for index in np.flatnonzero((counts > needed).any(axis=1)):
+            self.loads[index] = self.loads[index].within(needed[index])
+        counts = np.minimum(counts, needed)
         self.loads = [load for load in self.loads if len(load.kinds)]
         self.counts = counts[counts.any(axis=1)]
         self.classes = np.array([load.cls for load in self.loads], int)
 
         used = np.bincount(self.classes, minlength=len(task.classes))
-        #: What is left to do, and the hosts left to do it with.
-        self.rest = task.part(task.demand - counts.sum(axis=0), task.count - used)
+        #: The unplaced demand and the unused hosts.
+        self.rest = task.subtask(task.demand - counts.sum(axis=0), task.count - used)
         self.complete = not self.rest.demand.any()
         self.cost = math.fsum(task.costs(self.classes, self.counts))
-        #: Lower is better: placing comes before saving.
+        #: Lower is better: first the size of what is unplaced, then the cost.
         self.rank = (float(self.rest.demand @ task.size), self.cost)
 
 
@@ -43,7 +43,7 @@ class Incumbent:
 
     def __init__(
         self,
-        task: Task,
+        task: PackingTask,
         packing: Packing,
         on_change: Callable[["Incumbent"], None] = lambda best: None,
     ) -> None:
@@ -53,14 +53,14 @@ class Incumbent:
         self.stats: dict[str, int] = {}
         self._on_change = on_change
 
-    def offer(self, loads: Iterable[Load]) -> None:
-        """Take these loads unless they are worse. Ties move a search along."""
+    def offer(self, loads: Iterable[HostLoad]) -> None:
+        """Keep these loads unless they are worse. Taking ties varies the search."""
         packing = Packing(self.task, loads)
         if packing.rank <= self.packing.rank:
             self.packing = packing
             self._on_change(self)
 
-    def prove(self, bound: float) -> None:
+    def raise_bound(self, bound: float) -> None:
         """Record that no complete packing costs less than ``bound``."""
         self.bound = max(self.bound, min(self.task.round_up(bound), self.cost))
         self._on_change(self)
@@ -73,10 +73,12 @@ class Incumbent:
     def target(self) -> float:
         """The most that a packing may cost and still be an improvement."""
         if not self.packing.complete:
-            return self.task.ceiling
-        return self.cost - (1 if self.task.whole else 1e-6 * max(1.0, self.cost))
+            return self.task.max_cost
+        return self.cost - (
+            1 if self.task.integer_costs else 1e-6 * max(1.0, self.cost)
+        )
 
     @property
-    def settled(self) -> bool:
+    def solved(self) -> bool:
         """Whether the packing is proven the best, or the task impossible."""
         return self.bound > self.target

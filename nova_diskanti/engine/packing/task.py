@@ -1,8 +1,9 @@
 """A problem as arrays: kinds of instance, classes of host, and loads.
 
-Drivers work on a Task and never see a name. Server groups are gone by now:
-anti-affinity is one more counted resource, and an affinity group that has no
-host yet is a single kind with the disks of several instances.
+A *class* is a set of interchangeable hosts, and a *kind* a set of interchangeable
+*units*. A unit is one instance, or all the new members of an affinity group that has
+no host yet. An anti-affinity group is one more counted resource. So the search sees
+neither names nor server groups.
 """
 
 import dataclasses
@@ -14,9 +15,9 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from nova_diskanti.engine.arrays import Bools, Floats, Ints, padded, ranks
+from nova_diskanti.engine.arrays import Bools, Floats, Ints, occurrence_index, padded
 from nova_diskanti.engine.packing import drives
-from nova_diskanti.engine.packing.drives import Parts
+from nova_diskanti.engine.packing.drives import DiskSets
 
 #: The column of ``need`` and ``free`` that the load-dependent cost is paid on.
 VCPUS = 0
@@ -26,36 +27,38 @@ VCPUS = 0
 class Kinds:
     """What one unit of each kind needs. Units of a kind are interchangeable.
 
-    The first ``physical`` columns of ``need`` are resources, the rest groups.
+    The first ``resource_count`` columns of ``need`` are resources, the rest groups.
     """
 
     need: Ints
-    parts: tuple[Parts, ...]
-    physical: int
+    disk_sets: tuple[DiskSets, ...]
+    resource_count: int
 
     def __len__(self) -> int:
-        return len(self.parts)
+        return len(self.disk_sets)
 
     @cached_property
     def disks(self) -> Ints:
         """Each kind's disks, one instance after another, padded with -1."""
-        return padded([[size for part in p for size in part] for p in self.parts])
+        return padded([[size for disks in p for size in disks] for p in self.disk_sets])
 
     @cached_property
     def first_disks(self) -> Bools:
         """Where in ``disks`` a new instance begins."""
-        marks = [[j == 0 for part in p for j in range(len(part))] for p in self.parts]
+        marks = [
+            [j == 0 for disks in p for j in range(len(disks))] for p in self.disk_sets
+        ]
         return padded(marks) > 0
 
     @cached_property
     def profile(self) -> Ints:
-        """What a host's emptiest drives must have free, in falling order."""
-        return padded([drives.profile(parts) for parts in self.parts])
+        """What a host's emptiest drives must have free, largest first."""
+        return padded([drives.profile(disk_sets) for disk_sets in self.disk_sets])
 
     @cached_property
     def volume(self) -> Ints:
         """Each kind's resources, then its disk space."""
-        return volume(self.need[:, : self.physical], self.disks)
+        return volume(self.need[:, : self.resource_count], self.disks)
 
 
 def volume(resources: Ints, sizes: Ints) -> Ints:
@@ -66,8 +69,8 @@ def volume(resources: Ints, sizes: Ints) -> Ints:
 class Classes:
     """What one host of each class has free, costs, and may take.
 
-    ``drives`` is in falling order, padded with -1. ``cost`` is 0 for a host in
-    use, and ``rate`` is paid for each vCPU. ``most[c, k]`` is never less than
+    ``drives`` is largest first, padded with -1. ``cost`` is 0 for a host in
+    use, and ``rate`` is paid for each vCPU. ``max_units[c, k]`` is never less than
     the units of kind ``k`` that a host can hold, and 0 if it may hold none.
     """
 
@@ -75,14 +78,14 @@ class Classes:
     drives: Ints
     cost: Floats
     rate: Floats
-    most: Ints
+    max_units: Ints
 
     def __len__(self) -> int:
         return len(self.cost)
 
 
 @dataclass(frozen=True, eq=False)
-class Load:
+class HostLoad:
     """What goes on one host: a configuration, and the drives that prove it fits.
 
     ``drives[i]`` has a drive for each of ``Kinds.disks[kinds[i]]``.
@@ -92,17 +95,17 @@ class Load:
     kinds: Ints
     drives: NDArray[np.int16]
 
-    def within(self, limit: Ints) -> "Load":
+    def within(self, limit: Ints) -> "HostLoad":
         """Return this load less the units beyond ``limit``, a count for each kind."""
-        kept = ranks(self.kinds) < limit[self.kinds]
-        return Load(self.cls, self.kinds[kept], self.drives[kept])
+        kept = occurrence_index(self.kinds) < limit[self.kinds]
+        return HostLoad(self.cls, self.kinds[kept], self.drives[kept])
 
 
 @dataclass(frozen=True, eq=False)
-class Task:
+class PackingTask:
     """Put ``demand[k]`` units of each kind on at most ``count[c]`` hosts of a class.
 
-    Where ``whole`` is set, every packing costs a whole number. A part of a task
+    Where ``integer_costs`` is set, every packing costs a whole number. A subtask
     shares its kinds and classes, so loads mean the same in both.
     """
 
@@ -110,16 +113,16 @@ class Task:
     classes: Classes
     demand: Ints
     count: Ints
-    whole: bool
+    integer_costs: bool
 
-    def part(self, demand: Ints, count: Ints) -> "Task":
+    def subtask(self, demand: Ints, count: Ints) -> "PackingTask":
         return dataclasses.replace(self, demand=demand, count=count)
 
-    def free_of_cost(self) -> "Task":
+    def without_costs(self) -> "PackingTask":
         """Return the task of finding any packing at all."""
         zero = np.zeros(len(self.classes))
         classes = dataclasses.replace(self.classes, cost=zero, rate=zero)
-        return dataclasses.replace(self, classes=classes, whole=True)
+        return dataclasses.replace(self, classes=classes, integer_costs=True)
 
     @cached_property
     def wanted(self) -> Ints:
@@ -128,23 +131,25 @@ class Task:
 
     @cached_property
     def usable(self) -> Ints:
-        """The classes that have a host with room for something in demand."""
+        """The classes that have a host that fits some kind in demand."""
         present = np.flatnonzero(self.count)
-        return present[self.most(present).any(axis=1)]
+        return present[self.max_units(present).any(axis=1)]
 
-    def most(self, classes: Ints | int) -> Ints:
-        return np.minimum(self.classes.most[classes], self.demand)
+    def max_units(self, classes: Ints | int) -> Ints:
+        return np.minimum(self.classes.max_units[classes], self.demand)
 
     @cached_property
     def capacity(self) -> Ints:
         """Each class's counterpart to ``Kinds.volume``."""
-        return volume(self.classes.free[:, : self.kinds.physical], self.classes.drives)
+        return volume(
+            self.classes.free[:, : self.kinds.resource_count], self.classes.drives
+        )
 
     @cached_property
     def weights(self) -> Floats:
-        """A worth for each column of ``volume``: the scarcer, the higher.
+        """A weight for each column of ``volume``: the scarcer, the higher.
 
-        The largest kind is worth 1.
+        The largest kind weighs 1.
         """
         supply = np.maximum(self.count.astype(float) @ self.capacity, 1)
         pressure = self.demand.astype(float) @ self.kinds.volume / supply
@@ -156,13 +161,13 @@ class Task:
         """One positive number for how much of the cloud a unit of a kind takes."""
         return self.kinds.volume @ self.weights + 1e-3
 
-    def load(self, cls: int, kinds: Ints, layouts: Iterable[list[int]]) -> Load:
+    def load(self, cls: int, kinds: Ints, layouts: Iterable[list[int]]) -> HostLoad:
         """Return the load of these units, given the drives of each instance in turn."""
         chosen = np.full(self.kinds.disks[kinds].shape, -1, np.int16)
         chosen[self.kinds.disks[kinds] >= 0] = [d for each in layouts for d in each]
-        return Load(cls, kinds, chosen)
+        return HostLoad(cls, kinds, chosen)
 
-    def counts(self, loads: Iterable[Load]) -> Ints:
+    def counts(self, loads: Iterable[HostLoad]) -> Ints:
         """Return each load's configuration: a row with a count for each kind."""
         width = len(self.kinds)
         rows = [np.bincount(load.kinds, minlength=width) for load in loads]
@@ -174,7 +179,7 @@ class Task:
         return self.classes.cost[classes] + self.classes.rate[classes] * vcpus
 
     @cached_property
-    def ceiling(self) -> float:
+    def max_cost(self) -> float:
         """No packing costs more than this."""
         vcpus = self.classes.free[:, VCPUS]
         return float(self.count @ (self.classes.cost + self.classes.rate * vcpus))
@@ -182,8 +187,8 @@ class Task:
     def round_up(self, bound: float) -> float:
         """Return what a solver's lower bound proves, allowing for its tolerance."""
         slack = min(0.5, 1e-6 * max(1.0, abs(bound)))
-        if bound - slack > self.ceiling:
+        if bound - slack > self.max_cost:
             return math.inf
         if bound <= 0:
             return 0.0
-        return math.ceil(bound - slack) if self.whole else bound
+        return math.ceil(bound - slack) if self.integer_costs else bound

@@ -1,4 +1,4 @@
-"""The little that the engine asks of a solver."""
+"""The interface of a solver plugin, and the models that it is given."""
 
 import abc
 import enum
@@ -22,7 +22,7 @@ class Columns:
 
     @classmethod
     def of(cls, rows: Ints, columns: Ints, values: Floats, width: int) -> "Columns":
-        """Sort entries into columns. No place may be given twice."""
+        """Sort entries into columns. No row and column may be given twice."""
         kept = np.flatnonzero(values)
         order = kept[np.lexsort((rows[kept], columns[kept]))]
         starts = np.searchsorted(columns[order], np.arange(width + 1))
@@ -79,7 +79,7 @@ def _block(*arrays: ArrayLike) -> Floats:
 class Ending(enum.Enum):
     OPTIMAL = enum.auto()
     INFEASIBLE = enum.auto()
-    #: The time, the nodes or the user's patience ran out.
+    #: The time or node limit was reached, or the search was cancelled.
     STOPPED = enum.auto()
 
 
@@ -113,7 +113,7 @@ class LinearProgram(abc.ABC):
 
     @abc.abstractmethod
     def drop(self, indices: Ints) -> None:
-        """Delete variables, given in rising order. The rest close ranks."""
+        """Delete variables, given in rising order. The rest are renumbered."""
 
     @abc.abstractmethod
     def set_limits(self, limits: Floats) -> None:

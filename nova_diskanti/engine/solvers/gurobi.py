@@ -35,7 +35,7 @@ class Gurobi(base.Solver):
                 "[gurobi]), or use the solver highs"
             )
         try:
-            # Only an environment that starts silent keeps its banner to itself.
+            # The licence banner is printed unless output is off from the start.
             self._env = gp.Env(params={"OutputFlag": 0})
         except gp.GurobiError as error:
             raise SolverUnavailable(
@@ -76,9 +76,9 @@ class Gurobi(base.Solver):
 
 
 def fully_licensed() -> bool:
-    """Say whether Gurobi takes a model past the trial size.
+    """Return whether Gurobi takes a model past the trial size.
 
-    No attribute tells, and there are many kinds of licence, so this tries one.
+    No attribute reports this, and there are many kinds of licence, so this tries one.
     """
     model = base.Model()
     model.variables(np.ones(TRIAL_SIZE + 1))
@@ -125,7 +125,7 @@ class _LinearProgram(base.LinearProgram):
 
 
 def _add_rows(grb: Any, variables: list[Any], model: base.Model, stop: Stop) -> bool:
-    """Add the constraints, and say whether that ended before ``stop``."""
+    """Add the constraints, and return whether that ended before ``stop``."""
     matrix = model.matrix()
     owners = np.repeat(np.arange(model.width), np.diff(matrix.starts))
     by_row = base.Columns.of(owners, matrix.rows, matrix.values, model.height)
@@ -157,10 +157,10 @@ def _run(grb: Any, stop: Stop) -> Ending:
         case gp.GRB.TIME_LIMIT | gp.GRB.NODE_LIMIT:
             return Ending.STOPPED
         case gp.GRB.INTERRUPTED:
-            # Gurobi may take Ctrl-C for itself; the whole search is meant.
+            # Gurobi may catch Ctrl-C itself, which must end the whole search.
             stop.cancel()
             return Ending.STOPPED
-    raise SolverError(f"Gurobi failed with status {grb.Status}")
+    raise SolverError(f"Gurobi failed with status {grb.Status}; try the solver highs")
 
 
 @contextlib.contextmanager
@@ -173,4 +173,4 @@ def _errors() -> Iterator[None]:
                 "Gurobi's licence is too small for this model (the one that comes with "
                 f"gurobipy takes {TRIAL_SIZE:,} variables and constraints); {_INSTEAD}"
             ) from error
-        raise SolverError(f"Gurobi failed: {error}") from error
+        raise SolverError(f"Gurobi failed: {error}; try the solver highs") from error

@@ -21,7 +21,7 @@ _ENDINGS = {
     _Status.kSolutionLimit: Ending.STOPPED,
     _Status.kInterrupt: Ending.STOPPED,
 }
-#: Searches within the search, which can take seconds whatever the node limit.
+#: Restarts and heuristics that can take seconds whatever the node limit.
 _NOT_COUNTED_IN_NODES = (
     "mip_allow_restart",
     "mip_heuristic_run_feasibility_jump",
@@ -30,6 +30,7 @@ _NOT_COUNTED_IN_NODES = (
     "mip_heuristic_run_root_reduced_cost",
 )
 _GRACE_SECONDS = 0.1
+_ADVICE = "report this as a bug, and use the greedy driver meanwhile"
 
 
 class Highs(base.Solver):
@@ -49,7 +50,7 @@ class Highs(base.Solver):
                 highs.setOptionValue(extra, False)
         so_far = _Watch(highs, stop)
 
-        if (ending := _run_or_leave(highs, stop)) is None:
+        if (ending := _run_in_thread(highs, stop)) is None:
             return base.Solution(Ending.STOPPED, so_far.values, so_far.bound)
         info = highs.getInfo()
         if ending is Ending.INFEASIBLE:
@@ -133,14 +134,14 @@ def _add(highs: highspy.Highs, cost: Floats, upper: Floats, new: base.Columns) -
         new.values,
     )
     if status == highspy.HighsStatus.kError:
-        raise SolverError("HiGHS rejected the model")
+        raise SolverError(f"HiGHS rejected the model; {_ADVICE}")
 
 
-def _run_or_leave(highs: highspy.Highs, stop: Stop) -> Ending | None:
+def _run_in_thread(highs: highspy.Highs, stop: Stop) -> Ending | None:
     """Solve in a thread, and return None if it is still busy after ``stop``.
 
-    Parts of the integer search go for seconds without a look at the clock. A
-    thread that is left behind ends at its next look.
+    Parts of the integer search run for seconds without checking the time limit.
+    An abandoned thread ends at its next check.
     """
     executor = futures.ThreadPoolExecutor(1, "highs")
     run = executor.submit(_run, highs, stop)
@@ -154,10 +155,11 @@ def _run_or_leave(highs: highspy.Highs, stop: Stop) -> Ending | None:
 
 
 def _run(highs: highspy.Highs, stop: Stop) -> Ending:
-    # HiGHS holds its limit against the time of all runs on this object.
+    # HiGHS compares its limit with the total time of all runs on this object.
     highs.setOptionValue("time_limit", highs.getRunTime() + stop.remaining)
     highs.run()
     status = highs.getModelStatus()
     if status not in _ENDINGS:
-        raise SolverError(f"HiGHS failed: {highs.modelStatusToString(status)}")
+        what = highs.modelStatusToString(status)
+        raise SolverError(f"HiGHS failed: {what}; {_ADVICE}")
     return _ENDINGS[status]

@@ -5,12 +5,12 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from nova_diskanti.files.report.hosts import Guest, Load, Use
+from nova_diskanti.files.report.hosts import HostUsage, ShownInstance, Use
 from nova_diskanti.files.report.shares import percent
 from nova_diskanti.files.text import counted, figure
 
 #: With more hosts than this, a chart's bars touch, and equal ones are merged.
-_MOST_APART = 32
+_MAX_SEPARATE_BARS = 32
 #: The bars of a host's picture: where they start, and their length and pitch.
 _LEFT, _LENGTH, _PITCH = 44, 172, 15
 
@@ -23,11 +23,11 @@ class Bar(NamedTuple):
     title: str
 
 
-def chart(loads: Sequence[Load], view: int) -> list[Bar]:
+def chart(usages: Sequence[HostUsage], view: int) -> list[Bar]:
     """Return the hosts that have the resource, fullest first, in 100 by 100."""
-    uses = [(load.views[view], load.host.name) for load in loads]
+    uses = [(usage.views[view], usage.host.name) for usage in usages]
     uses = sorted((u for u in uses if u[0].size), key=lambda u: -u[0].share)
-    apart = len(uses) <= _MOST_APART
+    apart = len(uses) <= _MAX_SEPARATE_BARS
     slot, x, bars = 100 / max(len(uses), 4), 0.0, []
     for (text, over, name), run in itertools.groupby(
         uses, lambda u: (percent(u[0].share), u[0].over, apart and u[1])
@@ -61,15 +61,15 @@ class Picture:
     An emptied host is drawn with the disks that left it.
     """
 
-    def __init__(self, load: Load) -> None:
+    def __init__(self, usage: HostUsage) -> None:
         self.rows: list[Row] = []
         self.tracks = self.meters = self.limits = ""
-        self.paths: list[tuple[Guest, str]] = []
+        self.paths: list[tuple[ShownInstance, str]] = []
         self.height = 0
-        self._meter("vCPU", load.amounts["vcpus"], 1, "")
-        self._meter("RAM", load.amounts["ram_mb"], 1024, " GB")
+        self._meter("vCPU", usage.amounts["vcpus"], 1, "")
+        self._meter("RAM", usage.amounts["ram_mb"], 1024, " GB")
         self.height += 4
-        self._drives(load)
+        self._drives(usage)
 
     def _meter(self, label: str, use: Use, unit: int, suffix: str) -> None:
         used, size = (figure(round(n / unit, 1)) for n in use)
@@ -78,14 +78,16 @@ class Picture:
         self.meters += _box(0, self.height + 4, use.used * scale, 4)
         self._row(label, f"{used} / {size}{suffix}", use.over, use.size * scale)
 
-    def _drives(self, load: Load) -> None:
-        guests = load.guests if load.in_use else load.gone
-        drives = [load.space] if load.pooled else load.drives
+    def _drives(self, usage: HostUsage) -> None:
+        instances = usage.instances if usage.in_use else usage.gone
+        drives = [usage.space] if usage.reports_no_drives else usage.drives
         ends, disks = [0] * len(drives), []
-        for guest in guests:
+        for instance in instances:
             own = []
-            for drive, size in zip(guest.disks, guest.flavor.disks_gb, strict=True):
-                drive = 0 if load.pooled else drive
+            for drive, size in zip(
+                instance.disks, instance.flavor.disks_gb, strict=True
+            ):
+                drive = 0 if usage.reports_no_drives else drive
                 own.append((drive, ends[drive], size))
                 ends[drive] += size
             disks.append(own)
@@ -96,16 +98,16 @@ class Picture:
             self.tracks += _box(0, self.height, use.size * scale, 12)
             text = f"{use.used:,} / {use.size:,} GB"
             if not use.size:
-                text = f"{use.used:,} GB{'' if load.pooled else ', closed'}"
-            label = "Disk" if load.pooled else f"Drive {index}"
+                text = f"{use.used:,} GB{'' if usage.reports_no_drives else ', closed'}"
+            label = "Disk" if usage.reports_no_drives else f"Drive {index}"
             self._row(label, text, bool(use.size) and use.over, use.size * scale)
-        for guest, own in zip(guests, disks, strict=True):
+        for instance, own in zip(instances, disks, strict=True):
             boxes = (
                 _box(start * scale, top + drive * _PITCH, _inset(size * scale), 12)
                 for drive, start, size in own
             )
             if path := "".join(boxes):
-                self.paths.append((guest, path))
+                self.paths.append((instance, path))
 
     def _row(self, label: str, text: str, over: bool, limit: float) -> None:
         self.rows.append(Row(self.height + 9, label, text, over))

@@ -8,14 +8,14 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from nova_diskanti.files.report.hosts import Load
+from nova_diskanti.files.report.hosts import HostUsage
 from nova_diskanti.files.text import figure, some
 
-MOST_TYPES = 16
+MAX_TYPES = 16
 #: Machines of one model differ a little in what firmware and reserves leave.
 _TOLERANCE = 0.02
 #: Looking for a type is a pass over all hosts, so there is a limit to it.
-_MOST_SOUGHT = 100
+_MAX_SOUGHT = 100
 
 #: What must be equal, and what must be within the tolerance.
 _Shape = tuple[tuple[object, ...], tuple[float, ...]]
@@ -26,28 +26,28 @@ class HostType:
     """``mixed`` marks the hosts that are left over from the commonest types."""
 
     name: str
-    loads: Sequence[Load]
+    usages: Sequence[HostUsage]
     mixed: bool = False
 
     @cached_property
-    def in_use(self) -> list[Load]:
-        return [load for load in self.loads if load.in_use]
+    def in_use(self) -> list[HostUsage]:
+        return [usage for usage in self.usages if usage.in_use]
 
     @property
     def in_use_before(self) -> int:
-        return sum(load.was_in_use for load in self.loads)
+        return sum(usage.was_in_use for usage in self.usages)
 
     @property
     def instances(self) -> int:
-        return sum(len(load.guests) for load in self.loads)
+        return sum(len(usage.instances) for usage in self.usages)
 
     @property
     def instances_before(self) -> int:
-        return sum(load.before for load in self.loads)
+        return sum(usage.before for usage in self.usages)
 
     @property
     def hardware(self) -> list[str]:
-        hosts = [load.host for load in self.loads]
+        hosts = [usage.host for usage in self.usages]
         parts = [
             f"{_span(host.vcpus for host in hosts)} vCPUs, "
             f"{_span(round(host.ram_mb / 1024, 1) for host in hosts)} GB RAM",
@@ -59,51 +59,53 @@ class HostType:
         return parts
 
     def _drives(self) -> str:
-        if self.loads[0].pooled:
+        if self.usages[0].reports_no_drives:
             return "No drives reported"
-        ranks = map(_span, zip(*map(_sizes, self.loads), strict=True))
+        ranks = map(_span, zip(*map(_sizes, self.usages), strict=True))
         runs = [(size, len(list(run))) for size, run in itertools.groupby(ranks)]
         text = " + ".join(f"{n}\N{MULTIPLICATION SIGN}{size}" for size, n in runs)
         return f"Drives {text} GB" if runs else "No drives"
 
 
-def host_types(loads: Sequence[Load]) -> list[HostType]:
-    """Return at most ``MOST_TYPES`` types, in the order of their first hosts."""
+def host_types(usages: Sequence[HostUsage]) -> list[HostType]:
+    """Return at most ``MAX_TYPES`` types, in the order of their first hosts."""
     alike = defaultdict(list)
-    for index, load in enumerate(loads):
-        alike[_shape(load)].append(index)
-    # The crowded neighbourhoods come first, even where no two hosts are equal.
+    for index, usage in enumerate(usages):
+        alike[_shape(usage)].append(index)
+    # Shapes with many similar hosts come first, even if no two hosts are equal.
     rough = {shape: (*shape[0], *(f"{x:.2g}" for x in shape[1])) for shape in alike}
     crowd = Counter(rough[shape] for shape in alike for _ in alike[shape])
     shapes = sorted(alike, key=lambda shape: (-crowd[rough[shape]], -len(alike[shape])))
     groups: list[list[int]] = []
-    while shapes and len(groups) < _MOST_SOUGHT:
+    while shapes and len(groups) < _MAX_SOUGHT:
         near = {shape for shape in shapes if _near(shape, shapes[0])}
         groups.append(sorted(index for shape in near for index in alike[shape]))
         shapes = [shape for shape in shapes if shape not in near]
-    if len(groups) > MOST_TYPES:
-        groups = sorted(groups, key=len, reverse=True)[: MOST_TYPES - 1]
+    if len(groups) > MAX_TYPES:
+        groups = sorted(groups, key=len, reverse=True)[: MAX_TYPES - 1]
 
-    members = [[loads[index] for index in group] for group in sorted(groups)]
-    names = _names([[load.host.name for load in group] for group in members])
+    members = [[usages[index] for index in group] for group in sorted(groups)]
+    names = _names([[usage.host.name for usage in group] for group in members])
     types = list(map(HostType, names, members))
     typed = set().union(*groups)
-    if rest := [load for index, load in enumerate(loads) if index not in typed]:
+    if rest := [usage for index, usage in enumerate(usages) if index not in typed]:
         types.append(HostType("Other hosts", rest, mixed=True))
     return types
 
 
-def _sizes(load: Load) -> list[int]:
-    return [] if load.pooled else sorted(filter(None, load.host.disks_gb))
+def _sizes(usage: HostUsage) -> list[int]:
+    return [] if usage.reports_no_drives else sorted(filter(None, usage.host.disks_gb))
 
 
-def _shape(load: Load) -> _Shape:
-    host, sizes = load.host, _sizes(load)
+def _shape(usage: HostUsage) -> _Shape:
+    host, sizes = usage.host, _sizes(usage)
     # DISK_GB only repeats the drives, where there are any.
-    extras = sorted(r for r in host.resources if r != "DISK_GB" or load.pooled)
+    extras = sorted(
+        r for r in host.resources if r != "DISK_GB" or usage.reports_no_drives
+    )
     figures = host.vcpus, host.ram_mb, host.cost, host.cost_per_vcpu, *sizes
     return (
-        (load.pooled, len(sizes), *extras),
+        (usage.reports_no_drives, len(sizes), *extras),
         (*figures, *(host.resources[name] for name in extras)),
     )
 
@@ -131,7 +133,7 @@ def _stem(names: Sequence[str]) -> str:
     shared = itertools.takewhile(lambda pair: pair[0] == pair[1], ends)
     prefix = "".join(letter for letter, _ in shared).rstrip("0123456789")
     if not all(name[len(prefix) :][:1].isdigit() for name in names):
-        # Half a word is no name.
+        # Drop a partial word at the end of the prefix.
         prefix = re.sub(r"(?<![^-_. ])[^-_. ]+$", "", prefix)
     return prefix.rstrip("-_. ")
 

@@ -32,7 +32,7 @@ def total(uses: Iterable[Use]) -> Use:
     return Use(sum(use.used for use in real), sum(use.size for use in real))
 
 
-class Guest(NamedTuple):
+class ShownInstance(NamedTuple):
     """An instance on one host. ``state`` is also its class in the style sheet."""
 
     name: str
@@ -43,17 +43,17 @@ class Guest(NamedTuple):
 
 
 @dataclass
-class Load:
+class HostUsage:
     """A host, its instances afterwards, and those that left it."""
 
     host: Host
     before: int = 0
-    guests: list[Guest] = field(default_factory=list)
-    gone: list[Guest] = field(default_factory=list)
+    instances: list[ShownInstance] = field(default_factory=list)
+    gone: list[ShownInstance] = field(default_factory=list)
 
     @property
     def in_use(self) -> bool:
-        return bool(self.guests) or self.host.occupied
+        return bool(self.instances) or self.host.occupied
 
     @property
     def was_in_use(self) -> bool:
@@ -61,13 +61,13 @@ class Load:
 
     @property
     def rank(self) -> tuple[bool, ...]:
-        """Sorts first the hosts over capacity, then changed, then kept on."""
-        states = {guest.state for guest in self.guests + self.gone}
+        """Sorts first the hosts over capacity, then changed, then blocked."""
+        states = {instance.state for instance in self.instances + self.gone}
         changed = bool(states & {"new", "gone"})
         return not self.excess, not changed, "held" not in states, not self.in_use
 
     @cached_property
-    def pooled(self) -> bool:
+    def reports_no_drives(self) -> bool:
         """Whether it reports no drives, so that only its total of disk is known."""
         return has_placeholder_drive(self.host)
 
@@ -75,25 +75,27 @@ class Load:
     def amounts(self) -> dict[str, Use]:
         sizes = self.host.amounts
         used = Counter(dict.fromkeys(sizes, 0))
-        for guest in self.guests:
-            used.update(guest.flavor.amounts)
+        for instance in self.instances:
+            used.update(instance.flavor.amounts)
         return {name: Use(n, sizes.get(name, 0)) for name, n in used.items()}
 
     @cached_property
     def drives(self) -> list[Use]:
-        if self.pooled:
+        if self.reports_no_drives:
             return []
         used = [0] * len(self.host.disks_gb)
-        for guest in self.guests:
-            for drive, size in zip(guest.disks, guest.flavor.disks_gb, strict=True):
+        for instance in self.instances:
+            for drive, size in zip(
+                instance.disks, instance.flavor.disks_gb, strict=True
+            ):
                 used[drive] += size
         return list(map(Use, used, self.host.disks_gb))
 
     @property
     def space(self) -> Use:
-        if not self.pooled:
+        if not self.reports_no_drives:
             return total(self.drives)
-        used = sum(sum(guest.flavor.disks_gb) for guest in self.guests)
+        used = sum(sum(instance.flavor.disks_gb) for instance in self.instances)
         return Use(used, self.host.resources.get("DISK_GB", 0))
 
     @cached_property
@@ -110,49 +112,55 @@ class Load:
         return {name: use for name, use in (self.amounts | drives).items() if use.over}
 
 
-def running(problem: Problem) -> list[Load]:
-    return list(_loads(problem).values())
+def running(problem: Problem) -> list[HostUsage]:
+    return list(_usages(problem).values())
 
 
-def placed(problem: Problem, plan: Plan) -> list[Load]:
-    loads = _loads(problem)
+def placed(problem: Problem, plan: Plan) -> list[HostUsage]:
+    usages = _usages(problem)
     for new in plan.placements:
         flavor = problem.flavors[problem.requests[new.request].flavor]
-        guest = Guest(new.instance, flavor, new.disks, "new", "new")
-        loads[new.host].guests.append(guest)
-    return list(loads.values())
+        instance = ShownInstance(new.instance, flavor, new.disks, "new", "new")
+        usages[new.host].instances.append(instance)
+    return list(usages.values())
 
 
 def moved(
     problem: Problem, plan: Consolidation, called: Mapping[str, str]
-) -> list[Load]:
-    """An instance that moves twice is shown only where it starts and ends."""
-    loads = _loads(problem)
+) -> list[HostUsage]:
+    """Return the hosts after the moves, leaving out intermediate targets."""
+    usages = _usages(problem)
     last = {move.instance: move for move in plan.moves}
     held = {stay.instance: stay.reason for stay in plan.stays}
     arrivals = []
-    for name, load in loads.items():
-        guests, load.guests = load.guests, []
-        for guest in guests:
-            move, why = last.get(guest.name), held.get(guest.name)
-            guest = guest._replace(name=called[guest.name])
+    for name, usage in usages.items():
+        instances, usage.instances = usage.instances, []
+        for instance in instances:
+            move, why = last.get(instance.name), held.get(instance.name)
+            instance = instance._replace(name=called[instance.name])
             if move:
-                load.gone.append(guest._replace(state="gone", note=f"to {move.target}"))
-                new = guest._replace(disks=move.disks, state="new", note=f"from {name}")
+                usage.gone.append(
+                    instance._replace(state="gone", note=f"to {move.target}")
+                )
+                new = instance._replace(
+                    disks=move.disks, state="new", note=f"from {name}"
+                )
                 arrivals.append((move.target, new))
             elif why:
-                load.guests.append(guest._replace(state="held", note=f"stays: {why}"))
+                usage.instances.append(
+                    instance._replace(state="held", note=f"stays: {why}")
+                )
             else:
-                load.guests.append(guest)
-    for target, guest in arrivals:
-        loads[target].guests.append(guest)
-    return list(loads.values())
+                usage.instances.append(instance)
+    for target, instance in arrivals:
+        usages[target].instances.append(instance)
+    return list(usages.values())
 
 
-def _loads(problem: Problem) -> dict[str, Load]:
-    loads = {name: Load(host) for name, host in problem.hosts.items()}
+def _usages(problem: Problem) -> dict[str, HostUsage]:
+    usages = {name: HostUsage(host) for name, host in problem.hosts.items()}
     for instance in problem.instances:
-        load, flavor = loads[instance.host], problem.flavors[instance.flavor]
-        load.guests.append(Guest(instance.name, flavor, instance.disks))
-        load.before += 1
-    return loads
+        usage, flavor = usages[instance.host], problem.flavors[instance.flavor]
+        usage.instances.append(ShownInstance(instance.name, flavor, instance.disks))
+        usage.before += 1
+    return usages

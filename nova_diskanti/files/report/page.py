@@ -1,4 +1,4 @@
-"""Filling in the templates, and keeping the page small and shut."""
+"""Filling in the templates, and limiting the page's size and what it may load."""
 
 import base64
 import functools
@@ -9,43 +9,43 @@ from typing import TYPE_CHECKING, Any
 
 from nova_diskanti.files import text
 from nova_diskanti.files.report import drawing, host_types, hosts, shares
-from nova_diskanti.files.report.hosts import Load
+from nova_diskanti.files.report.hosts import HostUsage
 
 if TYPE_CHECKING:
     import jinja2
 
 #: The most hosts that are drawn, and the most drives and instances on them all.
-MOST_HOSTS = 1_500
-MOST_PARTS = 50_000
+MAX_HOSTS = 1_500
+MAX_PARTS = 50_000
 #: The most entries in any one table or list of names.
-MOST_ROWS = 5_000
+MAX_ROWS = 5_000
 
 
-def render(template: str, loads: Sequence[Load], **values: Any) -> str:
-    shown = [load for load in loads if load.in_use or load.gone]
+def render(template: str, usages: Sequence[HostUsage], **values: Any) -> str:
+    shown = [usage for usage in usages if usage.in_use or usage.gone]
     drawn = _drawn(shown)
     environment = _environment()
     page = environment.get_template(template).render(
-        cloud=host_types.HostType("All hosts", loads, mixed=True),
-        types=host_types.host_types(loads),
-        overfull=[load for load in shown if load.excess],
+        cloud=host_types.HostType("All hosts", usages, mixed=True),
+        types=host_types.host_types(usages),
+        overfull=[usage for usage in shown if usage.excess],
         drawn=drawn,
         undrawn=len(shown) - len(drawn),
-        most_rows=MOST_ROWS,
+        most_rows=MAX_ROWS,
         **values,
     )
     return page.encode("ascii", "xmlcharrefreplace").decode()
 
 
-def _drawn(loads: Sequence[Load]) -> set[str]:
-    """Return the hosts that there is room for, in order of rank."""
+def _drawn(usages: Sequence[HostUsage]) -> set[str]:
+    """Return the hosts that fit within the page's limits, chosen by rank."""
     names: set[str] = set()
-    room = MOST_PARTS
-    for load in sorted(loads, key=lambda load: load.rank):
-        parts = len(load.drives) + len(load.guests) + len(load.gone)
-        if parts <= room and len(names) < MOST_HOSTS:
-            names.add(load.host.name)
-            room -= parts
+    budget = MAX_PARTS
+    for usage in sorted(usages, key=lambda usage: usage.rank):
+        parts = len(usage.drives) + len(usage.instances) + len(usage.gone)
+        if parts <= budget and len(names) < MAX_HOSTS:
+            names.add(usage.host.name)
+            budget -= parts
     return names
 
 

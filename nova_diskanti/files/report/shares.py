@@ -1,4 +1,4 @@
-"""Shares as percentages, rounded so that none says more than is so."""
+"""Shares as percentages, rounded so that none overstates the result."""
 
 import math
 

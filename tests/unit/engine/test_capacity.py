@@ -6,7 +6,7 @@ import random
 
 import numpy as np
 
-from nova_diskanti.engine.capacity import copies
+from nova_diskanti.engine.capacity import drive_capacity
 from nova_diskanti.engine.capacity.flavors import capacity
 from nova_diskanti.engine.packing import drives
 from nova_diskanti.model import Flavor, Host, Instance, Ledger, Problem
@@ -33,9 +33,9 @@ def test_drives_hold_what_a_search_finds():
         rows = [sorted(rng.choices(range(-1, 15), k=4))[::-1] for _ in range(10)]
         free, wanted = np.array(rows), np.full(len(rows), 6)
         true = np.array([by_search(tuple(sizes), tuple(row), 6) for row in rows])
-        fit, most = copies.fitting(sizes, free, wanted)
+        fit, most = drive_capacity.instances_that_fit(sizes, free, wanted)
         assert fit.tolist() == most.tolist() == true.tolist(), (sizes, rows)
-        fit, most = copies.fitting(sizes, free, wanted, budget=0)
+        fit, most = drive_capacity.instances_that_fit(sizes, free, wanted, budget=0)
         assert (fit <= true).all() and (true <= most).all()
         loose, timid = loose + (most > true).sum(), timid + (fit < true).sum()
     # Neither the bound nor the greedy layout would have passed alone.
@@ -99,5 +99,7 @@ def test_what_runs_out_first():
 
 def test_a_vast_count_ends_with_a_range_or_the_truth():
     free = np.array([[10**9, 10**9, 10**8]])
-    fit, most = copies.fitting([7, 5, 3], free, np.array([drives.MANY]))
+    fit, most = drive_capacity.instances_that_fit(
+        [7, 5, 3], free, np.array([drives.UNLIMITED])
+    )
     assert 0 < fit[0] <= 10**8 // 3 <= most[0]

@@ -42,7 +42,7 @@ def test_classes_that_share_pools_give_a_sound_bound(problem):
     accepted = oracle.accepted(problem)
     hypothesis.assume(accepted)
     encoding = Encoding(Fleet(problem), accepted)
-    with mock.patch.object(proof, "_MOST_POOLS", 0):
+    with mock.patch.object(proof, "_MAX_POOLS", 0):
         model = proof.pooled(encoding.task).model
     bound = encoding.total(Highs().solve(model, engine.Stop()).bound)
     assert bound <= oracle.least_cost(problem, accepted) + 1e-6

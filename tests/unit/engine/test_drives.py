@@ -42,7 +42,7 @@ def test_the_exact_check_finds_a_layout_if_there_is_one(parts, free):
 @seeded
 @hypothesis.given(disks, st.integers(1, 3), hosts)
 def test_the_most_that_fit_is_never_too_low_and_exact_for_one(part, times, free):
-    most = drives.most((part,), np.array([free]))[0]
+    most = drives.max_units((part,), np.array([free]))[0]
     assert (most >= 1) == fits([part], free)
     assert most >= times or not fits([part] * times, free)
 
@@ -50,7 +50,7 @@ def test_the_most_that_fit_is_never_too_low_and_exact_for_one(part, times, free)
 @seeded
 @hypothesis.given(st.lists(disks, min_size=1, max_size=3), hosts)
 def test_implied_resources_forbid_no_layout(parts, free):
-    need, have = drives.implied([(part,) for part in parts], np.array([free]))
+    need, have = drives.implied_resources([(part,) for part in parts], np.array([free]))
     assert (need.sum(axis=0) <= have[0]).all() or not fits(parts, free)
 
 

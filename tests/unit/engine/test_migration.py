@@ -128,7 +128,7 @@ def half_empty(hosts=4, each=1, **changes):
 @pytest.mark.parametrize("small", [True, False], ids=["exhaustive", "general"])
 def test_field_cases_are_exact(monkeypatch, name, small):
     if not small:
-        monkeypatch.setattr(exhaustive, "_MOST_HOSTS", 0)
+        monkeypatch.setattr(exhaustive, "_MAX_HOSTS", 0)
     problem, known = cases.read(f"field/{name}"), cases.expected("field")[name]
     plan = consolidate(problem)
     replayed(problem, plan)

@@ -9,7 +9,7 @@ import pytest
 from nova_diskanti import engine, files
 from nova_diskanti.cmd import main
 from nova_diskanti.files.report import drawing, hosts, page, shares
-from nova_diskanti.files.report.host_types import MOST_TYPES, host_types
+from nova_diskanti.files.report.host_types import MAX_TYPES, host_types
 from nova_diskanti.model import (
     Consolidation,
     Flavor,
@@ -100,12 +100,12 @@ def test_a_drain_names_what_stays_and_claims_no_saving():
 
 
 def test_stand_in_and_closed_drives_are_not_capacity():
-    loads = {load.host.name: load for load in hosts.running(ODD)}
-    assert {name: load.excess for name, load in loads.items() if load.excess} == {
+    usages = {usage.host.name: usage for usage in hosts.running(ODD)}
+    assert {name: usage.excess for name, usage in usages.items() if usage.excess} == {
         "overfull": {"vcpus": (8, 6), "drive 1": (600, 500)}
     }
-    assert loads["stock"].views[2:] == ((0, 0), (340, 1000))
-    assert loads["closed"].views[2:] == ((1, 1), (40, 500))
+    assert usages["stock"].views[2:] == ((0, 0), (340, 1000))
+    assert usages["closed"].views[2:] == ((1, 1), (40, 500))
     text = words(files.cloud_html(ODD))
     assert "7 instances on 7 of 8 hosts" in text
     assert "300 GB, closed" in text
@@ -128,7 +128,7 @@ def test_an_empty_problem_gives_each_page():
     assert "No moves" in files.moves_html(empty, Consolidation(Status.OPTIMAL, 0, 0, 0))
 
 
-@pytest.mark.parametrize(("limit", "most"), [("MOST_HOSTS", 1), ("MOST_PARTS", 5)])
+@pytest.mark.parametrize(("limit", "most"), [("MAX_HOSTS", 1), ("MAX_PARTS", 5)])
 def test_past_a_limit_changed_hosts_are_drawn_and_the_rest_owned_up_to(
     monkeypatch, limit, most
 ):
@@ -141,7 +141,7 @@ def test_past_a_limit_changed_hosts_are_drawn_and_the_rest_owned_up_to(
 
 
 def test_a_long_table_says_what_it_leaves_out(monkeypatch):
-    monkeypatch.setattr(page, "MOST_ROWS", 20)
+    monkeypatch.setattr(page, "MAX_ROWS", 20)
     moves = (Move("x", "a", "c", (0,)), Move("x", "c", "a", (0,))) * 12
     text = words(files.moves_html(TRIO, Consolidation(Status.FEASIBLE, 1, 1, 0, moves)))
     assert "20 x c a 10 GB on 0 Left out: the last 4 rows of 24." in text
@@ -166,9 +166,9 @@ def test_near_equal_hosts_are_one_type_and_rare_types_are_put_together():
     dear = [dataclasses.replace(host, name=f"d{host.name}", cost=2) for host in near]
     rare = [Host(f"r{k}", 8, 1024, (10,) * k) for k in range(150)]
     found = types_of(*rare, *near, *dear)
-    assert len(found) == MOST_TYPES
-    assert sum(len(kind.loads) for kind in found) == 750
-    assert [(kind.name, len(kind.loads)) for kind in found[-3:]] == [
+    assert len(found) == MAX_TYPES
+    assert sum(len(kind.usages) for kind in found) == 750
+    assert [(kind.name, len(kind.usages)) for kind in found[-3:]] == [
         ("n", 300),
         ("dn", 300),
         ("Other hosts", 137),
@@ -177,10 +177,12 @@ def test_near_equal_hosts_are_one_type_and_rare_types_are_put_together():
 
 
 def test_a_chart_of_many_hosts_has_a_bar_for_each_level():
-    loads = [hosts.Load(Host(str(k), 4, 1024)) for k in range(100)]
-    for k, load in enumerate(loads):
-        load.guests += [hosts.Guest("i", Flavor("f", 2, 1), ())] * (3 if k > 74 else 1)
-    assert drawing.chart(loads, 0) == [
+    usages = [hosts.HostUsage(Host(str(k), 4, 1024)) for k in range(100)]
+    for k, usage in enumerate(usages):
+        usage.instances += [hosts.ShownInstance("i", Flavor("f", 2, 1), ())] * (
+            3 if k > 74 else 1
+        )
+    assert drawing.chart(usages, 0) == [
         (0, 25, 100, True, "25 hosts: 150%"),
         (25, 75, 50, False, "75 hosts: 50%"),
     ]

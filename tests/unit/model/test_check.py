@@ -53,14 +53,14 @@ def test_a_plan_that_fills_a_host_exactly_is_valid():
         (host(vcpus=3), "out of vcpus"),
         (host(ram_mb=3), "out of ram_mb"),
         (host(resources={}), "out of VGPU"),
-        (host(disks_gb=(20, 39)), "drive 1 is full"),
+        (host(disks_gb=(20, 39)), "drive 1 has less than 20 GB"),
         (host(enabled=False), "disabled"),
-        (host(flavors=frozenset()), "does not take db"),
-        ({"groups": {"g": Group("g", Policy.ANTI_AFFINITY)}}, "breaks group"),
+        (host(flavors=frozenset()), "does not take flavor db"),
+        ({"groups": {"g": Group("g", Policy.ANTI_AFFINITY)}}, "server group g"),
         ({"groups": {"g": Group("g", Policy.ANTI_AFFINITY, 2, {"a": 1})}}, "group"),
-        ({"groups": {"g": Group("g", Policy.AFFINITY, 1, {"b": 1})}}, "breaks group"),
-        ({"requests": (replace(REQUEST, hosts=frozenset("b")),)}, "may not go to a"),
-        ({"requests": (replace(REQUEST, count=2),)}, "1 placed, not 2"),
+        ({"groups": {"g": Group("g", Policy.AFFINITY, 1, {"b": 1})}}, "server group g"),
+        ({"requests": (replace(REQUEST, hosts=frozenset("b")),)}, "does not allow"),
+        ({"requests": (replace(REQUEST, count=2),)}, "1 instances are placed, not 2"),
     ],
 )
 def test_a_plan_that_the_problem_forbids(changes, message):
@@ -76,10 +76,10 @@ def test_a_plan_that_the_problem_forbids(changes, message):
         (placement(disks=(0, -1)), "no drive -1"),
         (placement(host="c"), "no such host"),
         (placement(request=1), "no request 1"),
-        ({"unplaced": (Unplaced(0, "full"),)}, "1 placed, not 0"),
+        ({"unplaced": (Unplaced(0, "full"),)}, "1 instances are placed, not 0"),
         ({"cost": 11}, "the cost is 12"),
         ({"bound": 13}, "above the cost"),
-        ({"bound": 11}, "called optimal"),
+        ({"bound": 11}, "status is optimal"),
     ],
 )
 def test_a_plan_that_is_wrong_in_itself(changes, message):

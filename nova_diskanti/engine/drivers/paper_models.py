@@ -1,4 +1,4 @@
-"""What the paper's formulations F1 and F2 have in common."""
+"""Building and solving the parts that the paper's models F1 and F2 share."""
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from nova_diskanti.engine.solvers import Model
 from nova_diskanti.exception import ModelTooLarge
 
 #: HiGHS takes about a gigabyte for a model with this many coefficients.
-MOST_ENTRIES = 3_000_000
+MAX_COEFFICIENTS = 3_000_000
 
 
 def too_large(name: str, size: str) -> ModelTooLarge:
@@ -18,7 +18,9 @@ def too_large(name: str, size: str) -> ModelTooLarge:
     )
 
 
-def switch(model: Model, cost: Floats, hosts: Ints, loads: Ints, big: int) -> None:
+def add_host_costs(
+    model: Model, cost: Floats, hosts: Ints, loads: Ints, big: int
+) -> None:
     """Pay for a host if and only if one of its ``loads`` is chosen.
 
     These are the variables z, and constraints (9) and (10), or (14) and (15).
@@ -38,5 +40,5 @@ def solve(model: Model, best: Incumbent, search: Search) -> Ints | None:
     if search.stop.expired:
         return None
     solution = search.solver.solve(model, search.stop, seed=search.seed)
-    best.prove(solution.bound)
+    best.raise_bound(solution.bound)
     return None if solution.values is None else np.rint(solution.values).astype(int)

@@ -1,6 +1,6 @@
 """How many instances of one flavor the drives of each host can hold.
 
-A bound from above and a greedy layout agree on most hosts. The others are settled
+A bound from above and a greedy layout agree on most hosts. The others are decided
 by dynamic programming, on all such hosts at once.
 """
 
@@ -11,7 +11,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from nova_diskanti.engine.arrays import Bools, Ints, distinct, falling
+from nova_diskanti.engine.arrays import Bools, Ints, group_equal_rows, sorted_descending
 from nova_diskanti.engine.packing import drives
 
 #: Table cells to visit for one flavor: about a second's worth.
@@ -20,19 +20,19 @@ _BUDGET = 500_000_000
 _STEP, _TABLE = 5_000, 20_000_000
 
 
-def fitting(
+def instances_that_fit(
     sizes: Sequence[int], free: Ints, wanted: Ints, budget: float = _BUDGET
 ) -> tuple[Ints, Ints]:
     """Return how many do fit on each host, up to ``wanted``, and how many may.
 
     The two differ only where the budget runs out. ``sizes`` and each row of
-    ``free`` are in falling order.
+    ``free`` are sorted largest first.
     """
-    most = np.minimum(wanted, drives.most((tuple(sizes),), free))
+    most = np.minimum(wanted, drives.max_units((tuple(sizes),), free))
     if len(set(sizes)) < 2 or not most.any():
         # With disks of one size, the bound is Hall's condition, and so is exact.
         return most, most
-    first, labels = distinct(np.column_stack([free, most]))
+    first, labels = group_equal_rows(np.column_stack([free, most]))
     free, most = free[first], most[first]
     fit = _greedy(np.array(sizes), free, most)
     near = [size for size in sizes if size + 1 in sizes]
@@ -41,8 +41,8 @@ def fitting(
         small, large = near[0], near[0] + 1
         up = [large if size == small else size for size in sizes]
         down = [small if size == large else size for size in sizes]
-        most = fitting(down, free, most, budget)[1]
-        fit = np.maximum(fit, fitting(up, free, most, budget)[0])
+        most = instances_that_fit(down, free, most, budget)[1]
+        fit = np.maximum(fit, instances_that_fit(up, free, most, budget)[0])
     while (unsettled := fit < most).any():
         count = int(fit[unsettled].min()) + 1
         rows = np.flatnonzero(unsettled & (fit < count))
@@ -67,7 +67,7 @@ def _greedy(sizes: Ints, free: Ints, most: Ints) -> Ints:
         rows, free, step = rows[going], free[going], step[going]
         fit[rows] += step
         free[:, : len(sizes)] -= step[:, None] * sizes
-        free = falling(free)
+        free = sorted_descending(free)
     return fit
 
 
@@ -79,7 +79,7 @@ def _work(sizes: Sequence[int], free: Ints, count: int) -> float:
 
 
 def _holds(sizes: Sequence[int], free: Ints, count: int) -> Bools:
-    """Say which hosts hold ``count`` instances.
+    """Return which hosts hold ``count`` instances.
 
     They do if all the disks can be placed with at most ``count`` on any drive, as
     ``drives.split`` shows. The table has, for each number of disks of each larger

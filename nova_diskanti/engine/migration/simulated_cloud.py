@@ -1,4 +1,4 @@
-"""A cloud on which moves are tried, and taken back."""
+"""A model of the cloud on which moves are tried and undone."""
 
 import dataclasses
 from collections.abc import Iterable, Iterator
@@ -12,12 +12,12 @@ from nova_diskanti.model.moves import kept_free
 from nova_diskanti.model.problem import Shape
 from nova_diskanti.model.spread import on_emptiest
 
-#: Cost with the least gain of each move added, then moves, then GB. Lower is better.
+#: Cost plus ``min_gain`` for each move, then moves, then GB. Lower is better.
 Rank = tuple[float, int, int]
 
 
-class Layout:
-    """Every move has passed the ledger, so ``moves`` is always a valid plan."""
+class SimulatedCloud:
+    """The ledger checks every move, so ``moves`` is always a valid plan."""
 
     def __init__(self, problem: Problem, limits: Limits) -> None:
         self.problem, self.limits = problem, limits
@@ -26,15 +26,15 @@ class Layout:
         self.moves: list[Move] = []
         self.copied_gb = 0
         #: The hosts in scope, and what is on each.
-        self.on: dict[str, dict[str, Instance]] = {
+        self.by_host: dict[str, dict[str, Instance]] = {
             host: {}
             for host in problem.hosts
             if limits.scope is None or host in limits.scope
         }
         for instance in problem.instances:
-            if instance.host in self.on:
-                self.on[instance.host][instance.name] = instance
-        self.targets = [host for host in self.on if problem.hosts[host].enabled]
+            if instance.host in self.by_host:
+                self.by_host[instance.host][instance.name] = instance
+        self.targets = [host for host in self.by_host if problem.hosts[host].enabled]
         #: For each instance that has any, those that it may not join on a host.
         self.apart: dict[str, set[str]] = {}
         for one, other in limits.apart:
@@ -45,7 +45,9 @@ class Layout:
             {r for f in problem.flavors.values() for r in f.amounts}
         )
         self._volumes = {name: self._volume(f) for name, f in problem.flavors.items()}
-        self.capacity = {host: self._volume(problem.hosts[host]) for host in self.on}
+        self.capacity = {
+            host: self._volume(problem.hosts[host]) for host in self.by_host
+        }
         self.vcpus = self._resources.index("vcpus") if self._resources else 0
 
     def _volume(self, shape: Shape) -> Floats:
@@ -55,7 +57,7 @@ class Layout:
 
     def load(self, host: str) -> Floats:
         volumes = (
-            self._volumes[instance.flavor] for instance in self.on[host].values()
+            self._volumes[instance.flavor] for instance in self.by_host[host].values()
         )
         return sum(volumes, 0 * self.capacity[host])
 
@@ -69,8 +71,8 @@ class Layout:
 
         return sorted(instances, key=size)
 
-    def holds(self, instance: Instance) -> str | None:
-        """Return what keeps an instance where it is, if anything does."""
+    def migration_blocker(self, instance: Instance) -> str | None:
+        """Return why an instance may not move, or None if it may."""
         if not instance.movable:
             return instance.why or "it is not movable"
         group = self.problem.groups.get(instance.group or "")
@@ -82,7 +84,7 @@ class Layout:
 
     def can_be_emptied(self, host: str) -> bool:
         return not self.problem.hosts[host].occupied and not any(
-            map(self.holds, self.on[host].values())
+            map(self.migration_blocker, self.by_host[host].values())
         )
 
     def fit(self, instance: Instance, host: str) -> tuple[int, ...] | None:
@@ -98,22 +100,24 @@ class Layout:
     def allows(self, instance: Instance, host: str, disks: tuple[int, ...]) -> bool:
         if instance.hosts is not None and host not in instance.hosts:
             return False
-        if self.clashes(instance, host):
+        if self.must_stay_apart(instance, host):
             return False
         there = Instance(instance.name, instance.flavor, host, disks, instance.group)
         return not self.ledger.objection(there)
 
-    def clashes(self, instance: Instance, host: str) -> bool:
+    def must_stay_apart(self, instance: Instance, host: str) -> bool:
         others = self.apart.get(instance.name)
-        return bool(others and not others.isdisjoint(self.on[host]))
+        return bool(others and not others.isdisjoint(self.by_host[host]))
 
     def move(self, instance: Instance, target: str, disks: tuple[int, ...]) -> None:
-        if self.clashes(instance, target):
-            raise InvalidPlan(f"{instance.name} must stay apart from one on {target}")
+        if self.must_stay_apart(instance, target):
+            raise InvalidPlan(
+                f"instance {instance.name} must stay apart from one on host {target}"
+            )
         move = Move(instance.name, instance.host, target, disks)
         before = self.ledger.cost_of(move.source) + self.ledger.cost_of(target)
-        self.on[target][instance.name] = self.ledger.move(instance, move)
-        del self.on[move.source][instance.name]
+        self.by_host[target][instance.name] = self.ledger.move(instance, move)
+        del self.by_host[move.source][instance.name]
         self.moves.append(move)
         self._before.append((instance, self.cost))
         self.cost += (
@@ -123,35 +127,35 @@ class Layout:
 
     def redo(self, moves: Iterable[Move]) -> None:
         for move in moves:
-            self.move(self.on[move.source][move.instance], move.target, move.disks)
+            self.move(self.by_host[move.source][move.instance], move.target, move.disks)
 
     def undo(self, length: int) -> list[Move]:
-        """Take back, and return, all but the first ``length`` moves."""
+        """Undo, and return, all but the first ``length`` moves."""
         undone = self.moves[length:]
         while len(self.moves) > length:
             move, (instance, self.cost) = self.moves.pop(), self._before.pop()
-            self.ledger.remove(self.on[move.target].pop(instance.name))
+            self.ledger.remove(self.by_host[move.target].pop(instance.name))
             self.ledger.adopt(instance)
-            self.on[move.source][instance.name] = instance
+            self.by_host[move.source][instance.name] = instance
             self.copied_gb -= self.gb(instance)
         return undone
 
     @property
     def rank(self) -> Rank:
-        # Just under the least gain, so that a move which brings exactly that counts.
-        toll = self.limits.min_gain * (1 - 1e-6) * len(self.moves)
-        return float(f"{self.cost + toll:.11e}"), len(self.moves), self.copied_gb
+        # Just under ``min_gain``, so that a move which brings exactly that counts.
+        move_cost = self.limits.min_gain * (1 - 1e-6) * len(self.moves)
+        return float(f"{self.cost + move_cost:.11e}"), len(self.moves), self.copied_gb
 
     @property
-    def affordable(self) -> bool:
+    def within_budget(self) -> bool:
         most_moves, most_gb = self.limits.max_moves, self.limits.max_gb
         return (most_moves is None or len(self.moves) <= most_moves) and (
             most_gb is None or self.copied_gb <= most_gb
         )
 
     def beats(self, rank: Rank) -> bool:
-        """Whether the moves so far keep to the limits and do better than ``rank``."""
-        return self.rank < rank and self.affordable and self._has_headroom()
+        """Return whether the moves keep to the limits and improve on ``rank``."""
+        return self.rank < rank and self.within_budget and self._has_headroom()
 
     def _has_headroom(self) -> bool:
         limits = self.limits
@@ -166,9 +170,11 @@ class Layout:
         return bool((free + 1e-6 >= wanted).all())
 
     def instances(self) -> Iterator[Instance]:
-        return (instance for here in self.on.values() for instance in here.values())
+        return (
+            instance for here in self.by_host.values() for instance in here.values()
+        )
 
-    def room(self, targets: Iterable[str]) -> Problem:
+    def free_capacity(self, targets: Iterable[str]) -> Problem:
         """Return what is free now, as a problem in which only ``targets`` take more."""
         now, wanted = self.ledger.remaining(), set(targets)
         hosts = {name: host for name, host in now.hosts.items() if name in wanted}

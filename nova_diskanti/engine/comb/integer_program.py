@@ -11,15 +11,15 @@ import numpy as np
 from nova_diskanti.engine.arrays import Floats, Ints
 from nova_diskanti.engine.comb.dive import pack
 from nova_diskanti.engine.comb.formulation import Formulation
-from nova_diskanti.engine.comb.proof import Pricing
+from nova_diskanti.engine.comb.proof import LagrangianBound
 from nova_diskanti.engine.configurations import listing
 from nova_diskanti.engine.packing.first_fit import first_fit
 from nova_diskanti.engine.packing.solution import Incumbent, Packing
-from nova_diskanti.engine.packing.task import Load
+from nova_diskanti.engine.packing.task import HostLoad
 from nova_diskanti.engine.search import Search
 from nova_diskanti.engine.solvers import Solution
 
-#: What the first round allows itself. Later rounds allow more.
+#: The limits of the first round. Later rounds multiply them.
 _CONFIGURATIONS = 1000
 _DIRECT_VARIABLES = 2000
 _NODES = 200
@@ -37,17 +37,19 @@ class Detail(enum.Enum):
 
 
 @dataclass(frozen=True)
-class Program:
+class IntegerProgram:
+    """COMB for one round. ``lists`` has the configurations of the listed classes."""
+
     best: Incumbent
-    pricing: Pricing
+    lagrangian: LagrangianBound
     lists: Mapping[int, Ints]
-    #: Those that the LP generated.
-    columns: Sequence[Load]
+    #: The configurations that column generation made.
+    columns: Sequence[HostLoad]
     search: Search
     effort: int
 
     def suggest(self) -> None:
-        """Choose hosts by the configurations at hand. That proves nothing.
+        """Offer a packing onto hosts chosen by the known configurations; no bound.
 
         Unlike the hosts that a relaxation chooses, these can hold the demand, at
         least in fractions.
@@ -60,41 +62,40 @@ class Program:
             program.configure(cls, kept.get(cls, made), exact=False)
         solution = self._run(program)
         if solution.values is not None:
-            self._realise(program, solution.values)
+            self._offer_packing(program, solution.values)
 
     def solve(self, detail: Detail) -> None:
-        """Prove what the program proves, and offer the packing that it suggests."""
-        best, task = self.best, self.best.task
-        kept, beyond = self._shortlist()
+        """Solve the program, record its bound, and offer a packing from its values."""
+        best, task, lagrangian = self.best, self.best.task, self.lagrangian
+        kept, bound_of_omitted = self._shortlist()
         program, exact = Formulation(task), detail is not Detail.HOSTS
         for cls, counts in kept.items():
             program.configure(cls, counts, exact)
         unlisted = [cls for cls in task.usable.tolist() if cls not in kept]
         for cls in unlisted:
             if detail is not Detail.DRIVES:
-                cut = (self.pricing.worth(cls), self.pricing.best[[cls]])
+                cut = (lagrangian.unit_values(cls), lagrangian.max_value[[cls]])
                 program.pool(np.array([cls]), cut, exact)
                 continue
-            room = program.model.width + _DIRECT_VARIABLES * self.effort**2 / len(
-                unlisted
-            )
-            for _ in range(self._most_hosts(cls)):
+            share = _DIRECT_VARIABLES * self.effort**2 / len(unlisted)
+            max_width = program.model.width + share
+            for _ in range(self._max_hosts(cls)):
                 program.assign(cls)
-                if program.model.width > room:
+                if program.model.width > max_width:
                     return
-        if exact and task.whole:
+        if exact and task.integer_costs:
             program.limit_cost(best.target)
         solution = self._run(program)
-        best.prove(min(solution.bound, beyond))
-        if solution.values is not None and not best.settled:
-            self._realise(program, solution.values)
+        best.raise_bound(min(solution.bound, bound_of_omitted))
+        if solution.values is not None and not best.solved:
+            self._offer_packing(program, solution.values)
 
     def _run(self, program: Formulation) -> Solution:
         search, nodes = self.search, min(_NODES * self.effort**3, 10**6)
         seed = search.seed + self.effort
         return search.solver.solve(program.model, search.stop, seed=seed, nodes=nodes)
 
-    def _realise(self, program: Formulation, values: Floats) -> None:
+    def _offer_packing(self, program: Formulation, values: Floats) -> None:
         """Pack what the relaxed part covered onto the hosts that it chose."""
         task = self.best.task
         loads, hosts = program.read(values)
@@ -102,7 +103,7 @@ class Program:
         rest = exact.rest
         if exact.cost + hosts @ task.classes.cost > self.best.target:
             return
-        chosen = rest.part(rest.demand, hosts).free_of_cost()
+        chosen = rest.subtask(rest.demand, hosts).without_costs()
         columns = (load.within(rest.demand) for load in self.columns if hosts[load.cls])
         seeds = [load for load in columns if len(load.kinds)]
         loads += pack(
@@ -110,17 +111,17 @@ class Program:
         ).loads
         self.best.offer(loads + first_fit(Packing(task, loads).rest).loads)
 
-    def _most_hosts(self, cls: int) -> int:
+    def _max_hosts(self, cls: int) -> int:
         """Return the most hosts of a class that a better packing can use."""
         task = self.best.task
-        hosts = min(task.count[cls], task.demand[task.most(cls) > 0].sum())
+        hosts = min(task.count[cls], task.demand[task.max_units(cls) > 0].sum())
         if cost := task.classes.cost[cls]:
             hosts = min(hosts, (self.best.target + 1) // cost)
         return int(hosts)
 
     @cached_property
-    def _useful(self) -> dict[int, Ints]:
-        """Where load costs nothing, a fuller configuration is never worse."""
+    def _undominated(self) -> dict[int, Ints]:
+        """The maximal configurations, or all where a class has a cost per vCPU."""
         rate = self.best.task.classes.rate
         return {
             cls: counts[listing.maximal(counts)] if rate[cls] == 0 else counts
@@ -128,19 +129,22 @@ class Program:
         }
 
     def _shortlist(self) -> tuple[dict[int, Ints], float]:
-        """Return the configurations of least regret.
+        """Return the configurations of least reduced cost.
 
         Also return the least that a packing costs if it needs one left out.
         """
         size, target = _CONFIGURATIONS * self.effort**2, self.best.target
-        pricing, useful = self.pricing, self._useful
-        regrets = {cls: pricing.regret(cls, counts) for cls, counts in useful.items()}
-        ordered = np.sort(np.concatenate([[math.inf], *regrets.values()]))
-        affordable = target - pricing.bound + 1e-5 * max(1.0, target)
-        cutoff = ordered[min(size, int(np.searchsorted(ordered, affordable, "right")))]
+        lagrangian, undominated = self.lagrangian, self._undominated
+        reduced_costs = {
+            cls: lagrangian.reduced_cost(cls, counts)
+            for cls, counts in undominated.items()
+        }
+        ordered = np.sort(np.concatenate([[math.inf], *reduced_costs.values()]))
+        gap = target - lagrangian.bound + 1e-5 * max(1.0, target)
+        cutoff = ordered[min(size, int(np.searchsorted(ordered, gap, "right")))]
         kept = {}
-        for cls, counts in useful.items():
-            order = np.argsort(regrets[cls], kind="stable")[:size]
-            kept[cls] = counts[order[regrets[cls][order] <= cutoff]]
+        for cls, counts in undominated.items():
+            order = np.argsort(reduced_costs[cls], kind="stable")[:size]
+            kept[cls] = counts[order[reduced_costs[cls][order] <= cutoff]]
         # With ties at the cutoff, the limit for one class may have dropped some.
-        return kept, pricing.bound + float(cutoff)
+        return kept, lagrangian.bound + float(cutoff)
