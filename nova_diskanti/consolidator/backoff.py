@@ -189,7 +189,7 @@ class Backoff:
 def _without(problem: Problem, waits: list[Wait]) -> Problem:
     by_name = {(wait.kind, wait.name): wait for wait in waits}
 
-    def held(instance: Instance) -> Instance:
+    def pinned(instance: Instance) -> Instance:
         own = by_name.get((Kind.SERVER, instance.name))
         wait = own or by_name.get((Kind.SOURCE, instance.host))
         if not (wait and instance.movable):
@@ -204,7 +204,7 @@ def _without(problem: Problem, waits: list[Wait]) -> Problem:
         else host
         for name, host in problem.hosts.items()
     }
-    instances = tuple(map(held, problem.instances))
+    instances = tuple(map(pinned, problem.instances))
     return dataclasses.replace(problem, hosts=hosts, instances=instances)
 
 

@@ -48,7 +48,7 @@ class MigrationQueue:
         if move in self.running:
             self.running.remove(move)
 
-    def land(self, move: Move, gb_by_drive: Mapping[int, int]) -> bool:
+    def finish(self, move: Move, gb_by_drive: Mapping[int, int]) -> bool:
         """Book a move with the GB it took by drive; say if the rest still fits.
 
         A host that reports no drives has no legs.

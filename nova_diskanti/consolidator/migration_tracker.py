@@ -18,8 +18,8 @@ LOG = logging.getLogger(__name__)
 
 _HOST = "OS-EXT-SRV-ATTR:host"
 _TASK = "OS-EXT-STS:task_state"
-_ARRIVED = frozenset({"completed", "confirmed", "done"})
-_ENDED = _ARRIVED | {"cancelled", "error", "failed", "reverted"}
+_SUCCEEDED = frozenset({"completed", "confirmed", "done"})
+_ENDED = _SUCCEEDED | {"cancelled", "error", "failed", "reverted"}
 
 #: Nova ends a migration in several writes. Only a state that has stood for this
 #: many polls is taken as final, and a claim that is left is given longer still.
@@ -92,7 +92,7 @@ class MigrationTracker:
         listed = self._compute.migrations(self.entry.server)
         server = self._compute.server(self.entry.server)
         if server and not listed and (self.migration or self.entry.after):
-            self._unlisted()
+            self._raise_cell_down()
         migration = self.entry.find(listed)
         self.migration = migration or self.migration
         self.server = server or self.server
@@ -102,24 +102,24 @@ class MigrationTracker:
         )
         if state != self._state:
             self._state, self._since = state, time.monotonic()
-        return self._judge(server, migration)
+        return self._outcome(server, migration)
 
-    def _unlisted(self) -> NoReturn:
+    def _raise_cell_down(self) -> NoReturn:
         raise CellDown(f"the cell of server {self.entry.server} lists no migrations")
 
-    def _judge(self, server: Json | None, migration: Json | None) -> Outcome | None:
+    def _outcome(self, server: Json | None, migration: Json | None) -> Outcome | None:
         if server is None:
             deleted = Outcome(Result.SKIPPED, "the server was deleted")
             return deleted if self._source_is_free() else None
         if server[_TASK]:
             return None
         if migration is None:
-            if not self._stood(_SETTLE_POLLS):
+            if not self._unchanged_for(_SETTLE_POLLS):
                 return None
             if self._refusal:
                 return Outcome(Result.FAILED, self._refusal)
             return Outcome(Result.SKIPPED, "Nova never began the migration")
-        if migration["status"] in _ARRIVED:
+        if migration["status"] in _SUCCEEDED:
             if not self._source_is_free():
                 return None
             gb_by_drive = drives.legs(self._placement.claims(server["id"]))
@@ -128,19 +128,23 @@ class MigrationTracker:
             return self._confirm(server)
         # A service that dies can leave the record of a server in ERROR unfinished.
         if migration["status"] in _ENDED or server["status"] == "ERROR":
-            return self._fail(server, migration) if self._stood(_SETTLE_POLLS) else None
+            return (
+                self._fail(server, migration)
+                if self._unchanged_for(_SETTLE_POLLS)
+                else None
+            )
         if time.monotonic() - self._since > _ORPHANED:
             return self._fail(server, migration)
         return None
 
-    def _stood(self, polls: int) -> bool:
+    def _unchanged_for(self, polls: int) -> bool:
         return time.monotonic() - self._since >= polls * self._interval
 
     def _confirm(self, server: Json) -> Outcome | None:
         try:
             self._compute.confirm(server["id"])
         except ApiError as error:
-            if self._stood(_CLAIM_POLLS):
+            if self._unchanged_for(_CLAIM_POLLS):
                 return Outcome(Result.FAILED, f"moved, but not confirmed: {error}")
             LOG.warning("Could not confirm the move of %s: %s", server["id"], error)
         return None
@@ -149,7 +153,7 @@ class MigrationTracker:
         """Wait for Nova to drop the claim on the source, and drop it if Nova won't."""
         if not self.migration or not self._placement.claims(self.migration["uuid"]):
             return True
-        if self._stood(_CLAIM_POLLS):
+        if self._unchanged_for(_CLAIM_POLLS):
             self._placement.release(self.migration["uuid"])
         return False
 
@@ -158,23 +162,23 @@ class MigrationTracker:
         uuid = server["id"]
         notes = [f"Nova's migration {migration['uuid']} is '{migration['status']}'"]
         claimed = bool(self._placement.claims(migration["uuid"]))
-        if claimed and not self._stood(_CLAIM_POLLS):
+        if claimed and not self._unchanged_for(_CLAIM_POLLS):
             return None
-        broken = server["status"] == "ERROR"
-        if not (claimed or broken):
+        in_error = server["status"] == "ERROR"
+        if not (claimed or in_error):
             return Outcome(Result.FAILED, notes[0])
         if (
             not self.entry.cold
             and migration["status"] in _ENDED
             and server[_HOST] == migration["source_compute"]
-            and (self._compute.migrations(uuid) or self._unlisted())[-1]["id"]
+            and (self._compute.migrations(uuid) or self._raise_cell_down())[-1]["id"]
             == migration["id"]
             and self._compute.is_running(uuid)
         ):
             if claimed:
                 self._placement.give_back(migration["uuid"], uuid)
                 notes.append("its claim on the target was dropped")
-            if broken:
+            if in_error:
                 self._compute.reset_to_active(uuid)
                 notes.append("the guest runs on, so the server was reset to active")
         else:

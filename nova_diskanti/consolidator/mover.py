@@ -27,7 +27,7 @@ from nova_diskanti.model import Consolidation, Move
 CONF = nova.conf.CONF
 
 #: Failed polls in a row after which a migration is left to the next pass.
-_BLIND_POLLS = 120
+_MAX_FAILED_POLLS = 120
 #: The same where only its cell is down, and the pass goes on in the others.
 _CELL_DOWN_POLLS = 12
 
@@ -64,7 +64,7 @@ class Mover:
         self._record, self._say, self._halt = record, say, halt
         self._backoff = backoff
         self._options = CONF.diskanti_consolidator
-        self._blind: Counter[JournalEntry] = Counter()
+        self._failed_polls: Counter[JournalEntry] = Counter()
         self._seen: set[str] = set()
         #: The migrations that this pass has asked for.
         self.started = 0
@@ -89,7 +89,7 @@ class Mover:
                         ": ".join(filter(None, (outcome.result, outcome.note))),
                     )
                     if outcome.result is Result.UNFINISHED:
-                        self._book(recorded, outcome)
+                        self._record_outcome(recorded, outcome)
                         continue
                     self._record.recovered.append(recorded)
                     self._say(f"Recovered {recorded}")
@@ -133,7 +133,7 @@ class Mover:
                 entry = self._journal_entry(cloud, move, move.target in in_use)
                 if isinstance(entry, str):
                     queue.drop(move)
-                    self._book(listed[move], Outcome(Result.SKIPPED, entry))
+                    self._record_outcome(listed[move], Outcome(Result.SKIPPED, entry))
                     if move.instance in self.pinned:
                         self._backoff.refused(move.instance, target)
                     valid = False
@@ -148,8 +148,8 @@ class Mover:
             for move, tracker in list(trackers.items()):
                 if outcome := self._poll(tracker, _CELL_DOWN_POLLS):
                     del trackers[move]
-                    self._book(listed[move], outcome)
-                    valid &= self._land(cloud, queue, move, outcome)
+                    self._record_outcome(listed[move], outcome)
+                    valid &= self._finish(cloud, queue, move, outcome)
         if why := self._record.ended:
             self._record.skipped += [
                 dataclasses.replace(listed[move], note=why) for move in queue.left
@@ -201,15 +201,18 @@ class Mover:
             if outcome:
                 self._close(tracker, outcome)
         except ApiError as error:
-            self._blind[entry] += 1
-            if isinstance(error, CellDown) and self._blind[entry] >= cell_down_polls:
+            self._failed_polls[entry] += 1
+            if (
+                isinstance(error, CellDown)
+                and self._failed_polls[entry] >= cell_down_polls
+            ):
                 return Outcome(Result.UNFINISHED, str(error))
-            if self._blind[entry] == 1:
+            if self._failed_polls[entry] == 1:
                 self._say(f"Lost sight of {entry.server} for now: {error}")
-            if self._blind[entry] >= _BLIND_POLLS:
+            if self._failed_polls[entry] >= _MAX_FAILED_POLLS:
                 raise
             return None
-        del self._blind[entry]
+        del self._failed_polls[entry]
         return outcome
 
     def _close(self, tracker: MigrationTracker, outcome: Outcome) -> None:
@@ -220,7 +223,7 @@ class Mover:
             self._backoff.failed(tracker.entry, tracker.source)
         self._placement.forget(tracker.entry)
 
-    def _book(self, recorded: RecordedMove, outcome: Outcome) -> None:
+    def _record_outcome(self, recorded: RecordedMove, outcome: Outcome) -> None:
         recorded, record = (
             dataclasses.replace(recorded, note=outcome.note),
             self._record,
@@ -243,7 +246,7 @@ class Mover:
         self._say(f"{outcome.result.capitalize()}: {recorded}")
 
     @staticmethod
-    def _land(
+    def _finish(
         cloud: Snapshot, queue: MigrationQueue, move: Move, outcome: Outcome
     ) -> bool:
         """Say whether the rest of the plan holds, wherever the scheduler put disks."""
@@ -254,6 +257,6 @@ class Mover:
         ):
             queue.drop(move)
             return False
-        return queue.land(
+        return queue.finish(
             move, {index[uuid]: gb for uuid, gb in outcome.gb_by_drive.items()}
         )

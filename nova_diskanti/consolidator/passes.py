@@ -20,7 +20,7 @@ from nova_diskanti.consolidator.record import Record, now
 from nova_diskanti.consolidator.survey import Snapshot, Surveyor
 from nova_diskanti.model import Consolidation, Ledger
 
-__all__ = ["Goal", "preview", "run_pass", "tend"]
+__all__ = ["Goal", "maintain", "preview", "run_pass"]
 
 CONF = nova.conf.CONF
 conf.register_opts(CONF)
@@ -64,11 +64,13 @@ def preview(goal: Goal) -> tuple[Snapshot, Consolidation]:
     return cloud, planning.first_plan(cloud, problems, goal, limits)[0]
 
 
-def tend(compute: Compute) -> Record:
+def maintain(compute: Compute) -> Record:
     """Do what cannot wait for a pass: recover, and enable hosts that are needed."""
     record = Record(applied=True)
     with _locked(True) as held:
-        _Pass(compute, Goal(apply=True), record, LOG.info, lambda: None, held).tend()
+        _Pass(
+            compute, Goal(apply=True), record, LOG.info, lambda: None, held
+        ).maintain()
     if record.recovered or record.emptied or record.enabled or record.ended:
         _save(record)
     return record
@@ -100,19 +102,21 @@ class _Pass:
         #: Whether the latest plan left out nothing that this pass may still try.
         self._final = True
 
-    def tend(self) -> None:
+    def maintain(self) -> None:
         self._backoff.delete_expired()
         self._mover.recover()
         marked = self._placement.having(drives.EMPTYING_TRAIT)
         if marked or any(map(hosts.is_ours, self._compute.services().values())):
             cloud = self._read()
-            self._settle(cloud, {n for n, v in cloud.nodes.items() if v.uuid in marked})
+            self._update_hosts(
+                cloud, {n for n, v in cloud.nodes.items() if v.uuid in marked}
+            )
         self._unmark()
 
     def run(self, on_plan: Callable[[Snapshot, Consolidation], None]) -> None:
         goal, record = self._goal, self._record
         if goal.apply:
-            self.tend()
+            self.maintain()
         first = cloud = self._read()
         plan = self._next_plan(cloud)
         record.cost_before, record.cost_planned = plan.cost_before, plan.cost
@@ -125,11 +129,13 @@ class _Pass:
         if goal.drain and (k := planning.drive_index(cloud, *goal.drain)) is not None:
             provider = cloud.nodes[goal.drain[0]].drives[k].uuid
             self._placement.set_trait(provider, drives.DRAINING_TRAIT, True)
-        cloud = self._follow(cloud, plan)
+        cloud = self._execute(cloud, plan)
         record.backoff = self._backoff.waits(cloud)
         if cloud.unread_cells == first.unread_cells:
             record.cost_after = Ledger(cloud.problem).cost
-        self._settle(cloud, {move.source for move in record.planned + record.made})
+        self._update_hosts(
+            cloud, {move.source for move in record.planned + record.made}
+        )
         self._unmark()
 
     def _read(self) -> Snapshot:
@@ -153,7 +159,7 @@ class _Pass:
         if self._has_lock():
             self._mover.unmark()
 
-    def _follow(self, cloud: Snapshot, plan: Consolidation) -> Snapshot:
+    def _execute(self, cloud: Snapshot, plan: Consolidation) -> Snapshot:
         """Move until a plan is complete, and return the cloud as it is then."""
         record, fruitless = self._record, 0
         while plan.moves:
@@ -194,7 +200,7 @@ class _Pass:
         record.stays, record.backoff = list(plan.stays), self._backoff.waits(cloud)
         return plan
 
-    def _settle(self, cloud: Snapshot, sources: set[str]) -> None:
+    def _update_hosts(self, cloud: Snapshot, sources: set[str]) -> None:
         """Report those of ``sources`` that are empty, and switch hosts off or on."""
         record, ledger = self._record, Ledger(cloud.problem)
         empty = {n for n in sources & cloud.nodes.keys() if not ledger.in_use(n)}

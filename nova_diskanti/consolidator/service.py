@@ -55,15 +55,15 @@ class Consolidator(service.ServiceBase):
 
     def _run(self) -> None:
         options = CONF.diskanti_consolidator
-        passed = tended = -math.inf
+        passed = maintained = -math.inf
         while not self._stopping.is_set():
             if time.monotonic() - passed >= options.interval and not self._halt():
                 self._attempt(self._pass)
                 passed = time.monotonic()
-            elif time.monotonic() - tended >= options.headroom_interval:
+            elif time.monotonic() - maintained >= options.headroom_interval:
                 if options.apply:
-                    self._attempt(self._tend)
-                tended = time.monotonic()
+                    self._attempt(self._maintain)
+                maintained = time.monotonic()
             self._stopping.wait(min(_TICK, options.interval, options.headroom_interval))
 
     def _halt(self) -> str | None:
@@ -81,8 +81,8 @@ class Consolidator(service.ServiceBase):
         if record.ended:
             LOG.warning("The pass ended early: %s.", record.ended)
 
-    def _tend(self) -> None:
-        if enabled := passes.tend(self._compute).enabled:
+    def _maintain(self) -> None:
+        if enabled := passes.maintain(self._compute).enabled:
             LOG.info("Room ran short. Enabled again: %s", enabled)
 
     @staticmethod

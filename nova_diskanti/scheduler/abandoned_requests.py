@@ -24,17 +24,17 @@ def abandoned(requests: Sequence[Request], wait: float | None) -> list[Request]:
     if not requests:
         return []
     context = nova_context.get_admin_context()
-    homes = cells_of(context, [request.instances[0] for request in requests])
+    cell_of = cells_of(context, [request.instances[0] for request in requests])
 
     def ended(there: Any) -> set[str]:
-        uuids = {uuid for uuid in homes if homes[uuid].uuid == there.cell_uuid}
+        uuids = {uuid for uuid in cell_of if cell_of[uuid].uuid == there.cell_uuid}
         found = objects.InstanceList.get_by_filters(
             there, {"uuid": sorted(uuids), "deleted": False}, expected_attrs=[]
         )
         return uuids - {one.uuid for one in found if _is_moving(there, one)}
 
-    gone = {uuid for uuid, cell in homes.items() if cell.is_cell0()}
-    asked = {cell.uuid: cell for cell in homes.values() if not cell.is_cell0()}
+    gone = {uuid for uuid, cell in cell_of.items() if cell.is_cell0()}
+    asked = {cell.uuid: cell for cell in cell_of.values() if not cell.is_cell0()}
     answers, _ = cells.read_all(asked.values(), ended, wait)
     gone.update(*answers.values())
     return [request for request in requests if request.instances[0] in gone]

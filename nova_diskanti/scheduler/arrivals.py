@@ -29,10 +29,10 @@ class Arrivals:
     def __init__(self) -> None:
         self.history = History()
 
-    def start_recall(self) -> None:
-        threading.Thread(target=self._recall, name="recall", daemon=True).start()
+    def start_loading(self) -> None:
+        threading.Thread(target=self._load, name="recall", daemon=True).start()
 
-    def _recall(self) -> None:
+    def _load(self) -> None:
         try:
             cells = nova_context.scatter_gather_skip_cell0(
                 nova_context.get_admin_context(), _newest

@@ -31,7 +31,7 @@ from nova_diskanti.scheduler.batch_summary import Summary
 from nova_diskanti.scheduler.batch_weights import BatchWeights
 from nova_diskanti.scheduler.candidates import Candidates
 from nova_diskanti.scheduler.claim_retries import ClaimRetries
-from nova_diskanti.scheduler.claims import Claim, Picks, Verdict
+from nova_diskanti.scheduler.claims import Claim, ClaimResult, Picks
 from nova_diskanti.scheduler.group_recheck import GroupRecheck
 from nova_diskanti.scheduler.memory import BuildFailures, GroupMembers, Members
 from nova_diskanti.scheduler.metrics import Metrics
@@ -50,7 +50,7 @@ _PAUSE_SECONDS = 0.5
 
 
 @dataclass
-class Standing:
+class SharedState:
     """What outlives a batch."""
 
     host_manager: Any
@@ -68,7 +68,7 @@ class Grant(NamedTuple):
     claim: Claim
 
 
-class Separated:
+class SplitBatch:
     """A batch of requests that left another. The first of their callers runs it."""
 
     def __init__(self, batch: "Batch") -> None:
@@ -87,7 +87,7 @@ class Separated:
         return result if isinstance(result, Grant) else result.wait(request)
 
 
-Result = Grant | Separated | BaseException
+Result = Grant | SplitBatch | BaseException
 
 
 class Batch:
@@ -95,7 +95,7 @@ class Batch:
 
     def __init__(
         self,
-        standing: Standing,
+        shared: SharedState,
         expiry: Mapping[Request, float],
         parent: "Batch | None" = None,
     ) -> None:
@@ -103,7 +103,7 @@ class Batch:
 
         A batch that has left its ``parent`` waits for lookups as long as Nova would.
         """
-        self._standing = standing
+        self._shared = shared
         self._expiry = expiry
         # A message can be delivered twice. Both copies get the first one's answer.
         self._requests: dict[tuple[str, ...], Request] = {}
@@ -121,12 +121,12 @@ class Batch:
             else Candidates(self._wait)
         )
         lookahead = CONF.diskanti.lookahead
-        self._history = standing.arrivals.history if lookahead else History()
-        self._solving = Solving(standing.worker, self._history)
+        self._history = shared.arrivals.history if lookahead else History()
+        self._solving = Solving(shared.worker, self._history)
         self._claimed: list[Pick] = []
         self._retries = ClaimRetries()
         self._down_since: float | None = None
-        self._summary = Summary(standing.metrics, self._solving)
+        self._summary = Summary(shared.metrics, self._solving)
 
     def run(self) -> list[Result]:
         started = time.monotonic()
@@ -137,12 +137,12 @@ class Batch:
                     with outage.placement() as placement:
                         self._attempt(placement)
             except Exception as error:
-                self._contain(error)
+                self._isolate_error(error)
         for request, result in self._results.items():
             if isinstance(result, BaseException):
                 self._claims[request].release()
         if ended := [
-            r for r, end in self._results.items() if not isinstance(end, Separated)
+            r for r, end in self._results.items() if not isinstance(end, SplitBatch)
         ]:
             self._summary.report(ended, time.monotonic() - started)
         return [self.result(request) for request in self._expiry]
@@ -158,7 +158,7 @@ class Batch:
         for request in {*late, *abandoned_requests.abandoned(requests, self._wait)}:
             self._refuse(request, Outcome.ABANDONED, "its caller no longer waits")
 
-    def _contain(self, error: Exception) -> None:
+    def _isolate_error(self, error: Exception) -> None:
         """Narrow an error down to its request: first by kind, then one by one."""
         waiting, is_outage = self._waiting(), isinstance(error, outage.Outage)
         if not is_outage:
@@ -168,18 +168,18 @@ class Batch:
             for requests in _grouped({r: r.kind for r in waiting}).values()
         ]
         if is_outage and not self._is_placement_up():
-            self._wait_out(error)
+            self._wait_for_placement(error)
         elif len(groups) > 1 or (is_outage and self._wait is not None):
             for why, requests in groups:
-                self._separate(requests, why)
+                self._split_off(requests, why)
         elif len(waiting) > 1 and (
             # Requests of one kind share their queries. Only their claims are their own.
             not is_outage or any(self._claims[request].pending for request in waiting)
         ):
             for request in waiting:
-                self._separate([request], groups[0][0])
+                self._split_off([request], groups[0][0])
         elif is_outage:
-            self._wait_out(error)
+            self._wait_for_placement(error)
         else:
             self._results.update(dict.fromkeys(waiting, error))
 
@@ -187,21 +187,21 @@ class Batch:
         asking = lookups.one(outage.is_up, self._wait)
         return asking.done() and not asking.exception() and asking.result()
 
-    def _separate(self, requests: Sequence[Request], why: str) -> None:
+    def _split_off(self, requests: Sequence[Request], why: str) -> None:
         instances = ", ".join(request.instances[0] for request in requests)
         LOG.warning("The requests for %s leave their batch, as %s.", instances, why)
         # What is remembered between batches is not safe to share between threads.
-        standing = dataclasses.replace(
-            self._standing, members=GroupMembers(), arrivals=Arrivals()
+        shared = dataclasses.replace(
+            self._shared, members=GroupMembers(), arrivals=Arrivals()
         )
-        batch = Batch(standing, {r: self._expiry[r] for r in requests}, self)
-        self._results.update(dict.fromkeys(requests, Separated(batch)))
+        batch = Batch(shared, {r: self._expiry[r] for r in requests}, self)
+        self._results.update(dict.fromkeys(requests, SplitBatch(batch)))
 
-    def _separate_by_cause(self, causes: Mapping[Request, str]) -> None:
+    def _split_by_cause(self, causes: Mapping[Request, str]) -> None:
         for why, requests in _grouped(causes).items():
-            self._separate(requests, why)
+            self._split_off(requests, why)
 
-    def _wait_out(self, error: Exception) -> None:
+    def _wait_for_placement(self, error: Exception) -> None:
         if outage.lacks_credentials(error):
             LOG.error("Cannot call Placement: set [placement] auth_type in nova.conf.")
         else:
@@ -222,7 +222,7 @@ class Batch:
         if unanswered := self._candidates.ask(placement, self._waiting()):
             if not lookups.one(outage.is_up, self._wait).done():
                 return  # All of Placement is slow. The batch waits for it as one.
-            self._separate_by_cause(unanswered)
+            self._split_by_cause(unanswered)
         for request in filter(self._has_candidates, self._waiting()):
             request.on_candidates()
         inputs = self._read_inputs(placement)
@@ -236,26 +236,28 @@ class Batch:
         selections = Selections(tentative)
         answers = {request: selections.of(request) for request in picks}
 
-        won = self._claim(placement, picks, inputs.survey)
-        yielding = capacity_recheck.over_capacity(
-            placement, inputs.survey.summaries, won
+        granted = self._claim(placement, picks, inputs.survey)
+        withdrawn = capacity_recheck.over_capacity(
+            placement, inputs.survey.summaries, granted
         )
-        for request in yielding:
+        for request in withdrawn:
             LOG.warning(
                 "Giving way, as Placement has granted the same room twice.",
                 instance_uuid=request.instances[0],
             )
-        yielding |= self._breaking_groups(placement, inputs, won)
+        withdrawn |= self._breaking_groups(placement, inputs, granted)
         # A conductor that has timed out meanwhile will not take a move's claim back.
-        self._drop_abandoned([r for r in won if r.is_move and r not in self._results])
+        self._drop_abandoned(
+            [r for r in granted if r.is_move and r not in self._results]
+        )
         for request in self._waiting():
-            if request not in won or request in yielding:
+            if request not in granted or request in withdrawn:
                 continue
             self._results[request] = Grant(answers[request], self._claims[request])
-            for pick in won[request]:
+            for pick in granted[request]:
                 self._record(tentative, pick)
-        if yielding:
-            for request in yielding:
+        if withdrawn:
+            for request in withdrawn:
                 self._claims[request].undo(placement)
             # The rival may have given way too. One of us must come back first.
             time.sleep(random.uniform(0, _PAUSE_SECONDS))
@@ -264,12 +266,12 @@ class Batch:
             # Refusals are not final either: they made room for those that lost.
             self._summary.conflicts += not picks.keys() <= self._results.keys()
             return
-        self._settle(placement, tentative, planned.refused)
+        self._refuse_unplaced(placement, tentative, planned.refused)
 
     def _has_candidates(self, request: Request) -> bool:
         return any(self._candidates.listed(request))
 
-    def _settle(
+    def _refuse_unplaced(
         self, placement: Any, tentative: TentativePlan, refused: Mapping[Request, str]
     ) -> None:
         """Refuse the requests for which asking again can bring no other host."""
@@ -290,29 +292,31 @@ class Batch:
                 silent[request] = tentative.survey.partial[request.kind]
             else:
                 self._refuse(request, Outcome.NO_HOST, refused[request])
-        self._separate_by_cause(silent)
+        self._split_by_cause(silent)
 
     def _claim(self, placement: Any, picks: Picks, survey: Survey) -> Picks:
         """Return the picks that Placement granted."""
-        won = {}
+        granted = {}
         roots = {p: one["root_provider_uuid"] for p, one in survey.summaries.items()}
-        verdicts = claims.write(placement, self._claims, picks, roots)
-        for request, verdict in verdicts.items():
-            if verdict is Verdict.WON:
-                won[request] = picks[request]
-            elif verdict is Verdict.REFUSED:
+        results = claims.write(placement, self._claims, picks, roots)
+        for request, result in results.items():
+            if result is ClaimResult.GRANTED:
+                granted[request] = picks[request]
+            elif result is ClaimResult.REFUSED:
                 self._retries.refused(request, picks[request])
-            elif verdict is Verdict.FAILED:
+            elif result is ClaimResult.FAILED:
                 self._retries.failed(request)
-            elif verdict is Verdict.TAKEN:
+            elif result is ClaimResult.DUPLICATE:
                 self._refuse(request, Outcome.DUPLICATE, "it already has a claim")
-        return won
+        return granted
 
     def _breaking_groups(
-        self, placement: Any, inputs: PlanInputs, won: Picks
+        self, placement: Any, inputs: PlanInputs, granted: Picks
     ) -> set[Request]:
-        recheck = GroupRecheck(placement, inputs.survey.states, won)
-        calls = {r: functools.partial(recheck.conflicts, r) for r in won if r.policy}
+        recheck = GroupRecheck(placement, inputs.survey.states, granted)
+        calls = {
+            r: functools.partial(recheck.conflicts, r) for r in granted if r.policy
+        }
         breaking, slow = {}, {}
         # One at a time, as the members of a group share what is read.
         for request, looking in lookups.run(calls, self._wait, at_once=1).items():
@@ -320,7 +324,7 @@ class Batch:
                 slow[request] = f"server group {request.group_key} is slow to read"
             elif found := looking.result():
                 breaking[request] = found
-        self._separate_by_cause(slow)
+        self._split_by_cause(slow)
         for request, found in breaking.items():
             LOG.info(
                 "Giving way to %s of the same server group.",
@@ -328,37 +332,37 @@ class Batch:
                 instance_uuid=request.instances[0],
             )
         # Rivals that were known already explain nothing, and may never go away.
-        members = self._standing.members
-        news = {
+        members = self._shared.members
+        newly_seen = {
             member
             for request, found in breaking.items()
             for member in found
             if members.note(request, *member)
         }
         for request, found in breaking.items():
-            if news.isdisjoint(found):
+            if newly_seen.isdisjoint(found):
                 self._retries.failed(request)
         return set(breaking)
 
     def _read_inputs(self, placement: Any) -> PlanInputs:
         """Read what the requests need, and leave waiting those that can be planned."""
-        standing, answers = self._standing, self._candidates.answers
-        survey = Survey(self._waiting(), standing.host_manager, answers, self._wait)
-        self._retries.judge(survey)
-        failures = standing.failures.recent(survey.states.values())
-        weighers = standing.host_manager.weighers
+        shared, answers = self._shared, self._candidates.answers
+        survey = Survey(self._waiting(), shared.host_manager, answers, self._wait)
+        self._retries.count_unexplained(survey)
+        failures = shared.failures.recent(survey.states.values())
+        weighers = shared.host_manager.weighers
         weights = BatchWeights(survey, self._waiting(), weighers, failures, self._wait)
-        self._separate_by_cause(
+        self._split_by_cause(
             {r: survey.late[r.kind] for r in self._waiting() if r.kind in survey.late}
         )
         for request in self._waiting():
             if error := survey.errors.get(request.kind):
                 self._results[request] = error
-            elif self._retries.is_hopeless(request):
+            elif self._retries.is_exhausted(request):
                 self._refuse(
                     request, Outcome.CLAIM_FAILED, "every attempt to claim failed"
                 )
-        members = self._locate(placement, survey)
+        members = self._locate_members(placement, survey)
         return PlanInputs(
             survey,
             members,
@@ -368,16 +372,16 @@ class Batch:
             {c for flavor in self._history.flavors.values() for c in flavor.resources},
         )
 
-    def _locate(self, placement: Any, survey: Survey) -> Members:
+    def _locate_members(self, placement: Any, survey: Survey) -> Members:
         if not (grouped := [r for r in self._waiting() if r.group is not None]):
             return {}
-        locate = self._standing.members.locate
+        locate = self._shared.members.locate
         locating = lookups.one(
             lambda: locate(grouped, survey.states, placement), self._wait
         )
         if locating.done():
             return locating.result()
-        self._separate_by_cause(
+        self._split_by_cause(
             {r: f"server group {r.group_key} may be slow to read" for r in grouped}
         )
         return {}
@@ -385,7 +389,7 @@ class Batch:
     def _record(self, tentative: TentativePlan, pick: Pick) -> None:
         self._claimed.append(pick)
         if pick.request.group is not None:
-            self._standing.members.note(pick.request, pick.instance, pick.node)
+            self._shared.members.note(pick.request, pick.instance, pick.node)
         if CONF.diskanti.lookahead and not pick.request.is_move:
             self._history.note(tentative.survey.flavors[pick.request.kind])
         self._summary.add(tentative.survey, pick)

@@ -105,7 +105,7 @@ def _weigh(
         for offer in offers
     }
     costs = (survey.costs(offer.uuid) for offer in offers)
-    scale = weighing.dearest(costs, survey.flavors[request.kind].vcpus)
+    scale = weighing.max_cost(costs, survey.flavors[request.kind].vcpus)
     return _Weighed(weighing.weigh(others, offers, request.spec), soft, scale)
 
 

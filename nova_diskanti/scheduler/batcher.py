@@ -52,8 +52,8 @@ class Batcher(Generic[Item, Result]):
         self._limits = limits
         self._waiting: deque[_Call[Item, Result]] = deque()
         self._busy = False
-        self._present = self._away = 0
-        self._last_passage = self._last_finish = 0.0
+        self._present = self._detached = 0
+        self._last_change = self._last_finish = 0.0
         self._lock = threading.RLock()
         self._arrival = threading.Condition(self._lock)
         self._finish = threading.Condition(self._lock)
@@ -64,7 +64,7 @@ class Batcher(Generic[Item, Result]):
         return self._present
 
     @contextlib.contextmanager
-    def visit(self, limit: float = math.inf) -> Iterator[None]:
+    def admit(self, limit: float = math.inf) -> Iterator[None]:
         """Count a caller in, from before it prepares its item until it has answered.
 
         It is not quiet while a visitor is outside submit(): one is about to join,
@@ -74,28 +74,28 @@ class Batcher(Generic[Item, Result]):
         with self._lock:
             if self._present >= limit:
                 raise QueueFull(f"{self._present} requests are waiting")
-            self._pass(+1)
+            self._add_present(+1)
         try:
             yield
         finally:
-            self._pass(-1)
+            self._add_present(-1)
 
     @contextlib.contextmanager
-    def away(self) -> Iterator[None]:
+    def detached(self) -> Iterator[None]:
         """Within a visit, let no batch wait for this caller."""
         with self._lock:
-            self._away += 1
+            self._detached += 1
             self._arrival.notify()
         try:
             yield
         finally:
             with self._lock:
-                self._away -= 1
+                self._detached -= 1
 
-    def _pass(self, change: int) -> None:
+    def _add_present(self, change: int) -> None:
         with self._lock:
             self._present += change
-            self._last_passage = time.monotonic()
+            self._last_change = time.monotonic()
             self._arrival.notify()
 
     def submit(self, item: Item, size: int) -> Result:
@@ -109,7 +109,7 @@ class Batcher(Generic[Item, Result]):
             )
             batch = [] if call.done else self._collect()
         if batch:
-            self._lead(batch)
+            self._run_batch(batch)
         if isinstance(call.result, BaseException):
             raise call.result
         assert call.result is not None
@@ -120,19 +120,19 @@ class Batcher(Generic[Item, Result]):
         self._busy = True
         while sum(call.size for call in waiting) < limits.size:
             closes = max(waiting[0].arrived, self._last_finish) + limits.window
-            if self._present - self._away <= len(waiting):
-                closes = min(closes, self._last_passage + limits.quiet)
+            if self._present - self._detached <= len(waiting):
+                closes = min(closes, self._last_change + limits.quiet)
             if (left := closes - time.monotonic()) <= 0:
                 break
             self._arrival.wait(left)
         batch = [waiting.popleft()]
-        room = limits.size - batch[0].size
-        while waiting and waiting[0].size <= room:
-            room -= waiting[0].size
+        capacity = limits.size - batch[0].size
+        while waiting and waiting[0].size <= capacity:
+            capacity -= waiting[0].size
             batch.append(waiting.popleft())
         return batch
 
-    def _lead(self, batch: list[_Call[Item, Result]]) -> None:
+    def _run_batch(self, batch: list[_Call[Item, Result]]) -> None:
         results: Sequence[Result | BaseException]
         try:
             results = self._run([call.item for call in batch])

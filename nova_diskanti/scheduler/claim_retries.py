@@ -19,7 +19,7 @@ class ClaimRetries:
     """
 
     def __init__(self) -> None:
-        self._unjudged: dict[Request, Sequence[Pick]] = {}
+        self._refused: dict[Request, Sequence[Pick]] = {}
         self._failures: Counter[Request] = Counter()
         self._by_node: dict[Request, Counter[str]] = defaultdict(Counter)
 
@@ -28,17 +28,17 @@ class ClaimRetries:
 
     def refused(self, request: Request, picks: Sequence[Pick]) -> None:
         """Note a claim that Placement refused. The next survey shows why."""
-        self._unjudged[request] = picks
+        self._refused[request] = picks
 
-    def judge(self, survey: Survey) -> None:
+    def count_unexplained(self, survey: Survey) -> None:
         """Count as failed the refused claims for which there is still room."""
-        for request, picks in self._unjudged.items():
-            if _has_room(survey, picks):
+        for request, picks in self._refused.items():
+            if _still_fit(survey, picks):
                 self.failed(request)
                 self._by_node[request].update({pick.node for pick in picks})
-        self._unjudged.clear()
+        self._refused.clear()
 
-    def is_hopeless(self, request: Request) -> bool:
+    def is_exhausted(self, request: Request) -> bool:
         return self._failures[request] >= CONF.diskanti.claim_attempts
 
     def barred(self) -> dict[Request, set[str]]:
@@ -49,7 +49,7 @@ class ClaimRetries:
         }
 
 
-def _has_room(survey: Survey, picks: Sequence[Pick]) -> bool:
+def _still_fit(survey: Survey, picks: Sequence[Pick]) -> bool:
     providers = survey.providers.copy()
     for pick in picks:
         try:

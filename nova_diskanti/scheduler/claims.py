@@ -27,15 +27,15 @@ Picks = Mapping[Request, Sequence[Pick]]
 _UNDO_WRITES = 3
 
 
-class Verdict(enum.Enum):
-    WON = enum.auto()
+class ClaimResult(enum.Enum):
+    GRANTED = enum.auto()
     REFUSED = enum.auto()
     #: Other claims on the same providers kept getting in between.
-    CROWDED_OUT = enum.auto()
+    CONCURRENT_UPDATE = enum.auto()
     #: Neither granted nor plainly refused, so the hosts are not to blame.
     FAILED = enum.auto()
     #: The instance has a claim that another batch made, and may have handed on.
-    TAKEN = enum.auto()
+    DUPLICATE = enum.auto()
 
 
 class Claim:
@@ -48,7 +48,7 @@ class Claim:
         self._before: dict[str, Held] = defaultdict(dict)
         self._sent: dict[str, list[Held]] = defaultdict(list)
         #: Instances that Placement knows as consumers, though they hold nothing.
-        self._husks: set[str] = set()
+        self._empty_consumers: set[str] = set()
 
     def consumers(
         self, placement: Any, picks: Sequence[Pick], roots: Mapping[str, str]
@@ -61,7 +61,7 @@ class Claim:
         body = {}
         for pick in picks:
             instance = pick.instance
-            generation = 0 if instance in self._husks else None
+            generation = 0 if instance in self._empty_consumers else None
             if self.request.is_move:
                 now = self._read(placement, instance)
                 generation = now.get("consumer_generation", generation)
@@ -76,22 +76,24 @@ class Claim:
             body[instance] = self._consumer(wanted, generation)
         return body
 
-    def examine(self, placement: Any) -> Verdict:
+    def resolve_conflict(self, placement: Any) -> ClaimResult:
         """Find out why Placement expected another generation of a consumer."""
         now = {
             instance: allocations.held(self._read(placement, instance))
             for instance in self.request.instances
         }
         if all(now[i] == self._sent[i][-1] for i in now):
-            return Verdict.WON
+            return ClaimResult.GRANTED
         ours = {i for i in now if now[i] in self._sent[i]}
         if any(now[i].keys() - self._before[i].keys() for i in now.keys() - ours):
             self.pending = False
-            return Verdict.TAKEN
-        self._husks = {i for i in now if not now[i] and self._is_husk(placement, i)}
+            return ClaimResult.DUPLICATE
+        self._empty_consumers = {
+            i for i in now if not now[i] and self._is_empty_consumer(placement, i)
+        }
         # An empty consumer may be another batch's, whose claim is still being written.
         self.pending = bool(ours)
-        return Verdict.FAILED
+        return ClaimResult.FAILED
 
     def undo(self, placement: Any) -> None:
         """Put back what the instances held before, or raise one of outage.ERRORS."""
@@ -134,7 +136,7 @@ class Claim:
                 answer = f"{reply.status_code} {reply.text}"
         raise exception.AllocationDeleteFailed(consumer_uuid=instance, error=answer)
 
-    def _is_husk(self, placement: Any, instance: str) -> bool:
+    def _is_empty_consumer(self, placement: Any, instance: str) -> bool:
         """Say whether Placement has a consumer with no allocations.
 
         It leaves one if it dies in the middle of a claim. No call shows or deletes
@@ -169,30 +171,30 @@ def write(
     claims: Mapping[Request, Claim],
     picks: Picks,
     roots: Mapping[str, str],
-) -> dict[Request, Verdict]:
+) -> dict[Request, ClaimResult]:
     """Claim each request in full or not at all. ``roots`` has each provider's root.
 
     New builds go in one atomic call. If that is not granted they go one by one, as
     moves do, so that a request that cannot be claimed holds up no other.
     """
 
-    def post(requests: Collection[Request]) -> Verdict:
+    def post(requests: Collection[Request]) -> ClaimResult:
         return _post(placement, [claims[r] for r in requests], picks, roots)
 
-    verdicts = {}
+    results = {}
     builds = [request for request in picks if not request.is_move]
-    if len(builds) > 1 and post(builds) is Verdict.WON:
-        verdicts = dict.fromkeys(builds, Verdict.WON)
-    for request in (request for request in picks if request not in verdicts):
-        verdicts[request] = post([request])
-        if verdicts[request] is Verdict.FAILED and not outage.is_up():
+    if len(builds) > 1 and post(builds) is ClaimResult.GRANTED:
+        results = dict.fromkeys(builds, ClaimResult.GRANTED)
+    for request in (request for request in picks if request not in results):
+        results[request] = post([request])
+        if results[request] is ClaimResult.FAILED and not outage.is_up():
             break
-    return dict.fromkeys(picks, Verdict.FAILED) | verdicts
+    return dict.fromkeys(picks, ClaimResult.FAILED) | results
 
 
 def _post(
     placement: Any, claims: Sequence[Claim], picks: Picks, roots: Mapping[str, str]
-) -> Verdict:
+) -> ClaimResult:
     body: dict[str, Any] = {}
     try:
         for claim in claims:
@@ -208,19 +210,23 @@ def _post(
             global_request_id=claims[0].request.context.global_id,
         )
         if response.status_code == 204:
-            return Verdict.WON
+            return ClaimResult.GRANTED
         level = logging.INFO if response.status_code == 409 else logging.WARNING
         answer = response.status_code, response.text
         LOG.log(level, "Placement refused a claim: %d %s", *answer)
         if response.status_code >= 500:
-            return Verdict.FAILED
+            return ClaimResult.FAILED
         # As Nova does: the error's code is the same for a provider's generation.
         if "consumer generation conflict" in response.text:
-            return claims[0].examine(placement) if len(claims) == 1 else Verdict.FAILED
+            return (
+                claims[0].resolve_conflict(placement)
+                if len(claims) == 1
+                else ClaimResult.FAILED
+            )
     except outage.ERRORS as error:
         LOG.warning("Placement did not answer a claim: %s", error)
-        return Verdict.FAILED
+        return ClaimResult.FAILED
     for claim in clean:
         claim.pending = False
-    crowded = "placement.concurrent_update" in response.text
-    return Verdict.CROWDED_OUT if crowded else Verdict.REFUSED
+    retry = "placement.concurrent_update" in response.text
+    return ClaimResult.CONCURRENT_UPDATE if retry else ClaimResult.REFUSED

@@ -41,21 +41,21 @@ class GroupRecheck:
     def conflicts(self, request: Request) -> list[ConflictingMember]:
         """Return the members with which a request's claims break its group."""
         if request.policy == "anti-affinity":
-            return list(self._too_near(request))
+            return list(self._anti_affinity(request))
         # Once Nova has a member on a host, every scheduler is tied to that host.
         if request.policy == "affinity" and not request.group.hosts:
-            return list(self._too_far(request))
+            return list(self._affinity(request))
         return []
 
-    def _too_near(self, request: Request) -> Iterator[ConflictingMember]:
-        members = self._group(request)
+    def _anti_affinity(self, request: Request) -> Iterator[ConflictingMember]:
+        members = self._read_members(request)
         if members <= self._ours:
             return
         for pick in self._claimed[request]:
             here = {
                 member: node
                 for node in self._nodes(pick)
-                for member in members.intersection(self._on(request, node))
+                for member in members.intersection(self._consumers_on(request, node))
                 if member != pick.instance
             }
             if len(here) >= request.max_per_host:
@@ -63,9 +63,9 @@ class GroupRecheck:
                     ConflictingMember(m, here[m]) for m in here.keys() - self._ours
                 )
 
-    def _too_far(self, request: Request) -> Iterator[ConflictingMember]:
+    def _affinity(self, request: Request) -> Iterator[ConflictingMember]:
         nodes = self._nodes(self._claimed[request][0])
-        for member in self._group(request) - self._ours:
+        for member in self._read_members(request) - self._ours:
             if member not in self._held:
                 found = self._placement.get_allocs_for_consumer(request.context, member)
                 self._held[member] = found["allocations"]
@@ -74,7 +74,7 @@ class GroupRecheck:
                 root = max(held, key=lambda p: "MEMORY_MB" in held[p]["resources"])
                 yield ConflictingMember(member, root)
 
-    def _group(self, request: Request) -> set[str]:
+    def _read_members(self, request: Request) -> set[str]:
         """Read the members anew: a rival may have joined since the request left."""
         key, group = request.group_key, request.group
         if key not in self._members:
@@ -89,7 +89,7 @@ class GroupRecheck:
     def _nodes(self, pick: Pick) -> set[str]:
         return {n for n, state in self._states.items() if state.host == pick.offer.host}
 
-    def _on(self, request: Request, node: str) -> Collection[str]:
+    def _consumers_on(self, request: Request, node: str) -> Collection[str]:
         if node not in self._consumers:
             self._consumers[node] = (
                 self._placement.get_allocations_for_resource_provider(

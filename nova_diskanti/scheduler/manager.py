@@ -21,7 +21,7 @@ from nova_diskanti import conf
 from nova_diskanti.cloud import release
 from nova_diskanti.engine import plugins
 from nova_diskanti.scheduler import request, resizes
-from nova_diskanti.scheduler.batch import Batch, Grant, Result, Separated, Standing
+from nova_diskanti.scheduler.batch import Batch, Grant, Result, SharedState, SplitBatch
 from nova_diskanti.scheduler.batcher import Batcher, Limits, QueueFull
 from nova_diskanti.scheduler.identity import Identity
 from nova_diskanti.scheduler.metrics import Metrics
@@ -53,9 +53,9 @@ class DiskantiManager(manager.SchedulerManager):
         super().__init__(*args, **kwargs)
         self.additional_endpoints.append(Identity())
         self.worker = Worker(CONF.diskanti.cache_dir)
-        self._batcher = Batcher[_Entry, Grant | Separated](self._run_batch, _limits)
+        self._batcher = Batcher[_Entry, Grant | SplitBatch](self._run_batch, _limits)
         self.metrics = Metrics(lambda: self._batcher.present)
-        self._standing = Standing(self.host_manager, self.worker, self.metrics)
+        self._shared = SharedState(self.host_manager, self.worker, self.metrics)
         self._sweeper = Sweeper()
         self._reading = threading.Semaphore(_READERS)
 
@@ -75,7 +75,7 @@ class DiskantiManager(manager.SchedulerManager):
         self.worker.start()
         self.metrics.serve()
         if CONF.diskanti.lookahead:
-            self._standing.arrivals.start_recall()
+            self._shared.arrivals.start_loading()
 
     def graceful_shutdown(self, *args: Any, **kwargs: Any) -> None:
         try:
@@ -116,7 +116,7 @@ class DiskantiManager(manager.SchedulerManager):
             )
         outcome = Outcome.ERROR
         try:
-            with self._batcher.visit(CONF.diskanti.max_queue_size):
+            with self._batcher.admit(CONF.diskanti.max_queue_size):
                 answer = self._claim_destinations(
                     context, spec_obj, instance_uuids, return_objects, return_alternates
                 )
@@ -177,13 +177,13 @@ class DiskantiManager(manager.SchedulerManager):
 
     def _join_batch(self, wanted: request.Request, expiry: float) -> Grant:
         result = self._batcher.submit((wanted, expiry), len(wanted.instances))
-        if isinstance(result, Separated):
-            with self._batcher.away():
+        if isinstance(result, SplitBatch):
+            with self._batcher.detached():
                 return result.wait(wanted)
         return result
 
     def _run_batch(self, entries: list[_Entry]) -> list[Result]:
-        return Batch(self._standing, dict(entries)).run()
+        return Batch(self._shared, dict(entries)).run()
 
 
 def _limits() -> Limits:

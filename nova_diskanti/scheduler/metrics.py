@@ -76,7 +76,7 @@ class Metrics:
                     port, host, self.registry
                 )
             except OSError as error:
-                failure = _complaint(port, error)
+                failure = _listen_error(port, error)
             else:
                 LOG.info("Serving metrics on %s port %d.", host, port)
                 return
@@ -100,7 +100,7 @@ def require_ports() -> None:
             )[0]
             socket.create_server((str(address[0]), port), family=family).close()
         except (OSError, OverflowError) as error:
-            raise MetricsUnavailable(_complaint(port, error)) from None
+            raise MetricsUnavailable(_listen_error(port, error)) from None
 
 
 def _ports() -> range:
@@ -108,7 +108,7 @@ def _ports() -> range:
     return range(first, first + (CONF.scheduler.workers or 1)) if first else range(0)
 
 
-def _complaint(port: int, error: Exception) -> str:
+def _listen_error(port: int, error: Exception) -> str:
     return (
         f"cannot serve metrics on {CONF.diskanti.metrics_host} port {port}: {error}. "
         "Check metrics_host, and give each scheduler on this host a metrics_port of "

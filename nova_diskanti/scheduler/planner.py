@@ -19,25 +19,27 @@ class Result:
 
     tentative: TentativePlan
     refused: dict[Request, str] = field(default_factory=dict)
-    wished: bool = False
+    weights_applied: bool = False
 
 
 def plan(inputs: PlanInputs, requests: Sequence[Request], solve: Solve) -> Result:
     """Place the requests, heeding weights only where that refuses no one."""
-    wishful = _place(Result(TentativePlan(inputs)), requests, solve, use_weights=True)
-    if not (wishful.refused and wishful.wished):
-        return wishful
-    plain = _place(Result(TentativePlan(inputs)), requests, solve, use_weights=False)
-    crowded_out = [r for r in wishful.refused if r not in plain.refused]
-    if not crowded_out:
-        return wishful
-    rest = [request for request in requests if request not in crowded_out]
+    weighted = _place(Result(TentativePlan(inputs)), requests, solve, use_weights=True)
+    if not (weighted.refused and weighted.weights_applied):
+        return weighted
+    unweighted = _place(
+        Result(TentativePlan(inputs)), requests, solve, use_weights=False
+    )
+    displaced = [r for r in weighted.refused if r not in unweighted.refused]
+    if not displaced:
+        return weighted
+    rest = [request for request in requests if request not in displaced]
     for use_weights in (True, False):
-        mixed = _place(Result(TentativePlan(inputs)), crowded_out, solve, use_weights)
+        mixed = _place(Result(TentativePlan(inputs)), displaced, solve, use_weights)
         mixed = _place(mixed, rest, solve, use_weights=True)
-        if mixed.refused.keys() <= plain.refused.keys():
+        if mixed.refused.keys() <= unweighted.refused.keys():
             return mixed
-    return plain
+    return unweighted
 
 
 def _place(
@@ -53,14 +55,16 @@ def _place(
         r for r in requests if result.tentative.missing(r) and r not in result.refused
     ]:
         question = Question(result.tentative, waiting, use_weights, piecemeal)
-        taken, vetoed, reasons = _replay(result.tentative, question, solve)
+        taken, rejected, reasons = _replay(result.tentative, question, solve)
         # Penalties apply once the driver has admitted requests, so they can cost one
         # its place only in a later round.
-        result.wished |= bool(question.confined or (vetoed and question.penalties))
-        if vetoed:
+        result.weights_applied |= bool(
+            question.confined or (rejected and question.penalties)
+        )
+        if rejected:
             # The plan was not carried out, so its refusals prove nothing.
             if not taken:
-                request, node = vetoed[0]
+                request, node = rejected[0]
                 _bar(result, request, [node])
             continue
         for request, reason in reasons.items():
@@ -96,15 +100,15 @@ def _replay(
         reason = "Placement, the filters and the server group leave no host"
         return 0, [], dict.fromkeys(question.owners, reason)
     answer = solve(question.problem, question.penalties)
-    taken, vetoed = 0, []
+    taken, rejected = 0, []
     for placement in sorted(answer.placements, key=lambda p: p.request):
         request = question.owners[placement.request]
         if tentative.take(request, placement.host, placement.disks):
             taken += 1
         else:
-            vetoed.append((request, placement.host))
+            rejected.append((request, placement.host))
     unplaced = sorted(answer.unplaced, key=lambda entry: entry.request)
-    return taken, vetoed, {question.owners[e.request]: e.reason for e in unplaced}
+    return taken, rejected, {question.owners[e.request]: e.reason for e in unplaced}
 
 
 def _bar(result: Result, request: Request, nodes: Iterable[str]) -> None:

@@ -124,7 +124,7 @@ class Question:
         survey = self._tentative.survey
         kinds = {request.kind for request in requests}
         needed = {r for kind in kinds for r in survey.resources[kind]}
-        resources = sorted(needed.union(self._tentative.inputs.foreseen))
+        resources = sorted(needed.union(self._tentative.inputs.forecast_classes))
         nodes = {n for group in self._groups.values() for n in group.occupants}
         nodes.update(*self._sets)
         hosts = {

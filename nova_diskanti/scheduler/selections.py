@@ -28,7 +28,7 @@ class Selections:
     def __init__(self, tentative: TentativePlan) -> None:
         self._tentative = tentative
         self._ranked: dict[str, list[_Tier]] = {}
-        self._spares: dict[tuple[str, Layout, str], tuple[Pick, bool] | None] = {}
+        self._proposals: dict[tuple[str, Layout, str], tuple[Pick, bool] | None] = {}
 
     def of(self, request: Request) -> list[list[Any]]:
         """Return, for each instance, its selection followed by its alternates."""
@@ -42,8 +42,8 @@ class Selections:
                 if other.offer.cell_uuid == pick.offer.cell_uuid
                 and self._tentative.admitted(request, pick.instance, [other.node])
             )
-            spares = itertools.islice(others, request.alternates)
-            result.append([_selection(one) for one in (pick, *spares)])
+            alternates = itertools.islice(others, request.alternates)
+            result.append([_selection(one) for one in (pick, *alternates)])
         return result
 
     def _alternates(self, pick: Pick, chosen: set[str]) -> Iterator[Pick]:
@@ -55,9 +55,9 @@ class Selections:
                 if node in chosen:
                     # Trying it would run the filters again, for nothing.
                     nodes.append(node)
-                elif (spare := self._spare(pick, node)) and spare[1] == tight:
+                elif (found := self._propose(pick, node)) and found[1] == tight:
                     nodes.append(node)
-                    yield spare[0]
+                    yield found[0]
 
     def _tiers(self, request: Request) -> list[_Tier]:
         """Return every node twice: as if it had room to spare, and as if not."""
@@ -77,20 +77,20 @@ class Selections:
                 tiers[merit].append(node)
         return [(tiers[merit], merit[1]) for merit in sorted(tiers)]
 
-    def _spare(self, pick: Pick, node: str) -> tuple[Pick, bool] | None:
+    def _propose(self, pick: Pick, node: str) -> tuple[Pick, bool] | None:
         """Return a pick on a node that has room, and whether that is all its room."""
         tentative, request = self._tentative, pick.request
         # Requests of a kind have the same sizes on drives, but not the same disks.
         key = request.kind, request.layout, node
-        if key not in self._spares:
-            self._spares[key] = None
+        if key not in self._proposals:
+            self._proposals[key] = None
             disks = tentative.providers.roomiest(node, request.layout.sizes)
             if disks is not None and (
                 other := tentative.propose(request, pick.instance, node, disks)
             ):
                 tight = not tentative.providers.fits(other.allocation, times=2)
-                self._spares[key] = other, tight
-        return self._spares[key]
+                self._proposals[key] = other, tight
+        return self._proposals[key]
 
 
 def _selection(pick: Pick) -> Any:

@@ -46,9 +46,9 @@ class Sweeper:
             LOG.warning("Cell %s is swept later: %s", every[uuid].identity, error)
         for uuid, suspects in answers.items():
             # A build that reached the conductor twice can be in two cells.
-            homes = abandoned_requests.cells_of(context, suspects) if suspects else {}
+            cell_of = abandoned_requests.cells_of(context, suspects) if suspects else {}
             failures = 0
-            for instance in (i for i in homes if homes[i].uuid == uuid):
+            for instance in (i for i in cell_of if cell_of[i].uuid == uuid):
                 try:
                     removed += _release(context, every[uuid], instance)
                 except Exception as failure:

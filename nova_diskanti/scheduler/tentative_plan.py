@@ -38,7 +38,7 @@ class PlanInputs:
     """What every draft of a batch starts from.
 
     ``claimed`` are picks of this batch that Placement counts already and Nova does
-    not. ``barred`` are nodes on which a request's claims keep failing. ``foreseen``
+    not. ``barred`` are nodes on which a request's claims keep failing. ``forecast_classes``
     are resource classes that the forecast needs, beyond vCPUs and RAM.
     """
 
@@ -47,7 +47,7 @@ class PlanInputs:
     weights: BatchWeights
     claimed: Sequence[Pick]
     barred: Mapping[Request, Collection[str]]
-    foreseen: Collection[str]
+    forecast_classes: Collection[str]
 
 
 class TentativePlan:

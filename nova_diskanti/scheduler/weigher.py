@@ -49,7 +49,7 @@ class DiskantiWeigher(weights.BaseHostWeigher):
         providers = _providers(hosts[0])
         by_node = weighing.weigh(self._others, hosts, weight_properties)
         costs = (_costs(providers, host) for host in hosts)
-        scale = weighing.dearest(costs, weight_properties.vcpus)
+        scale = weighing.max_cost(costs, weight_properties.vcpus)
         penalties = weighing.penalties(by_node, providers.emptying, scale)
         keys = []
         for host in hosts:

@@ -78,7 +78,7 @@ def finite(weight: float) -> float:
     return 0 if math.isnan(weight) else max(-_LARGEST, min(_LARGEST, weight))
 
 
-def dearest(costs: Iterable[tuple[float, float]], vcpus: int) -> float:
+def max_cost(costs: Iterable[tuple[float, float]], vcpus: int) -> float:
     """Return the most that an instance could cost, given each host's two costs."""
     return max((cost + rate * vcpus for cost, rate in costs), default=0) or 1
 
@@ -86,7 +86,7 @@ def dearest(costs: Iterable[tuple[float, float]], vcpus: int) -> float:
 def penalties(
     by_node: Mapping[str, Weight], emptying: Collection[str], scale: float
 ) -> dict[str, Penalty]:
-    """Return how much worse than the best each node is. ``scale`` is from dearest().
+    """Return how much worse than the best each node is. ``scale`` is from max_cost().
 
     No saving makes up for a penalty above ``scale``.
     """

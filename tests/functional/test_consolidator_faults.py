@@ -67,7 +67,7 @@ def test_a_cell_that_goes_down_in_a_move_leaves_it_to_a_later_pass(
         with pytest.raises(Unreachable, match="database of cell cell2 failed"):
             Reading(60).nodes()
 
-    (entry,) = passes.tend(site.compute()).recovered
+    (entry,) = passes.maintain(site.compute()).recovered
     assert (entry.name, entry.note) == ("remote", "made")
     assert Placement().journal() == []
 

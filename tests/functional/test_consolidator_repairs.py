@@ -72,7 +72,7 @@ def test_another_persons_cold_migration_is_not_confirmed(site, cloud):
     Placement().note(JournalEntry.of(server["id"], 0, True, "cheap"))
     cloud.act(server, "migrate", {"host": "elsewhere"})
 
-    (entry,) = passes.tend(site.compute()).recovered
+    (entry,) = passes.maintain(site.compute()).recovered
 
     assert entry.note.startswith("skipped")
     assert (site.states(), Placement().journal()) == ({"one": "VERIFY_RESIZE"}, [])

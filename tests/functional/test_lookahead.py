@@ -39,11 +39,11 @@ def test_the_forecast_steers_a_lone_request_and_survives_a_restart(cloud):
         cloud.delete(server)
         return base.host_of(server), batches(cloud)[-1]["gap"]
 
-    noted = cloud.scheduler.manager._standing.arrivals.history.flavors
+    noted = cloud.scheduler.manager._shared.arrivals.history.flavors
     assert lone() == ("large", "100.00%")
 
     restart(cloud)
-    assert cloud.scheduler.manager._standing.arrivals.history.flavors == noted
+    assert cloud.scheduler.manager._shared.arrivals.history.flavors == noted
     assert lone() == ("large", "100.00%")
 
     cloud.configure({"diskanti": {"lookahead": False}})

@@ -21,7 +21,7 @@ def test_a_move_waits_for_the_one_that_makes_its_room_and_others_pass_it():
     room = Move("x", "a", "b", (0, 1))
     queue = queue_of(room, Move("y", "c", "a", (0, 1)), Move("z", "d", "e", (0, 1)))
     assert started(queue) == ["x", "z"]
-    assert queue.land(room, {0: 60, 1: 10})
+    assert queue.finish(room, {0: 60, 1: 10})
     assert started(queue) == ["z", "y"]
 
 
@@ -38,10 +38,10 @@ def test_limits_in_all_and_per_host():
 
 def test_disks_on_other_drives_matter_only_if_the_rest_needs_those():
     first, swapped = Move("x", "a", "c", (0, 1)), {1: 60, 0: 10}
-    assert queue_of(first, Move("y", "b", "d", (1, 0))).land(first, swapped)
-    assert not queue_of(first, Move("y", "b", "c", (1, 0))).land(first, swapped)
+    assert queue_of(first, Move("y", "b", "d", (1, 0))).finish(first, swapped)
+    assert not queue_of(first, Move("y", "b", "c", (1, 0))).finish(first, swapped)
 
 
 def test_disks_of_other_sizes_void_the_plan():
     move = Move("x", "a", "c", (0, 1))
-    assert not queue_of(move).land(move, {0: 70})
+    assert not queue_of(move).finish(move, {0: 70})

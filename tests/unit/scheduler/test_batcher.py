@@ -8,7 +8,7 @@ NEVER = 3600
 
 
 def call(batcher, item, size=1):
-    with batcher.visit():
+    with batcher.admit():
         return batcher.submit(item, size)
 
 
@@ -40,7 +40,7 @@ def test_any_one_limit_closes_a_batch(limits):
 def test_it_is_not_quiet_while_a_visitor_prepares():
     batcher = Batcher(lambda items: [items] * len(items), lambda: Limits(NEVER, 0, 9))
 
-    with futures.ThreadPoolExecutor(1) as pool, batcher.visit():
+    with futures.ThreadPoolExecutor(1) as pool, batcher.admit():
         early = pool.submit(call, batcher, "early")
         futures.wait([early], timeout=0.1)
         assert sorted(batcher.submit("late", 1)) == ["early", "late"]
@@ -48,10 +48,10 @@ def test_it_is_not_quiet_while_a_visitor_prepares():
 
 def test_a_full_queue_refuses_until_someone_leaves():
     batcher = Batcher(list, lambda: Limits(0, 0, 9))
-    with batcher.visit(2):
-        with batcher.visit(2), pytest.raises(QueueFull), batcher.visit(2):
+    with batcher.admit(2):
+        with batcher.admit(2), pytest.raises(QueueFull), batcher.admit(2):
             pass
-        with batcher.visit(2):
+        with batcher.admit(2):
             assert batcher.present == 2
     assert batcher.present == 0
 
