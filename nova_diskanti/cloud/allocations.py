@@ -43,14 +43,10 @@ def with_drives(
     candidate: Allocation, layout: Layout, providers: Sequence[str]
 ) -> Allocation:
     """Return the candidate with bundle ``k`` on the drive ``providers[k]``."""
-    gb_by_drive = dict(zip(providers, layout.sizes, strict=True))
-    held = {
-        uuid: {"resources": {drives.RESOURCE_CLASS: gb_by_drive[uuid]}}
-        for uuid in gb_by_drive
-    }
+    gb = dict(zip(providers, layout.sizes, strict=True))
+    held = {uuid: {"resources": {drives.RESOURCE_CLASS: gb[uuid]}} for uuid in gb}
     mappings = {
-        drives.mapping_key(disk): [uuid]
-        for disk, uuid in layout.assign(gb_by_drive).items()
+        drives.mapping_key(disk): [uuid] for disk, uuid in layout.assign(gb).items()
     }
     return {
         "allocations": candidate["allocations"] | held,
@@ -65,6 +61,6 @@ def only(allocation: Allocation, wanted: Callable[[str], bool]) -> Allocation:
 
 
 def without_drives(allocation: Allocation) -> Allocation:
-    """Make an allocation fit for with_drives() again, which rewrites its mappings."""
+    """Return an allocation without its drives. with_drives() rewrites the mappings."""
     gb_by_drive = drives.legs(allocation["allocations"])
     return only(allocation, lambda provider: provider not in gb_by_drive)

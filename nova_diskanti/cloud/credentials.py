@@ -35,7 +35,10 @@ def from_conf(options: cfg.ConfigOpts) -> Api:
     except exceptions.ClientException as error:
         raise ApiError(f"auth_section: [{section}]: {error}") from None
     if auth is None:
-        raise ApiError(f"auth_section: [{section}] has no auth_type")
+        raise ApiError(
+            f"auth_section: [{section}] has no auth_type; set it, or name a section "
+            "with credentials in [diskanti_consolidator] auth_section"
+        )
     region = cloud_region.from_session(
         loading.load_session_from_conf_options(options, section, auth=auth),
         region_name=options[section].get("region_name"),

@@ -57,7 +57,7 @@ class Layout:
 
     @property
     def needs_drives(self) -> bool:
-        """Whether only a host that reports its drives can keep the promise."""
+        """Whether the policy needs a host that reports its drives."""
         return self.policy is not DiskPolicy.NONE and bool(self.bundles)
 
     def as_claimed(self, gb_by_drive: Mapping[str, int]) -> Self:

@@ -1,4 +1,4 @@
-"""Errors of Nova's libraries, as a command tells them to an operator."""
+"""Errors of Nova's libraries, reworded for the operator of a command."""
 
 import contextlib
 from collections.abc import Iterator
@@ -24,6 +24,11 @@ def named() -> Iterator[None]:
         sdk_exceptions.SDKException,
         exception.ServiceUnavailable,
     ) as error:
-        raise DiskantiError(f"Placement cannot be reached: {error}") from None
+        raise DiskantiError(
+            f"Placement cannot be reached: {error}; check it, and [placement] in "
+            "nova.conf"
+        ) from None
     except db_exception.DBError as error:
-        raise DiskantiError(f"Nova's database: {error}") from None
+        raise DiskantiError(
+            f"Nova's database: {error}; check it, and the connection in nova.conf"
+        ) from None

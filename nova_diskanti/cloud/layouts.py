@@ -1,4 +1,4 @@
-"""Where a host's disk files are. Its driver tells, on a topic of its own; audits ask.
+"""Where a host's disk files are, as its driver reports them to the audit over RPC.
 
 Within one major ``VERSION``, a reply may gain keys but never lose or change one.
 """
@@ -41,7 +41,7 @@ class HostLayout:
     #: The folder of each server that has disks here, and its disks by name.
     folders: dict[str, str]
     disks: dict[str, dict[str, Disk]]
-    #: Files on drives that no link names, and folders that Nova has set aside.
+    #: Files on drives that no link names, and folders that Nova has renamed.
     leftovers: list[Leftover]
     #: The ids of the drives that could be listed.
     drives: list[str]

@@ -1,4 +1,4 @@
-"""What keeps an instance on its host, of all that both Nova and its API can tell.
+"""What keeps an instance on its host, by fields of both Nova's objects and its API.
 
 Instances and groups are Nova's objects, or anything with the fields that are read.
 """
@@ -15,7 +15,7 @@ from nova_diskanti.model import Group, Instance, Policy
 
 
 def by_state(instance: Any, *, cold: bool, host_up: bool) -> str | None:
-    """Say what, in an instance's state, holds it. Stopped ones move if ``cold``."""
+    """Return why an instance's state bars a move. Stopped ones move if ``cold``."""
     consolidate = metadata.settings(instance.metadata).get("consolidate")
     if not strutils.bool_from_string(consolidate, default=True):
         return "it is opted out by diskanti:consolidate=false"
@@ -35,7 +35,7 @@ def by_state(instance: Any, *, cold: bool, host_up: bool) -> str | None:
 
 
 def by_group(group: Any, uuid: str, hosts: Mapping[str, str]) -> str | None:
-    """Say how a server group holds a member, given the host of each instance.
+    """Return why a server group bars a member's move, given each instance's host.
 
     Anti-affinity only narrows where it may go, so that is left to the plan.
     """
@@ -44,9 +44,12 @@ def by_group(group: Any, uuid: str, hosts: Mapping[str, str]) -> str | None:
         # Nova ties even a lone member to the host that it is on.
         return f"affinity group {group.name} ties it to its host"
     if group.policy == "soft-affinity" and hosts[uuid] in others:
-        return f"a move would part it from soft-affinity group {group.name}"
+        return f"a move would separate it from soft-affinity group {group.name}"
     if group.policy == "soft-anti-affinity" and others:
-        return f"a move could crowd soft-anti-affinity group {group.name}"
+        return (
+            f"a move could put it on a host with another member of soft-anti-affinity "
+            f"group {group.name}"
+        )
     return None
 
 

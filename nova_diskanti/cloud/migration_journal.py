@@ -8,7 +8,7 @@ from typing import Any, Self
 
 PREFIX = "CUSTOM_DISKANTI_MOVE_"
 
-#: A trait's name has 255 characters. That is room for the start of so many UUIDs.
+#: A trait's name has 255 characters. That fits the start of this many UUIDs.
 _DRIVE_DIGITS = 6
 _MOST_DRIVES = 24
 
@@ -21,15 +21,15 @@ def prefix_of(server: str) -> str:
 class JournalEntry:
     """A move that we are about to ask for, or have asked for and not seen end.
 
-    Nova gives no handle for a migration. So this is written down first, as the
-    name of a trait that no provider has, and picks out ours among the records.
+    Nova returns no ID for a migration. So this is written down first, as the
+    name of a trait that no provider has, and identifies ours among Nova's records.
     """
 
     server: str
     #: The ID of the server's last migration before ours, or 0.
     after: int
     cold: bool
-    #: A digest, as a trait's name cannot spell every host's.
+    #: A digest of the host's name, which may have characters that a trait cannot.
     target: str
     #: How the UUID of each disk's planned drive starts. The compute API has no way
     #: to pass this on, and the later moves of a plan count on it.

@@ -18,7 +18,7 @@ class UntestedNova(DiskantiError):
 
 
 def objection() -> str | None:
-    """Say why the installed Nova is not to be trusted, or None if it is tested."""
+    """Return a message if the installed Nova is untested, and otherwise None."""
     version = metadata.version("nova")
     if version.partition(".")[0] in TESTED:
         return None
@@ -35,6 +35,6 @@ def require_tested() -> None:
     conf.register_opts(cfg.CONF)
     if not cfg.CONF.diskanti.allow_untested_nova:
         raise UntestedNova(
-            f"{why}; set [diskanti] allow_untested_nova = true to run it all the same"
+            f"{why}; set [diskanti] allow_untested_nova = true to run it anyway"
         )
-    LOG.warning("%s. Going on, as [diskanti] allow_untested_nova is set.", why)
+    LOG.warning("%s. Continuing, as [diskanti] allow_untested_nova is set.", why)

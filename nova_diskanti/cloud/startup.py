@@ -38,7 +38,9 @@ def configure(
     except cfg.Error as error:
         raise DiskantiError(str(error)) from None
     except messaging.MessagingException as error:
-        raise DiskantiError(f"a transport_url is unusable: {error}") from None
+        raise DiskantiError(
+            f"a transport_url is unusable: {error}; correct it in nova.conf"
+        ) from None
     if not config.CONF.api_database.connection:
         raise DiskantiError(
             "found no [api_database] connection: give a controller's nova.conf "

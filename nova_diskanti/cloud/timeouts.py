@@ -16,7 +16,7 @@ def call(read: Callable[[], T], seconds: float) -> T:
     """Return or raise what ``read`` does, or raise NoAnswer after ``seconds``.
 
     Nova's clients retry for minutes or for ever, and cannot be interrupted. One that
-    overruns is left behind in a thread that does not hold up the process's exit.
+    overruns is left behind in a thread that does not delay the process's exit.
     """
     answer: futures.Future[T] = futures.Future()
 

@@ -1,4 +1,4 @@
-"""Compare Placement with Nova and the hosts' disk files, and mend the claims."""
+"""Compare Placement with Nova and the hosts' disk files, and repair allocations."""
 
 import argparse
 import logging
@@ -12,13 +12,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--heal",
         action="store_true",
-        help="remove leaked claims, and claim the drives where disks really are; "
-        "no file is touched, nor any server that is busy",
+        help="remove leaked allocations, and allocate the drives that disks are really "
+        "on; no file is changed, nor any server with an operation in progress",
     )
     parser.add_argument(
         "--skip-hosts",
         action="store_true",
-        help="ask no host for its files: check the claims against Nova alone",
+        help="ask no host for its files: check allocations against Nova alone",
     )
     parser.add_argument(
         "--host-timeout",
@@ -39,7 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=options.seconds,
         default=1800,
         metavar="SECONDS",
-        help="report a build that holds a claim and has reached no host in this "
+        help="report a build that has an allocation and has reached no host in this "
         "time (default: %(default)s)",
     )
     options.add_format(parser)

@@ -18,13 +18,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--headroom",
         type=options.share,
         metavar="SHARE",
-        help="keep this share of the hosts in use free, such as 0.1",
+        help="keep this share of capacity free on the hosts in use, such as 0.1",
     )
     parser.add_argument(
         "--spare-hosts",
         type=options.whole,
         metavar="N",
-        help="keep room on the hosts in use to lose any N of them",
+        help="keep enough free capacity on the hosts in use to lose any N of them",
     )
 
 

@@ -56,7 +56,7 @@ def main() -> int:
     status = run(sys.argv[1:])
     # A solver that was left behind at the time limit would hold up the exit.
     if sum(not thread.daemon for thread in threading.enumerate()) > 1:
-        # A process pool's semaphores are given back by an exit function.
+        # A process pool's semaphores are released by an exit function.
         atexit._run_exitfuncs()
         os._exit(status)
     return status

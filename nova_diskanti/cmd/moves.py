@@ -17,10 +17,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_time_limit(parser, 30)
     options.add_search(parser, live=True)
     parser.add_argument(
-        "--max-moves", type=options.whole, metavar="N", help="the most moves"
+        "--max-moves", type=options.whole, metavar="N", help="plan at most N moves"
     )
     parser.add_argument(
-        "--max-gb", type=options.whole, metavar="GB", help="the most disk to copy"
+        "--max-gb",
+        type=options.whole,
+        metavar="GB",
+        help="copy at most this many GB of disks",
     )
     parser.add_argument(
         "--scope",
@@ -64,7 +67,9 @@ def on_cloud(args: argparse.Namespace, drain: tuple[str, str | None] | None) -> 
 
 def from_file(args: argparse.Namespace) -> tuple[Problem, Limits]:
     if args.apply:
-        raise InvalidProblem("--apply moves servers of the live cloud: give no file")
+        raise InvalidProblem(
+            "--apply moves servers of the live cloud: leave out the problem file"
+        )
     problem, scope = files.read_problem(args.problem), None
     if args.scope is not None:
         scope = frozenset(

@@ -8,7 +8,7 @@ _MANAGER = "nova_diskanti.scheduler.manager.DiskantiManager"
 
 def main() -> None:
     try:
-        # First of all: this import settles threads or eventlet, by Nova's own rule.
+        # This import comes first: it chooses threads or eventlet, by Nova's own rule.
         from nova.cmd import scheduler as stock
     except ModuleNotFoundError as error:
         # Without Nova, the compute driver's one file still makes a package "nova".
@@ -75,10 +75,10 @@ def _serve(stock: Any) -> None:
 
 
 def _widen_rpc_pool(options: Any) -> None:
-    """Give a full queue its threads, and keep the configured ones to refuse with.
+    """Add a thread for each queued request, so that some are free to refuse more.
 
     A call that has no thread waits unseen and sends no heartbeats, so its caller
-    times out where it should have been told.
+    times out instead of getting a refusal.
     """
     from oslo_messaging import opts
 

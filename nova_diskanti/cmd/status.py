@@ -40,6 +40,6 @@ def _run() -> int:
     except DiskantiError as error:
         print(f"nova-diskanti-status: {error}", file=sys.stderr)
         return _NOT_RUN
-    # Where it looks for --json. Its own main() would set this, but not start Nova.
+    # upgradecheck reads --json here. Its main() would set this, but not start Nova.
     upgradecheck.CONF = cfg.CONF
     return upgradecheck.run(cfg.CONF)

@@ -1,8 +1,8 @@
-"""Servers and hosts whose moves have failed, and how plans keep clear of them.
+"""Servers and hosts whose moves have failed, and how plans avoid them.
 
-Failures are kept as the names of traits that no provider has, like intents. Nova's
-migration records would not do: a move that the API refuses has none, and one that the
-scheduler or a pre-check refuses has no target.
+Failures are kept as the names of traits that no provider has, like the migration
+journal. Nova's migration records would not do: a move that the API refuses has none,
+and one that the scheduler or a pre-check refuses has no target.
 """
 
 import contextlib
@@ -28,7 +28,8 @@ CONF = nova.conf.CONF
 
 PREFIX = "CUSTOM_DISKANTI_FAILED_"
 
-#: The longest wait, and the time without a failure that clears all, in first waits.
+#: In multiples of ``failure_backoff``: the longest wait, and the time without a
+#: failure after which all are deleted.
 _LONGEST, _FORGOTTEN = 8, 16
 #: The failures on record for one server or host, at most.
 _MOST_KEPT = 20
@@ -43,7 +44,7 @@ class Kind(enum.StrEnum):
 
 
 #: The failures in a row from which each kind waits. A target is chosen for many
-#: servers, so it collects the failures of others' faults.
+#: servers, so it also gets the failures that a server or a source caused.
 _WAITS_FROM = {Kind.SERVER: 1, Kind.SOURCE: 2, Kind.TARGET: 4}
 
 
@@ -71,7 +72,7 @@ class _Failure:
 
 
 class Backoff:
-    """The failures on record. Hosts go by the names of their compute services."""
+    """The failures on record. A host is named as its compute service is."""
 
     def __init__(self, placement: Placement) -> None:
         self._placement = placement

@@ -26,11 +26,11 @@ def within(problem: Problem, caps: Caps) -> Problem:
             instances[one.name] = dataclasses.replace(one, hosts=allowed)
         if closed == most.keys():
             continue
-        resource = f"room that Nova's filters leave for servers like {min(members)}"
+        resource = f"capacity that Nova's filters leave for servers like {min(members)}"
         for name, host in hosts.items():
-            room = {resource: most.get(name, _AMPLE * len(members))}
+            capacity = {resource: most.get(name, _AMPLE * len(members))}
             hosts[name] = dataclasses.replace(
-                host, resources={**host.resources, **room}
+                host, resources={**host.resources, **capacity}
             )
         for one in map(instances.__getitem__, members):
             flavor = flavors[one.flavor]

@@ -43,7 +43,11 @@ def run(
             return _apply(goal, format, full)
         cloud, plan = passes.preview(goal)
     for cell in cloud.unread_cells:
-        print(f"nova-diskanti: note: cell {cell} cannot be read", file=sys.stderr)
+        print(
+            f"nova-diskanti: note: cell {cell} cannot be read, so the plan leaves out "
+            "its hosts; check its database",
+            file=sys.stderr,
+        )
     if format == "json":
         print(files.moves_json(plan))
     elif format == "html":

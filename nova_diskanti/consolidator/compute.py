@@ -33,7 +33,7 @@ class Compute:
         return sorted(found, key=lambda migration: migration["id"])
 
     def migrate(self, server: str, host: str, cold: bool) -> None:
-        """Name the host, which leaves the scheduler and Nova's checks their veto."""
+        """Ask for a migration to a host. The scheduler and Nova may still refuse it."""
         if cold:
             self._act(server, "migrate", {"host": host})
         else:

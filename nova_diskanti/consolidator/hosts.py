@@ -13,7 +13,7 @@ from nova_diskanti.model import Ledger, Limits
 
 LOG = logging.getLogger(__name__)
 
-#: A disabled host is ours to enable only while this is its reason.
+#: A pass enables a disabled host only if this is its ``disabled_reason``.
 REASON = "nova-diskanti: emptied by consolidation"
 
 
@@ -45,11 +45,11 @@ class Hosts:
         self._open = {name for name, node in self._nodes.items() if not node.disabled}
 
     def disable(self, emptied: Iterable[str]) -> Iterator[str]:
-        """Disable and yield those that the rest can do without, the dearest first."""
+        """Disable and yield those that are not needed, the most expensive first."""
         hosts = self._problem.hosts
         for name in sorted(self._open & {*emptied}, key=lambda n: (-hosts[n].cost, n)):
             node = self._nodes[name]
-            # One service may run several nodes, and would take them all with it.
+            # One service may run several nodes, and disabling it disables them all.
             alone = sum(other.host == node.host for other in self._all.values()) == 1
             if not alone or self._is_needed(name):
                 continue
@@ -65,7 +65,7 @@ class Hosts:
                 self._compute.set_service(service["id"], status="enabled")
 
     def enable(self) -> Iterator[str]:
-        """Enable and yield hosts of ours, the cheapest first, where room is short."""
+        """Enable and yield needed hosts that a pass disabled, the cheapest first."""
         hosts = self._problem.hosts
         ours = [n for n, node in self._nodes.items() if node.disabled_reason == REASON]
         for name in sorted(ours, key=lambda n: (hosts[n].cost, n)):
@@ -94,6 +94,12 @@ class Hosts:
             self._compute.set_service(service["id"], **fields)
         except ApiError as error:
             # Nova looks for a service cell by cell, and gives up at one that is down.
-            LOG.error("%s was not %s: %s", service["host"], fields["status"], error)
+            LOG.error(
+                "Host %s could not be %s: %s. Change its compute service by hand if "
+                "no later pass does.",
+                service["host"],
+                fields["status"],
+                error,
+            )
             return False
         return True

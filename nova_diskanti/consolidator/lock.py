@@ -53,7 +53,11 @@ class _Ownership:
         try:
             self._held = self._held and self._ask()
         except Exception as error:  # tooz passes on some of its clients' errors.
-            LOG.warning("The lock cannot be checked: %s", error)
+            LOG.warning(
+                "The consolidation lock cannot be checked, so it counts as lost: %s. "
+                "Check the back end of [diskanti_consolidator] coordination_url.",
+                error,
+            )
             self._held = False
         return self._held
 
@@ -66,15 +70,19 @@ class _Ownership:
         return bool(owner) and self._inode_now() == self._inode
 
     def _inode_now(self) -> int | None:
-        """A lock file that is deleted or replaced keeps nobody out."""
+        """Return the lock file's inode: a deleted or replaced file excludes no pass."""
         if isinstance(self._lock, file.FileLock):
             return os.stat(self._lock.name).st_ino
         return None
 
 
 def _log_failure(end: Callable[[], object]) -> None:
-    """A back end that is gone must not take the pass's result with it."""
+    """Only log an error, so that a failed back end does not hide the pass's result."""
     try:
         end()
     except Exception as error:
-        LOG.warning("The lock could not be given up: %s", error)
+        LOG.warning(
+            "The consolidation lock could not be released: %s. If no later pass can "
+            "take it, check the back end of [diskanti_consolidator] coordination_url.",
+            error,
+        )

@@ -1,4 +1,4 @@
-"""Where a plan has got to: which moves may start, and whether the rest still fit."""
+"""A plan's remaining moves: which may start, and whether the rest still fit."""
 
 import dataclasses
 from collections import Counter
@@ -23,8 +23,8 @@ class MigrationQueue:
     def ready(self, most: int, per_host: int) -> Move | None:
         """Return the first move that may start now.
 
-        It may overtake an earlier one, unless that makes room on its target, be
-        it for resources or in a server group, or moves the same instance.
+        It may overtake an earlier one, unless that moves the same instance, or
+        leaves its target and so frees capacity or a place in a server group.
         """
         if len(self.running) >= most:
             return None
@@ -49,9 +49,9 @@ class MigrationQueue:
             self.running.remove(move)
 
     def finish(self, move: Move, gb_by_drive: Mapping[int, int]) -> bool:
-        """Book a move with the GB it took by drive; say if the rest still fits.
+        """Record a move with the GB it took by drive; say if the rest still fits.
 
-        A host that reports no drives has no legs.
+        A host that reports no drives has no drive allocations.
         """
         self.drop(move)
         sizes = self.sizes(move)

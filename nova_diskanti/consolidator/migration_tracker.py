@@ -21,12 +21,12 @@ _TASK = "OS-EXT-STS:task_state"
 _SUCCEEDED = frozenset({"completed", "confirmed", "done"})
 _ENDED = _SUCCEEDED | {"cancelled", "error", "failed", "reverted"}
 
-#: Nova ends a migration in several writes. Only a state that has stood for this
-#: many polls is taken as final, and a claim that is left is given longer still.
+#: Nova ends a migration in several writes. A state is final once unchanged for this
+#: many polls, and Nova is given longer still to remove an allocation.
 _SETTLE_POLLS = 3
 _CLAIM_POLLS = 24
 _SHORTEST_POLL = 0.25
-#: Seconds for which an unfinished record may stand while its server has no task.
+#: Seconds for which an unfinished record may be unchanged while its server has no task.
 _ORPHANED = 1800
 
 
@@ -34,7 +34,7 @@ class Result(enum.StrEnum):
     MADE = "made"
     SKIPPED = "skipped"
     FAILED = "failed"
-    #: Its end was not seen, so its intent is kept for a later pass.
+    #: Its end was not seen, so its journal entry is kept for a later pass.
     UNFINISHED = "unfinished"
 
 
@@ -48,7 +48,7 @@ class Outcome:
 
 
 class MigrationTracker:
-    """While the server has a task there is no time limit: it is not over."""
+    """Polls a migration, with no time limit while its server has a task state."""
 
     def __init__(
         self,
@@ -72,7 +72,7 @@ class MigrationTracker:
         try:
             self._compute.migrate(self.entry.server, host, self.entry.cold)
         except ApiError as error:
-            # Perhaps only the reply was lost. The records will tell.
+            # Perhaps only the reply was lost. Polling shows whether it began.
             self._refusal = str(error)
         return self
 
@@ -81,11 +81,11 @@ class MigrationTracker:
         return str(self.migration.get("source_compute") or self.server.get(_HOST, ""))
 
     def poll(self) -> Outcome | None:
-        """Return how the migration ended, once it has and all is tidied up."""
+        """Return how the migration ended, or None until it is over and cleaned up."""
         try:
             return self._poll()
         except ApiError:
-            self._state = None  # Time without an answer is not time that it stood.
+            self._state = None  # The state may have changed unseen, so start over.
             raise
 
     def _poll(self) -> Outcome | None:
@@ -145,12 +145,19 @@ class MigrationTracker:
             self._compute.confirm(server["id"])
         except ApiError as error:
             if self._unchanged_for(_CLAIM_POLLS):
-                return Outcome(Result.FAILED, f"moved, but not confirmed: {error}")
-            LOG.warning("Could not confirm the move of %s: %s", server["id"], error)
+                return Outcome(
+                    Result.FAILED,
+                    f"moved, but not confirmed: {error}; confirm the resize by hand",
+                )
+            LOG.warning(
+                "Could not confirm the migration of server %s; retrying: %s",
+                server["id"],
+                error,
+            )
         return None
 
     def _source_is_free(self) -> bool:
-        """Wait for Nova to drop the claim on the source, and drop it if Nova won't."""
+        """Say whether the source's allocation is gone. Remove it if Nova does not."""
         if not self.migration or not self._placement.claims(self.migration["uuid"]):
             return True
         if self._unchanged_for(_CLAIM_POLLS):
@@ -158,7 +165,7 @@ class MigrationTracker:
         return False
 
     def _fail(self, server: Json, migration: Json) -> Outcome | None:
-        """Put right what Nova left, if the guest provably runs on at its source."""
+        """Repair what Nova left, if the guest is known to still run on its source."""
         uuid = server["id"]
         notes = [f"Nova's migration {migration['uuid']} is '{migration['status']}'"]
         claimed = bool(self._placement.claims(migration["uuid"]))
@@ -177,11 +184,16 @@ class MigrationTracker:
         ):
             if claimed:
                 self._placement.give_back(migration["uuid"], uuid)
-                notes.append("its claim on the target was dropped")
+                notes.append("its allocation on the target was removed")
             if in_error:
                 self._compute.reset_to_active(uuid)
-                notes.append("the guest runs on, so the server was reset to active")
+                notes.append(
+                    "the guest is still running, so the server was reset to active"
+                )
         else:
             notes.append(f"the server is {server['status']} on {server[_HOST]}")
-            notes.append("it needs an operator")
+            notes.append(
+                "find where its guest runs, repair its state by hand, then run "
+                "`nova-diskanti audit`"
+            )
         return Outcome(Result.FAILED, "; ".join(notes))

@@ -1,4 +1,4 @@
-"""Making the moves of a plan, a few at a time, for as long as the plan holds."""
+"""Making the moves of a plan, a few at a time, for as long as the plan is valid."""
 
 import dataclasses
 import time
@@ -72,10 +72,10 @@ class Mover:
         self.pinned: dict[str, str] = {}
 
     def recover(self) -> None:
-        """See the migrations of an interrupted pass to their end."""
+        """Wait for the migrations of an interrupted pass to end, and record them."""
         trackers = [self._tracker(entry) for entry in self._placement.journal()]
         for tracker in trackers:
-            self._say(f"Resuming the move of {tracker.entry.server}")
+            self._say(f"Resuming the move of server {tracker.entry.server}")
         while trackers:
             for tracker in list(trackers):
                 if outcome := self._poll(tracker, cell_down_polls=1):
@@ -99,7 +99,7 @@ class Mover:
                 time.sleep(self._options.poll_interval)
 
     def unmark(self) -> list[str]:
-        """Open to builds again, and return, the nodes that were being emptied."""
+        """Remove the emptying trait from the nodes that have it, and return them."""
         marked = self._placement.having(drives.EMPTYING_TRAIT)
         for node in marked:
             self._placement.set_trait(node, drives.EMPTYING_TRAIT, False)
@@ -175,7 +175,7 @@ class Mover:
     def _journal_entry(
         self, cloud: Snapshot, move: Move, to_used: bool
     ) -> JournalEntry | str:
-        """Return the intent of a move, or why it must not be made."""
+        """Return the journal entry of a move, or why it must not be made."""
         if why := self._objection(cloud, move, to_used):
             return why
         uuid, node = move.instance, cloud.nodes[move.target]
@@ -194,7 +194,7 @@ class Mover:
         return MigrationTracker(self._compute, self._placement, entry, interval)
 
     def _poll(self, tracker: MigrationTracker, cell_down_polls: int) -> Outcome | None:
-        """An API that does not answer says nothing of the migration: ask again."""
+        """Return the outcome, if any yet. After an API error, the next poll retries."""
         entry = tracker.entry
         try:
             outcome = tracker.poll()
@@ -208,7 +208,10 @@ class Mover:
             ):
                 return Outcome(Result.UNFINISHED, str(error))
             if self._failed_polls[entry] == 1:
-                self._say(f"Lost sight of {entry.server} for now: {error}")
+                self._say(
+                    f"Cannot read the migration of server {entry.server}; "
+                    f"retrying: {error}"
+                )
             if self._failed_polls[entry] >= _MAX_FAILED_POLLS:
                 raise
             return None
@@ -216,7 +219,7 @@ class Mover:
         return outcome
 
     def _close(self, tracker: MigrationTracker, outcome: Outcome) -> None:
-        """The intent goes last, so that a kill cannot lose a failure."""
+        """Update the backoff before the journal, so that a kill loses no failure."""
         if outcome.result is Result.MADE:
             self._backoff.succeeded(tracker.entry, tracker.source)
         elif outcome.result is Result.FAILED:
@@ -236,9 +239,7 @@ class Mover:
             self.pinned[recorded.instance] = "its migration failed"
         elif outcome.result is Result.UNFINISHED:
             record.unfinished.append(recorded)
-            self.pinned[recorded.instance] = (
-                "its last migration has not been seen to end"
-            )
+            self.pinned[recorded.instance] = "its last migration may still be running"
         else:
             if any(earlier.instance == recorded.instance for earlier in record.skipped):
                 self.pinned[recorded.instance] = outcome.note
@@ -249,7 +250,7 @@ class Mover:
     def _finish(
         cloud: Snapshot, queue: MigrationQueue, move: Move, outcome: Outcome
     ) -> bool:
-        """Say whether the rest of the plan holds, wherever the scheduler put disks."""
+        """Say whether the rest of the plan fits, given where the disks really went."""
         index = {d.uuid: k for k, d in enumerate(cloud.nodes[move.target].drives)}
         if (
             outcome.gb_by_drive is None

@@ -54,7 +54,7 @@ def run_pass(
 def preview(goal: Goal) -> tuple[Snapshot, Consolidation]:
     """Return the cloud and a plan for it. This needs no credentials or lock."""
     cloud = planning.read(Surveyor(), goal)
-    # A drain comes to every server in the end, whatever has failed.
+    # A drain tries every server, whatever has failed before.
     problems = (
         [cloud.problem]
         if goal.drain
@@ -65,7 +65,7 @@ def preview(goal: Goal) -> tuple[Snapshot, Consolidation]:
 
 
 def maintain(compute: Compute) -> Record:
-    """Do what cannot wait for a pass: recover, and enable hosts that are needed."""
+    """Between passes, finish interrupted migrations and enable needed hosts."""
     record = Record(applied=True)
     with _locked(True) as held:
         _Pass(
@@ -143,7 +143,9 @@ class _Pass:
         for cell in cloud.unread_cells:
             if cell not in record.unread_cells:
                 record.unread_cells.append(cell)
-                self._say(f"Leaving out cell {cell}, which cannot be read")
+                self._say(
+                    f"Leaving out cell {cell}, which cannot be read; check its database"
+                )
         return cloud
 
     def _has_lock(self) -> bool:
@@ -155,7 +157,7 @@ class _Pass:
         return False
 
     def _unmark(self) -> None:
-        """Without the lock, the marks may be another pass's."""
+        """Remove the emptying traits, unless another pass may now hold the lock."""
         if self._has_lock():
             self._mover.unmark()
 
@@ -170,7 +172,9 @@ class _Pass:
                 break
             fruitless = 0 if len(record.made) > made else fruitless + 1
             if fruitless == _FRUITLESS_PLANS:
-                record.ended = "the cloud keeps changing"
+                record.ended = (
+                    "the cloud keeps changing, so no plan stays valid; try again later"
+                )
                 break
             self._say("Planning again")
             plan = self._next_plan(cloud)
@@ -201,7 +205,7 @@ class _Pass:
         return plan
 
     def _update_hosts(self, cloud: Snapshot, sources: set[str]) -> None:
-        """Report those of ``sources`` that are empty, and switch hosts off or on."""
+        """Report those of ``sources`` that are empty, and disable or enable hosts."""
         record, ledger = self._record, Ledger(cloud.problem)
         empty = {n for n in sources & cloud.nodes.keys() if not ledger.in_use(n)}
         record.emptied = sorted(empty.union(record.emptied))
@@ -241,4 +245,9 @@ def _save(record: Record) -> None:
     try:
         record.save(Path(options.record_dir), options.records_kept)
     except OSError as error:
-        LOG.error("The record could not be saved: %s\n%s", error, record.text())
+        LOG.error(
+            "The pass's record could not be saved, and follows here. Check "
+            "[diskanti_consolidator] record_dir: %s\n%s",
+            error,
+            record.text(),
+        )

@@ -18,7 +18,7 @@ def now() -> str:
 
 @dataclass(frozen=True)
 class RecordedMove:
-    """One move, and what there is to say about it."""
+    """One move, with a note on why it was skipped or failed."""
 
     instance: str
     name: str
@@ -70,7 +70,7 @@ class Record:
     made: list[RecordedMove] = field(default_factory=list)
     skipped: list[RecordedMove] = field(default_factory=list)
     failed: list[RecordedMove] = field(default_factory=list)
-    #: Migrations that an interrupted pass left, and that this one saw to their end.
+    #: Migrations that an interrupted pass left, and that ended during this one.
     recovered: list[RecordedMove] = field(default_factory=list)
     copied_gb: int = 0
     emptied: list[str] = field(default_factory=list)
@@ -142,5 +142,5 @@ class Record:
 
 
 def _plain(text: str) -> str:
-    """Keep a tenant's words from steering a terminal or forging a line."""
+    """Blank out control characters, as a tenant chooses the names of servers."""
     return "".join(c if c.isprintable() else " " for c in text)

@@ -83,15 +83,15 @@ class Consolidator(service.ServiceBase):
 
     def _maintain(self) -> None:
         if enabled := passes.maintain(self._compute).enabled:
-            LOG.info("Room ran short. Enabled again: %s", enabled)
+            LOG.info("Enabled hosts %s again, as free capacity ran short.", enabled)
 
     @staticmethod
     def _attempt(work: Callable[[], None]) -> None:
         try:
             work()
         except lock.Busy as error:
-            LOG.info("Standing by: %s.", error)
+            LOG.info("Standing by: %s. This will be retried.", error)
         except DiskantiError as error:
-            LOG.error("The pass ended early: %s", error)
+            LOG.error("The pass ended early, and the next one tries again: %s", error)
         except Exception:
-            LOG.exception("The pass ended early.")
+            LOG.exception("The pass ended early, and the next one tries again.")

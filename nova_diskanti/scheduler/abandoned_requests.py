@@ -1,7 +1,7 @@
 """Requests whose caller has given up.
 
 RPC does not tell a server that its caller timed out, but Nova's databases do: the
-conductor buries a build in cell0, and clears a moving instance's task state.
+conductor maps a failed build to cell0, and clears a moving instance's task state.
 """
 
 from collections.abc import Sequence
@@ -41,7 +41,7 @@ def abandoned(requests: Sequence[Request], wait: float | None) -> list[Request]:
 
 
 def cells_of(context: Any, instances: Sequence[str]) -> dict[str, Any]:
-    """Return each instance's cell. A build has none until its answer, or its end."""
+    """Return each instance's cell. A build has none until it is placed or fails."""
     mappings = objects.InstanceMappingList.get_by_instance_uuids(context, instances)
     return {m.instance_uuid: m.cell_mapping for m in mappings if m.cell_mapping}
 

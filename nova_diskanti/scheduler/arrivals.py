@@ -20,7 +20,7 @@ LOG = logging.getLogger(__name__)
 
 
 class Arrivals:
-    """A history that survives a restart with no store of its own.
+    """The history of flavors, rebuilt from Nova's databases after a restart.
 
     A forecast is only advice. So no request waits for the history to be rebuilt,
     and a cell that does not answer is left out of it.
@@ -30,7 +30,7 @@ class Arrivals:
         self.history = History()
 
     def start_loading(self) -> None:
-        threading.Thread(target=self._load, name="recall", daemon=True).start()
+        threading.Thread(target=self._load, name="history", daemon=True).start()
 
     def _load(self) -> None:
         try:
@@ -38,33 +38,40 @@ class Arrivals:
                 nova_context.get_admin_context(), _newest
             )
         except Exception:
-            LOG.exception("The forecast starts empty, as the cells cannot be listed.")
+            LOG.exception(
+                "Cannot list the cells, so the flavor forecast starts empty. It "
+                "fills as requests arrive; no action is needed."
+            )
             return
         found = []
         for cell, answer in cells.items():
             if nova_context.is_cell_failure_sentinel(answer):
-                LOG.warning("The forecast leaves out cell %s: no answer.", cell)
+                LOG.warning(
+                    "Cell %s did not answer, so the flavor forecast starts without "
+                    "its servers. The forecast needs no action.",
+                    cell,
+                )
             else:
                 found += answer
         if found:
             # Replaced whole, as a batch may be reading the old one.
             found.sort(key=lambda arrival: arrival[0])
             self.history = History(flavor for _, flavor in found)
-        LOG.info("The forecast starts from %d instances.", len(found))
+        LOG.info("The flavor forecast starts from %d servers.", len(found))
 
 
 def _newest(context: Any) -> list[tuple[datetime, Flavor]]:
-    """Return when each of a cell's newest running instances came, and its shape."""
+    """Return the creation time and flavor of a cell's newest active instances."""
     instances = objects.InstanceList.get_by_filters(
         context,
         {"deleted": False, "vm_state": vm_states.ACTIVE},
         limit=History.LENGTH,
         expected_attrs=["flavor"],
     )
-    return list(_shapes(context, instances))
+    return list(_flavors(context, instances))
 
 
-def _shapes(context: Any, instances: Any) -> Iterator[tuple[datetime, Flavor]]:
+def _flavors(context: Any, instances: Any) -> Iterator[tuple[datetime, Flavor]]:
     by_instance = objects.BlockDeviceMappingList.bdms_by_instance_uuid(
         context, [instance.uuid for instance in instances]
     )

@@ -1,4 +1,4 @@
-"""The life of one batch: survey, plan, claim, and again for what lost a race.
+"""One batch: read the hosts, plan, claim, and repeat for the claims that failed.
 
 Requests for which a lookup is slow or fails leave the batch for one of their own. That
 runs beside the later batches, as another scheduler's would.
@@ -51,7 +51,7 @@ _PAUSE_SECONDS = 0.5
 
 @dataclass
 class SharedState:
-    """What outlives a batch."""
+    """What all the batches of a process share."""
 
     host_manager: Any
     worker: Worker
@@ -62,14 +62,14 @@ class SharedState:
 
 
 class Grant(NamedTuple):
-    """A request's selections, and the claim to release if they are not handed on."""
+    """A request's selections, and the claim to release if they are not returned."""
 
     selections: list[list[Any]]
     claim: Claim
 
 
 class SplitBatch:
-    """A batch of requests that left another. The first of their callers runs it."""
+    """Requests split off from a batch. The first of their callers runs them."""
 
     def __init__(self, batch: "Batch") -> None:
         self._batch = batch
@@ -101,7 +101,7 @@ class Batch:
     ) -> None:
         """``expiry`` has the requests in order, and when each one's caller gives up.
 
-        A batch that has left its ``parent`` waits for lookups as long as Nova would.
+        A batch split off from a ``parent`` waits for lookups as long as Nova would.
         """
         self._shared = shared
         self._expiry = expiry
@@ -156,13 +156,23 @@ class Batch:
     def _drop_abandoned(self, requests: Sequence[Request]) -> None:
         late = [r for r in requests if time.monotonic() > self._expiry[r]]
         for request in {*late, *abandoned_requests.abandoned(requests, self._wait)}:
-            self._refuse(request, Outcome.ABANDONED, "its caller no longer waits")
+            self._refuse(
+                request,
+                Outcome.ABANDONED,
+                "nova-conductor no longer waits for the answer. If the request "
+                "timed out, repeat it, or raise long_rpc_timeout",
+            )
 
     def _isolate_error(self, error: Exception) -> None:
-        """Narrow an error down to its request: first by kind, then one by one."""
+        """Split the batch to find the request at fault: by kind, then one by one."""
         waiting, is_outage = self._waiting(), isinstance(error, outage.Outage)
         if not is_outage:
-            LOG.error("Scheduling a batch failed.", exc_info=error)
+            LOG.error(
+                "Scheduling failed for servers %s. Several are retried in separate "
+                "batches. Report this error if a request fails with it.",
+                _servers(waiting),
+                exc_info=error,
+            )
         groups = [
             (f"the batch failed: {error!r}", requests)
             for requests in _grouped({r: r.kind for r in waiting}).values()
@@ -188,8 +198,11 @@ class Batch:
         return asking.done() and not asking.exception() and asking.result()
 
     def _split_off(self, requests: Sequence[Request], why: str) -> None:
-        instances = ", ".join(request.instances[0] for request in requests)
-        LOG.warning("The requests for %s leave their batch, as %s.", instances, why)
+        LOG.warning(
+            "Servers %s are retried in a separate batch, as %s.",
+            _servers(requests),
+            why,
+        )
         # What is remembered between batches is not safe to share between threads.
         shared = dataclasses.replace(
             self._shared, members=GroupMembers(), arrivals=Arrivals()
@@ -206,14 +219,21 @@ class Batch:
             LOG.error("Cannot call Placement: set [placement] auth_type in nova.conf.")
         else:
             if self._down_since is None:
-                LOG.warning("Placement is not answering, so the batch waits: %s", error)
+                LOG.warning(
+                    "Placement is not answering, so the batch waits for up to "
+                    "[diskanti] placement_wait. Servers: %s. Error: %s",
+                    _servers(self._waiting()),
+                    error,
+                )
                 self._down_since = time.monotonic()
             if time.monotonic() - self._down_since < CONF.diskanti.placement_wait:
                 time.sleep(_PAUSE_SECONDS)
                 return
         for request in self._waiting():
             self._refuse(
-                request, Outcome.PLACEMENT_DOWN, f"Placement is down ({error})"
+                request,
+                Outcome.PLACEMENT_DOWN,
+                f"Placement is down ({error}). Repeat the request once it is up",
             )
 
     def _attempt(self, placement: Any) -> None:
@@ -221,7 +241,7 @@ class Batch:
             self._claims[request].undo(placement)
         if unanswered := self._candidates.ask(placement, self._waiting()):
             if not lookups.one(outage.is_up, self._wait).done():
-                return  # All of Placement is slow. The batch waits for it as one.
+                return  # All of Placement is slow. Splitting the batch would not help.
             self._split_by_cause(unanswered)
         for request in filter(self._has_candidates, self._waiting()):
             request.on_candidates()
@@ -242,11 +262,13 @@ class Batch:
         )
         for request in withdrawn:
             LOG.warning(
-                "Giving way, as Placement has granted the same room twice.",
+                "A concurrent claim has put a resource provider of host %s over "
+                "capacity. This claim is released and the server is scheduled again.",
+                ", ".join(sorted({pick.offer.host for pick in granted[request]})),
                 instance_uuid=request.instances[0],
             )
         withdrawn |= self._breaking_groups(placement, inputs, granted)
-        # A conductor that has timed out meanwhile will not take a move's claim back.
+        # A conductor that has timed out meanwhile will not release a move's claim.
         self._drop_abandoned(
             [r for r in granted if r.is_move and r not in self._results]
         )
@@ -259,11 +281,11 @@ class Batch:
         if withdrawn:
             for request in withdrawn:
                 self._claims[request].undo(placement)
-            # The rival may have given way too. One of us must come back first.
+            # The other scheduler may have released its claim too, so retry at random.
             time.sleep(random.uniform(0, _PAUSE_SECONDS))
 
         if not all(isinstance(self._results.get(r), Grant) for r in picks):
-            # Refusals are not final either: they made room for those that lost.
+            # The refusals assumed that every claim would succeed, so plan them again.
             self._summary.conflicts += not picks.keys() <= self._results.keys()
             return
         self._refuse_unplaced(placement, tentative, planned.refused)
@@ -307,7 +329,12 @@ class Batch:
             elif result is ClaimResult.FAILED:
                 self._retries.failed(request)
             elif result is ClaimResult.DUPLICATE:
-                self._refuse(request, Outcome.DUPLICATE, "it already has a claim")
+                self._refuse(
+                    request,
+                    Outcome.DUPLICATE,
+                    "the request reached the scheduler twice, and the first copy has "
+                    "claimed already. No action is needed",
+                )
         return granted
 
     def _breaking_groups(
@@ -327,11 +354,13 @@ class Batch:
         self._split_by_cause(slow)
         for request, found in breaking.items():
             LOG.info(
-                "Giving way to %s of the same server group.",
+                "This claim breaks the policy of server group %s, given the claims "
+                "of servers %s. It is released and the server is scheduled again.",
+                request.group_key,
                 ", ".join(member.instance for member in found),
                 instance_uuid=request.instances[0],
             )
-        # Rivals that were known already explain nothing, and may never go away.
+        # A conflict with known members may never end, so it uses up an attempt.
         members = self._shared.members
         newly_seen = {
             member
@@ -345,7 +374,7 @@ class Batch:
         return set(breaking)
 
     def _read_inputs(self, placement: Any) -> PlanInputs:
-        """Read what the requests need, and leave waiting those that can be planned."""
+        """Read the hosts and groups. Only requests that can be planned stay waiting."""
         shared, answers = self._shared, self._candidates.answers
         survey = Survey(self._waiting(), shared.host_manager, answers, self._wait)
         self._retries.count_unexplained(survey)
@@ -360,7 +389,10 @@ class Batch:
                 self._results[request] = error
             elif self._retries.is_exhausted(request):
                 self._refuse(
-                    request, Outcome.CLAIM_FAILED, "every attempt to claim failed"
+                    request,
+                    Outcome.CLAIM_FAILED,
+                    "every attempt to claim failed. Look for Placement's errors "
+                    "above, or raise [diskanti] claim_attempts",
                 )
         members = self._locate_members(placement, survey)
         return PlanInputs(
@@ -404,6 +436,10 @@ class Batch:
         elif outcome is Outcome.NO_HOST and not self._has_candidates(request):
             reason = ""  # As in Nova.
         self._results[request] = Refusal(outcome, reason)
+
+
+def _servers(requests: Sequence[Request]) -> str:
+    return ", ".join(request.instances[0] for request in requests)
 
 
 def _grouped(keys: Mapping[Request, str]) -> dict[str, list[Request]]:

@@ -19,7 +19,7 @@ from nova_diskanti.scheduler.weighing import Weight
 CONF = nova.conf.CONF
 LOG = logging.getLogger(__name__)
 
-#: These see only the members that a host has already, so we count for them.
+#: These see only a host's present members, so penalties() does their work instead.
 _SOFT_GROUPS = (
     affinity.ServerGroupSoftAffinityWeigher,
     affinity.ServerGroupSoftAntiAffinityWeigher,
@@ -37,7 +37,7 @@ class _Weighed(NamedTuple):
 class BatchWeights:
     """Hosts are weighed as they were before the batch, soft server groups aside.
 
-    ``failures`` has the failed builds that are still held against each node. A kind
+    ``failures`` has the recent failed builds that count against each node. A kind
     whose weighers raise, or take over ``wait`` seconds, is added to the survey's
     ``errors`` or ``late``.
     """
@@ -62,7 +62,12 @@ class BatchWeights:
             if not call.done():
                 survey.late[request.kind] = f"the weighers are slow for {instance}"
             elif error := call.exception():
-                LOG.error("Weighing failed.", exc_info=error, instance_uuid=instance)
+                LOG.error(
+                    "Weighing failed, so the request fails. Fix the weigher, or "
+                    "remove it from [filter_scheduler] weight_classes.",
+                    exc_info=error,
+                    instance_uuid=instance,
+                )
                 survey.errors[request.kind] = error
             else:
                 self._kinds[request.kind] = call.result()
@@ -78,7 +83,7 @@ class BatchWeights:
     def penalties(
         self, request: Request, nodes: Collection[str], members: Mapping[str, int]
     ) -> dict[str, Penalty]:
-        """Compare nodes. ``members`` counts the request's server group on each."""
+        """Return each node's penalty. ``members`` counts the server group on each."""
         known, soft, scale = self._kinds[request.kind]
         weights = {node: known[node] for node in nodes}
         if soft:

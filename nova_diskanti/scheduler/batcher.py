@@ -60,16 +60,16 @@ class Batcher(Generic[Item, Result]):
 
     @property
     def present(self) -> int:
-        """How many callers are within a visit."""
+        """How many callers are inside admit()."""
         return self._present
 
     @contextlib.contextmanager
     def admit(self, limit: float = math.inf) -> Iterator[None]:
-        """Count a caller in, from before it prepares its item until it has answered.
+        """Count a caller, from before it prepares its item until it has answered.
 
-        It is not quiet while a visitor is outside submit(): one is about to join,
-        or about to free its caller, who may have more to ask. Otherwise a burst
-        would go as batches of one and batches of all the rest, in turn.
+        The quiet time does not run while such a caller is outside submit(): it is
+        about to submit, or to answer a client that may send more. Otherwise a burst
+        would alternate between batches of one and batches of all the rest.
         """
         with self._lock:
             if self._present >= limit:
@@ -82,7 +82,7 @@ class Batcher(Generic[Item, Result]):
 
     @contextlib.contextmanager
     def detached(self) -> Iterator[None]:
-        """Within a visit, let no batch wait for this caller."""
+        """Inside admit(), let no batch wait for this caller."""
         with self._lock:
             self._detached += 1
             self._arrival.notify()
@@ -99,7 +99,7 @@ class Batcher(Generic[Item, Result]):
             self._arrival.notify()
 
     def submit(self, item: Item, size: int) -> Result:
-        """Within a visit, wait for the item's batch; return its result or raise."""
+        """Inside admit(), wait for the item's batch; return its result or raise."""
         with self._lock:
             call: _Call[Item, Result] = _Call(item, size, time.monotonic())
             self._waiting.append(call)

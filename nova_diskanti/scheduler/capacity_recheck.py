@@ -1,6 +1,7 @@
-"""Checking, after a batch's claims, that Placement has not granted the same room twice.
+"""Checking, after a batch's claims, that no resource provider is over capacity.
 
-Whoever wrote last sees both claims, and gives way before anything is built.
+Placement can grant two concurrent claims that do not both fit. The scheduler that
+wrote last sees both allocations, and releases its own before anything is built.
 """
 
 import functools
@@ -20,7 +21,7 @@ from nova_diskanti.scheduler.request import Request
 def over_capacity(
     placement: Any, before: Mapping[str, Any], claimed: Picks
 ) -> set[Request]:
-    """Return the requests that have claimed from something now over capacity.
+    """Return the requests that have claimed from a provider now over capacity.
 
     ``before`` holds Placement's provider summaries from before the claims.
     """
@@ -44,7 +45,7 @@ def over_capacity(
         ours[provider][resource] += amount
 
     def is_undisturbed(node: str) -> bool:
-        """Every instance claims from its node's root, so one call covers the tree."""
+        """Say whether only we have claimed here. Every claim includes the root."""
         used = {name: each["used"] for name, each in before[node]["resources"].items()}
         now = get(f"/resource_providers/{node}/usages")["usages"]
         return Counter(now) == Counter(used) + ours[node]

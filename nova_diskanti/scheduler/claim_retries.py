@@ -1,4 +1,4 @@
-"""Why a batch's claims were lost, and so whether to try again."""
+"""Why a batch's claims failed, and so whether to try again."""
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
@@ -13,7 +13,7 @@ CONF = nova.conf.CONF
 
 
 class ClaimRetries:
-    """A race lost to another scheduler is free: it says nothing about the room left.
+    """A claim refused as another scheduler took the capacity is retried without limit.
 
     Only a failure that nothing explains uses up one of ``claim_attempts``.
     """
@@ -27,11 +27,11 @@ class ClaimRetries:
         self._failures[request] += 1
 
     def refused(self, request: Request, picks: Sequence[Pick]) -> None:
-        """Note a claim that Placement refused. The next survey shows why."""
+        """Note a claim that Placement refused. The next reading shows why."""
         self._refused[request] = picks
 
     def count_unexplained(self, survey: Survey) -> None:
-        """Count as failed the refused claims for which there is still room."""
+        """Count as failed the refused claims that still fit their providers."""
         for request, picks in self._refused.items():
             if _still_fit(survey, picks):
                 self.failed(request)
@@ -42,7 +42,7 @@ class ClaimRetries:
         return self._failures[request] >= CONF.diskanti.claim_attempts
 
     def barred(self) -> dict[Request, set[str]]:
-        """Return the nodes that keep refusing for a hidden cause, such as max_unit."""
+        """Return the nodes that keep refusing claims that fit, as by max_unit."""
         return {
             request: {node for node, failures in nodes.items() if failures > 1}
             for request, nodes in self._by_node.items()

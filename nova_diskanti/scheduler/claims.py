@@ -1,4 +1,4 @@
-"""Writing picks to Placement, and taking back every claim that is not handed on.
+"""Writing picks to Placement, and releasing every claim that Nova is not told of.
 
 A write may have been applied whatever its answer: the answer can be lost, and with
 ``connect_retries`` the client then sends the write again and is told of a conflict.
@@ -23,18 +23,18 @@ LOG = logging.getLogger(__name__)
 
 Picks = Mapping[Request, Sequence[Pick]]
 
-#: How often a claim is written back before Placement counts as not answering.
+#: How often a release is tried before Placement counts as not answering.
 _UNDO_WRITES = 3
 
 
 class ClaimResult(enum.Enum):
     GRANTED = enum.auto()
     REFUSED = enum.auto()
-    #: Other claims on the same providers kept getting in between.
+    #: Other claims kept changing the providers' generations.
     CONCURRENT_UPDATE = enum.auto()
-    #: Neither granted nor plainly refused, so the hosts are not to blame.
+    #: Neither granted nor plainly refused, which says nothing about the hosts.
     FAILED = enum.auto()
-    #: The instance has a claim that another batch made, and may have handed on.
+    #: The instance has an allocation from another batch, which Nova may be using.
     DUPLICATE = enum.auto()
 
 
@@ -102,7 +102,7 @@ class Claim:
                 self._restore(placement, instance)
 
     def release(self) -> None:
-        """Take back whatever a request that has failed for good may hold."""
+        """Undo the claim of a request that has failed. Errors are only logged."""
         if not self.pending:
             return
         try:
@@ -110,7 +110,12 @@ class Claim:
                 self.undo(placement)
         except (outage.Outage, ValueError) as error:
             instances = ", ".join(self.request.instances)
-            LOG.error("Could not take back the claim of %s: %s", instances, error)
+            LOG.error(
+                "Could not release the allocations of servers %s: %s. This is retried "
+                "periodically; if they remain, run `nova-diskanti audit --heal`.",
+                instances,
+                error,
+            )
         self.pending = False
 
     def _restore(self, placement: Any, instance: str) -> None:
@@ -175,7 +180,7 @@ def write(
     """Claim each request in full or not at all. ``roots`` has each provider's root.
 
     New builds go in one atomic call. If that is not granted they go one by one, as
-    moves do, so that a request that cannot be claimed holds up no other.
+    moves do, so that a request that cannot be claimed delays no other.
     """
 
     def post(requests: Collection[Request]) -> ClaimResult:
@@ -196,13 +201,14 @@ def _post(
     placement: Any, claims: Sequence[Claim], picks: Picks, roots: Mapping[str, str]
 ) -> ClaimResult:
     body: dict[str, Any] = {}
+    servers = ", ".join(i for claim in claims for i in claim.request.instances)
     try:
         for claim in claims:
             body |= claim.consumers(placement, picks[claim.request], roots)
         clean = [claim for claim in claims if not claim.pending]
         for claim in claims:
             claim.pending = True
-        LOG.debug("Claiming for %s", " ".join(body))
+        LOG.debug("Claiming for servers %s", servers)
         response = placement.post(
             "/allocations",
             body,
@@ -212,8 +218,12 @@ def _post(
         if response.status_code == 204:
             return ClaimResult.GRANTED
         level = logging.INFO if response.status_code == 409 else logging.WARNING
-        answer = response.status_code, response.text
-        LOG.log(level, "Placement refused a claim: %d %s", *answer)
+        answer = servers, response.status_code, response.text
+        LOG.log(
+            level,
+            "Placement refused a claim for servers %s, and it is retried: %d %s",
+            *answer,
+        )
         if response.status_code >= 500:
             return ClaimResult.FAILED
         # As Nova does: the error's code is the same for a provider's generation.
@@ -224,7 +234,11 @@ def _post(
                 else ClaimResult.FAILED
             )
     except outage.ERRORS as error:
-        LOG.warning("Placement did not answer a claim: %s", error)
+        LOG.warning(
+            "Placement did not answer a claim for servers %s, and it is retried: %s",
+            servers,
+            error,
+        )
         return ClaimResult.FAILED
     for claim in clean:
         claim.pending = False

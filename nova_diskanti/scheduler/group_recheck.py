@@ -1,8 +1,8 @@
 """Checking server groups against what other schedulers have claimed.
 
 Placement knows no groups, so it lets two schedulers put two members anywhere. Each
-therefore claims first and looks afterwards. Of two that race, at least one sees
-the other's claim, and gives way.
+therefore claims first and checks afterwards. Of two that race, at least one sees
+the other's allocation, and releases its own.
 """
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -15,14 +15,14 @@ from nova_diskanti.scheduler.tentative_plan import Pick
 
 
 class ConflictingMember(NamedTuple):
-    """A member whose claim does not go with ours."""
+    """A member whose allocation, together with ours, breaks the group's policy."""
 
     instance: str
     node: str
 
 
 class GroupRecheck:
-    """One look at Placement, after a round's claims were written."""
+    """One reading of Placement, after a round's claims were written."""
 
     def __init__(
         self,
@@ -75,7 +75,7 @@ class GroupRecheck:
                 yield ConflictingMember(member, root)
 
     def _read_members(self, request: Request) -> set[str]:
-        """Read the members anew: a rival may have joined since the request left."""
+        """Read the members anew: one may have joined since the request was sent."""
         key, group = request.group_key, request.group
         if key not in self._members:
             try:

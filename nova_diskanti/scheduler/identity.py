@@ -1,4 +1,4 @@
-"""How the service is told from nova-scheduler, whose topic and record it shares."""
+"""Telling this service from nova-scheduler, whose topic and record it shares."""
 
 import os
 from typing import Any

@@ -1,4 +1,4 @@
-"""Running a batch's lookups so that a slow one holds up no other."""
+"""Running a batch's lookups so that a slow one delays no other."""
 
 import math
 import threading
@@ -45,7 +45,7 @@ def one(call: Callable[[], Result], wait: float | None) -> futures.Future[Result
 
 
 def _start(call: Callable[[], Result]) -> futures.Future[Result]:
-    """Use no pool: one that hanging calls had filled would stop every batch."""
+    """Start a thread. A pool that hanging calls had filled would stop every batch."""
     future: futures.Future[Result] = futures.Future()
     context = oslo_context.get_current()
 

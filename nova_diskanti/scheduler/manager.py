@@ -46,7 +46,7 @@ class DiskantiManager(manager.SchedulerManager):
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         release.require_tested()
-        # A misspelt name must stop the service, not turn every batch greedy.
+        # A misspelt name must stop the service, not make every batch fall back.
         plugins.find("driver", CONF.diskanti.driver)
         if CONF.diskanti.solver != "auto":
             plugins.find("solver", CONF.diskanti.solver)
@@ -61,7 +61,7 @@ class DiskantiManager(manager.SchedulerManager):
 
     @property
     def placement_client(self) -> Any:
-        """Nova means to start while Placement is down, but misses the SDK's errors."""
+        """Convert the SDK's errors, so that Nova starts while Placement is down."""
         try:
             return super().placement_client
         except (sdk.SDKException, exception.ServiceUnavailable) as error:
@@ -70,7 +70,7 @@ class DiskantiManager(manager.SchedulerManager):
     def post_start_hook(self) -> None:
         """Start the solver. This runs after any fork, so each process has its own."""
         # A batch builds hundreds of objects a host that all live until it ends. At
-        # the default threshold the collector walks them, and all of Nova, in vain.
+        # the default threshold the garbage collector scans them often and frees none.
         gc.set_threshold(50_000)
         self.worker.start()
         self.metrics.serve()
@@ -124,8 +124,8 @@ class DiskantiManager(manager.SchedulerManager):
             return answer
         except QueueFull as error:
             LOG.warning(
-                "The queue is full, so a request is refused: %s, which is all that "
-                "[diskanti] max_queue_size allows.",
+                "The queue is full, so a request is refused: %s. Repeat it later, or "
+                "raise [diskanti] max_queue_size.",
                 error,
                 instance_uuid=instance_uuids[0],
             )

@@ -1,4 +1,4 @@
-"""The little that the scheduler remembers from one batch to the next."""
+"""What the scheduler remembers from one batch to the next."""
 
 import time
 from collections import defaultdict
@@ -18,26 +18,26 @@ Members = dict[str, dict[str, set[str]]]
 _REMEMBER_SECONDS = 3600
 
 
-class _Sent(NamedTuple):
+class _Claimed(NamedTuple):
     group: str
     node: str
     when: float
 
 
 class GroupMembers:
-    """Where the members of server groups are, and where they are on their way to.
+    """The hosts on which the members of server groups are, or have a claim.
 
     Nova counts a member only once its host has it. Without this, two members in
     consecutive batches would not see each other.
     """
 
     def __init__(self) -> None:
-        self._sent: dict[str, _Sent] = {}
+        self._claimed: dict[str, _Claimed] = {}
 
     def note(self, request: Request, instance: str, node: str) -> bool:
-        """Remember a member's claim, ours or a rival's. Say whether that is news."""
-        known = self._sent.get(instance)
-        self._sent[instance] = _Sent(request.group_key, node, time.monotonic())
+        """Remember a member's claim, by any scheduler. Say whether it is new to us."""
+        known = self._claimed.get(instance)
+        self._claimed[instance] = _Claimed(request.group_key, node, time.monotonic())
         return known is None or known.node != node
 
     def locate(
@@ -51,21 +51,23 @@ class GroupMembers:
         members: Members = {group: defaultdict(set) for group in listed}
 
         oldest = time.monotonic() - _REMEMBER_SECONDS
-        self._sent = {i: sent for i, sent in self._sent.items() if sent.when > oldest}
+        self._claimed = {
+            i: claim for i, claim in self._claimed.items() if claim.when > oldest
+        }
         tied = {
             request.group_key for request in requests if request.policy == "affinity"
         }
-        for instance, sent in list(self._sent.items()):
-            state = states.get(sent.node)
+        for instance, claim in list(self._claimed.items()):
+            state = states.get(claim.node)
             # A member on a host that is no candidate matters only to affinity.
-            if sent.group not in (listed if state else tied):
+            if claim.group not in (listed if state else tied):
                 continue
-            if (state and instance in state.instances) or sent.node in (
+            if (state and instance in state.instances) or claim.node in (
                 placement.get_allocs_for_consumer(requests[0].context, instance)
             )["allocations"]:
-                members[sent.group][state.host if state else sent.node].add(instance)
+                members[claim.group][state.host if state else claim.node].add(instance)
             else:
-                del self._sent[instance]
+                del self._claimed[instance]
 
         for group, instances in listed.items():
             for state in states.values():
@@ -77,15 +79,15 @@ class GroupMembers:
 class BuildFailures:
     """Which hosts have been failing builds lately.
 
-    Only a successful build resets Nova's count, and a shunned host gets none. So a
-    count is forgiven once it has stood still for a while.
+    Only a successful build resets Nova's count, and an avoided host gets none. So a
+    count is ignored once it has been unchanged for ``build_failure_memory``.
     """
 
     def __init__(self) -> None:
         self._seen: dict[str, tuple[int, float]] = {}
 
     def recent(self, states: Iterable[Any]) -> dict[str, int]:
-        """Return the counts of failed builds that are not forgiven, by node."""
+        """Return the counts of failed builds that changed recently, by node."""
         now, failing = time.monotonic(), {}
         for state in states:
             if not state.failed_builds:

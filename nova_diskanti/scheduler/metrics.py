@@ -36,7 +36,9 @@ class Metrics:
 
         self.batch_size = histogram("batch_size", "Instances in a batch.", _SIZES)
         self.batch_seconds = histogram(
-            "batch_duration_seconds", "From a batch's close to its answers.", _SECONDS
+            "batch_duration_seconds",
+            "Time from closing a batch to answering its requests.",
+            _SECONDS,
         )
         self.solve_seconds = histogram(
             "solve_duration_seconds", "Time that a batch spent solving.", _SECONDS
@@ -50,10 +52,10 @@ class Metrics:
             **ours,
         )
         self.conflicts = prometheus.Counter(
-            "claim_conflicts", "Rounds of a batch in which a claim was lost.", **ours
+            "claim_conflicts", "Rounds of a batch in which a claim failed.", **ours
         )
         self.swept = prometheus.Counter(
-            "swept_claims", "Claims that failed requests left behind.", **ours
+            "swept_claims", "Allocations of failed requests that were removed.", **ours
         )
         self.requests = prometheus.Counter(
             "requests", "Requests answered, by outcome.", ["outcome"], **ours
@@ -68,7 +70,7 @@ class Metrics:
         ).set_function(lambda: CONF.diskanti.max_queue_size)
 
     def serve(self) -> None:
-        """Listen on the first port that no sibling worker has taken."""
+        """Listen on the first port that no other worker has taken."""
         host, failure = CONF.diskanti.metrics_host, None
         for port in _ports():
             try:
@@ -82,7 +84,7 @@ class Metrics:
                 return
         if failure:
             # The ports were free when the service started. Scheduling matters more.
-            LOG.error("This worker %s", failure)
+            LOG.error("This worker goes on scheduling, but %s", failure)
 
     def stop(self) -> None:
         server, self._server = self._server, None

@@ -1,4 +1,4 @@
-"""Telling a Placement that is down from one that has no room."""
+"""Telling a Placement that is down from one that finds no capacity."""
 
 import contextlib
 from collections.abc import Iterator
@@ -23,7 +23,7 @@ ERRORS = (
     exception.ResourceProviderAllocationRetrievalFailed,
 )
 
-#: From a proxy with nothing behind it. Any other error may be one query's own.
+#: From a proxy whose back end is down. Any other error may affect only one query.
 DOWN = (502, 503)
 
 
@@ -33,7 +33,7 @@ class Outage(DiskantiError):
 
 @contextlib.contextmanager
 def placement() -> Iterator[Any]:
-    """Give Nova's client, and raise Outage for any failure to reach Placement."""
+    """Yield Nova's client, and raise Outage for any failure to reach Placement."""
     try:
         yield report.report_client_singleton()
     except ERRORS as error:
@@ -46,7 +46,7 @@ def lacks_credentials(error: Exception) -> bool:
 
 
 def is_up() -> bool:
-    """Say whether Placement answers a trivial call, so that a failure was not its."""
+    """Say whether Placement answers a trivial call."""
     try:
         with placement() as client:
             reply = client.get("/resource_classes/VCPU", version=allocations.VERSION)

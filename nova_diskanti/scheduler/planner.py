@@ -15,7 +15,7 @@ Solve = Callable[[Problem, Penalties], Plan]
 
 @dataclass
 class Result:
-    """A draft that holds every request in full, but for those ``refused``."""
+    """A tentative plan with every request in full, but for those ``refused``."""
 
     tentative: TentativePlan
     refused: dict[Request, str] = field(default_factory=dict)
@@ -23,7 +23,7 @@ class Result:
 
 
 def plan(inputs: PlanInputs, requests: Sequence[Request], solve: Solve) -> Result:
-    """Place the requests, heeding weights only where that refuses no one."""
+    """Place the requests, using weights only where that refuses no request."""
     weighted = _place(Result(TentativePlan(inputs)), requests, solve, use_weights=True)
     if not (weighted.refused and weighted.weights_applied):
         return weighted
@@ -45,7 +45,7 @@ def plan(inputs: PlanInputs, requests: Sequence[Request], solve: Solve) -> Resul
 def _place(
     result: Result, requests: Sequence[Request], solve: Solve, use_weights: bool
 ) -> Result:
-    """Extend an outcome until each of the requests is placed or refused.
+    """Extend a result until each of the requests is placed or refused.
 
     This ends: every round adds a pick, splits a request, bars a node or refuses a
     request, and picks are only taken back along with one of the last two.
@@ -82,7 +82,7 @@ def _place(
             if not (picks := result.tentative.picks[request]):
                 result.refused[request] = reason
                 continue
-            # Part of it was placed. Give that room back before judging the others.
+            # Part of it was placed. Free that capacity before refusing others.
             result.tentative = result.tentative.without(request)
             if request.policy == "affinity":
                 _bar(result, request, [picks[0].node])
@@ -95,7 +95,7 @@ def _place(
 def _replay(
     tentative: TentativePlan, question: Question, solve: Solve
 ) -> tuple[int, list[tuple[Request, str]], dict[Request, str]]:
-    """Solve, and return how many picks the draft took, its vetoes, and refusals."""
+    """Solve, and return the number of picks taken, those rejected, and refusals."""
     if not question.problem.hosts:
         reason = "Placement, the filters and the server group leave no host"
         return 0, [], dict.fromkeys(question.owners, reason)

@@ -1,4 +1,4 @@
-"""One request on its way through stock nova-scheduler, as the filter follows it."""
+"""What the filter keeps about one request to stock nova-scheduler."""
 
 import os
 import threading
@@ -37,8 +37,8 @@ class _Proposal(NamedTuple):
 class RequestState:
     """One reading of Placement, less what Nova has claimed for the request since.
 
-    Nova tries one candidate on each host, and a host whose claim fails is lost to
-    that instance. So requests that overlap in time keep off each other's drives.
+    Nova tries one candidate on each host, and skips the host for that instance if
+    the claim fails. So concurrent requests avoid the drives that the others chose.
     """
 
     def __init__(self, spec: Any, hosts: Sequence[Any]) -> None:
@@ -62,7 +62,7 @@ class RequestState:
 
     @staticmethod
     def of(host: Any) -> "RequestState | None":
-        """Return the errand of the request that Nova made this host state for."""
+        """Return the state of the request that Nova made this host state for."""
         return _BY_HOST.get(host)
 
     def admit(self, spec: Any, hosts: Sequence[Any]) -> list[Any]:
@@ -89,7 +89,8 @@ class RequestState:
             if needs.origin:
                 needs.origin.explain(hosts, self.providers, spec.instance_uuid)
             LOG.info(
-                "No host takes flavor %s and has room for it, with drives for %s GB.",
+                "No host that takes flavor %s has free capacity for it, with drives "
+                "for %s GB. See `nova-diskanti capacity` for what still fits.",
                 spec.flavor.name,
                 list(needs.layout.sizes),
                 instance_uuid=spec.instance_uuid,
@@ -129,14 +130,14 @@ class RequestState:
         return [allocations.with_drives(one, layout, chosen) for one in fitting]
 
     def _known(self, allocation: Allocation) -> Allocation:
-        """Leave out shared providers, for which Placement's refusal has to do."""
+        """Leave out shared providers, whose capacity only Placement checks."""
         return allocations.only(allocation, self._summaries.__contains__)
 
 
 def choose(
     sizes: Sequence[int], free: Mapping[str, int], contested: Counter[str]
 ) -> list[str] | None:
-    """Return a drive for each size, the emptiest if rivals get what they contest.
+    """Return a drive for each size, the emptiest once ``contested`` GB are taken.
 
     Larger disks go first, and a drive that holds one of them holds any that follow.
     So it does not matter which they take: this fails only where every way does.
@@ -162,7 +163,7 @@ def _serves(candidate: Allocation, groups: Sequence[Any]) -> bool:
 
 
 def _read(spec: Any, hosts: Sequence[Any]) -> Json:
-    """Return the summaries of the hosts' trees, which Nova keeps from its filters.
+    """Return the summaries of the hosts' trees, which Nova does not give filters.
 
     One resource of the request finds every tree, with no permutations of devices.
     """
@@ -181,5 +182,10 @@ def _read(spec: Any, hosts: Sequence[Any]) -> Json:
                 summaries |= get(f"{path}&in_tree={host.uuid}")["provider_summaries"]
         return summaries
     except ApiError as error:
-        LOG.error("Cannot read the drives: %s", error, instance_uuid=spec.instance_uuid)
+        LOG.error(
+            "Cannot read the drives from Placement, so the request fails: %s. "
+            "Check Placement, then repeat the request.",
+            error,
+            instance_uuid=spec.instance_uuid,
+        )
         raise exception.NoValidHost(reason="The drives cannot be read.") from error

@@ -24,7 +24,7 @@ LOG = logging.getLogger(__name__)
 
 
 def review(context: Any, spec: Any) -> bool:
-    """Correct a move's request spec, and say whether its flavor was another's.
+    """Correct a move's request spec, and say whether its flavor had to be replaced.
 
     Raises NoValidHost for a resize that the source host would refuse.
     """
@@ -47,7 +47,8 @@ def review(context: Any, spec: Any) -> bool:
         return False
     if other:
         LOG.info(
-            "The request spec has flavor %s, left by a failed resize. Using %s.",
+            "The request spec has flavor %s, left by a failed resize. Using the "
+            "server's flavor, %s; no action is needed.",
             spec.flavor.name,
             instance.flavor.name,
             instance=instance,
@@ -67,7 +68,12 @@ def use_own_flavor(spec: Any, instance: Any) -> None:
         topology = hardware.numa_get_constraints(instance.flavor, instance.image_meta)
     except exception.NovaException as error:
         # Nova's rules have become stricter since the instance was built.
-        LOG.info("Keeping the stored NUMA topology: %s", error, instance=instance)
+        LOG.info(
+            "Using the NUMA topology in the request spec, as Nova now rejects the "
+            "flavor and image: %s. No action is needed.",
+            error,
+            instance=instance,
+        )
     else:
         spec.numa_topology = topology
     # With PCI in Placement, the conductor needs an answer for the devices it asked for.
@@ -108,7 +114,8 @@ def _refuse_smaller_disks(context: Any, cell: Any, spec: Any, instance: Any) -> 
     if node.hypervisor_type.lower() == fields.HVType.QEMU and _has_drives(node.uuid):
         raise exception.NoValidHost(
             reason=f"Unable to resize disk down: the server's {disk} is {has} GB, and "
-            f"flavor {new.name} gives {gets} GB. Choose a flavor with no less."
+            f"flavor {new.name} gives {gets} GB. Choose a flavor with "
+            f"at least {has} GB."
         )
 
 

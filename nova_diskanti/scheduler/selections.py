@@ -12,15 +12,16 @@ from nova_diskanti.cloud.disks import Layout
 from nova_diskanti.scheduler.request import Request
 from nova_diskanti.scheduler.tentative_plan import Pick, TentativePlan
 
-#: Nodes of equal merit, in turn, provided that they are tight or are not.
+#: Equally good nodes, used in turn, and whether the tier is for tight ones: those
+#: that fit the instance only once.
 _Tier = tuple[deque[str], bool]
 
 
 class Selections:
-    """Chooses alternates from the room that a whole batch leaves.
+    """Chooses alternates from the capacity that a whole batch leaves free.
 
     Nothing is reserved for an alternate, and its drives cannot be chosen again
-    when it is needed. So hosts with room to spare come first, disks go on the
+    when it is needed. So hosts that would fit two come first, disks go on the
     emptiest drives, and instances take turns among equally good hosts. Few
     alternates are needed of many hosts, so a host is tried only when its turn comes.
     """
@@ -60,7 +61,7 @@ class Selections:
                     yield found[0]
 
     def _tiers(self, request: Request) -> list[_Tier]:
-        """Return every node twice: as if it had room to spare, and as if not."""
+        """Return every node twice: in a tier for tight nodes, and in one for others."""
         tentative = self._tentative
         scale = tentative.inputs.weights.scale(request)
         penalties = tentative.penalties(request, tentative.survey.offers[request.kind])
@@ -72,13 +73,13 @@ class Selections:
                 else tentative.survey.costs(node)[0]
             )
             for tight in (False, True):
-                # A weight that comes before any cost comes before spare room too.
+                # A weight that outranks any cost outranks free capacity too.
                 merit = penalty.cost // scale, tight, cost + penalty.cost, penalty.rank
                 tiers[merit].append(node)
         return [(tiers[merit], merit[1]) for merit in sorted(tiers)]
 
     def _propose(self, pick: Pick, node: str) -> tuple[Pick, bool] | None:
-        """Return a pick on a node that has room, and whether that is all its room."""
+        """Return a pick on a node, if one fits, and whether a second would not."""
         tentative, request = self._tentative, pick.request
         # Requests of a kind have the same sizes on drives, but not the same disks.
         key = request.kind, request.layout, node

@@ -26,7 +26,7 @@ class Solving:
         self.count = 0
         self.seconds = 0.0
         #: The largest share of the cost a solve added that it might have saved.
-        #: A plan that follows the forecast proves nothing, so its share is all.
+        #: A plan that follows the forecast has no bound, so its share is 1.
         self.gap = 0.0
 
     def solve(self, problem: Problem, penalties: Penalties) -> Plan:
@@ -41,7 +41,9 @@ class Solving:
                 plan = self._worker.solve(job, CONF.diskanti.solve_grace)
             except WorkerFailed as error:
                 LOG.warning(
-                    "Falling back to the greedy plan, as driver %s gave none: %s",
+                    "Falling back to the greedy plan for this batch, which may cost "
+                    "more. If this recurs, run `nova-diskanti-status upgrade check`. "
+                    "Driver %s gave no plan: %s",
                     self.driver,
                     error,
                 )

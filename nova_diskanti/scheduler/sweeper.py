@@ -1,7 +1,7 @@
-"""Removing the claims of requests whose answer never reached the conductor.
+"""Removing the allocations of requests whose answer never reached the conductor.
 
 Their scheduler was killed, or its answer was lost, or it could not reach Placement
-to take them back. Any process can do this for any other. The conductor does it
+to release them. Any process can do this for any other. The conductor does it
 itself for a resize and for a cold or live migration.
 """
 
@@ -38,12 +38,17 @@ class Sweeper:
         self._since: dict[str, datetime.datetime] = {}
 
     def sweep(self, context: Any) -> int:
-        """Return how many claims were removed."""
+        """Return how many allocations were removed."""
         started, removed = timeutils.utcnow(), 0
         every = {cell.uuid: cell for cell in objects.CellMappingList.get_all(context)}
         answers, errors = gather(every.values(), self._suspects, _CELL_SECONDS)
         for uuid, error in errors.items():
-            LOG.warning("Cell %s is swept later: %s", every[uuid].identity, error)
+            LOG.warning(
+                "Cannot check cell %s for the allocations of failed requests. This "
+                "will be retried: %s",
+                every[uuid].identity,
+                error,
+            )
         for uuid, suspects in answers.items():
             # A build that reached the conductor twice can be in two cells.
             cell_of = abandoned_requests.cells_of(context, suspects) if suspects else {}
@@ -53,7 +58,10 @@ class Sweeper:
                     removed += _release(context, every[uuid], instance)
                 except Exception as failure:
                     LOG.warning(
-                        "A claim is swept later: %s", failure, instance_uuid=instance
+                        "Cannot check for or remove the allocation of a failed "
+                        "request. This will be retried: %s",
+                        failure,
+                        instance_uuid=instance,
                     )
                     failures += 1
                     if not outage.is_up():
@@ -63,7 +71,7 @@ class Sweeper:
         return removed
 
     def _suspects(self, context: Any) -> list[str]:
-        """Return the instances of a cell that may hold such a claim."""
+        """Return the instances of a cell that may have such an allocation."""
         filters: dict[str, Any] = {
             "changes-since": self._since.get(context.cell_uuid, self._first)
         }
@@ -78,16 +86,16 @@ class Sweeper:
                 for move in objects.MigrationList.get_by_filters(context, unscheduled)
                 if move.created_at > oldest
             ]
-        # Deleted ones too: Nova may not have freed their claims either.
+        # Deleted ones too: Nova may not have freed their allocations either.
         found = objects.InstanceList.get_by_filters(context, filters, expected_attrs=[])
         return list({i.uuid for i in found} | {move.instance_uuid for move in moves})
 
 
 def _release(context: Any, cell: Any, uuid: str) -> bool:
-    """Read Placement, then Nova, and write only over what was read.
+    """Remove what an instance should not hold, and say whether there was any.
 
-    Nova records an operation before it claims. So a new claim is either seen with
-    its operation, or changes the consumer's generation.
+    Placement is read before Nova, which records an operation before it claims. So a
+    new claim is either seen with its operation, or changes the consumer's generation.
     """
     placement = Placement()
     consumer = placement.consumer(uuid)
@@ -103,7 +111,10 @@ def _release(context: Any, cell: Any, uuid: str) -> bool:
         return False
     kept = {provider: held[provider] for provider in held.keys() - leaked}
     placement.rewrite({uuid: consumer | {"allocations": kept}})
-    LOG.warning("Deleted the claim that a failed request left.", instance_uuid=uuid)
+    LOG.warning(
+        "Removed the allocation that a failed request left. No action is needed.",
+        instance_uuid=uuid,
+    )
     return True
 
 
@@ -123,10 +134,10 @@ def _leaked(uuid: str, held: Collection[str], context: Any) -> set[str]:
     # An evacuation ends its task before it records the new host.
     if any(move.status == "pre-migrating" for move in moves):
         return set()
-    # One may have ended since the instance was read, and that changes no claim.
+    # One may have ended since the instance was read, and that changes no allocation.
     instance = objects.Instance.get_by_uuid(context, uuid, expected_attrs=[])
     hosts = {instance.host} | {m.source_compute for m in moves if m.status == "done"}
     nodes = objects.ComputeNodeList.get_all_by_uuids(context, list(held))
     if instance.host not in {node.host for node in nodes}:
-        return set()  # Something else is wrong, which is for the audit.
+        return set()  # Another fault, which `nova-diskanti audit` reports.
     return {node.uuid for node in nodes if node.host not in hosts}

@@ -35,11 +35,12 @@ class Pick:
 
 @dataclass(frozen=True)
 class PlanInputs:
-    """What every draft of a batch starts from.
+    """What every tentative plan of a batch starts from.
 
     ``claimed`` are picks of this batch that Placement counts already and Nova does
-    not. ``barred`` are nodes on which a request's claims keep failing. ``forecast_classes``
-    are resource classes that the forecast needs, beyond vCPUs and RAM.
+    not. ``barred`` are nodes on which a request's claims keep failing.
+    ``forecast_classes`` are the resource classes that the forecast needs, beyond vCPUs
+    and RAM.
     """
 
     survey: Survey
@@ -51,11 +52,11 @@ class PlanInputs:
 
 
 class TentativePlan:
-    """Picks that hold together.
+    """Picks that are valid together.
 
     The model knows sums of resources. It knows nothing of NUMA cells, of which
-    device provides what, or of an operator's own filter. So a plan enters a draft
-    one instance at a time, each checked against those before it.
+    device provides what, or of an operator's own filter. So the engine's plan is
+    taken one instance at a time, each checked against those before it.
     """
 
     def __init__(self, inputs: PlanInputs, picks: Iterable[Pick] = ()) -> None:
@@ -114,7 +115,7 @@ class TentativePlan:
         return nodes
 
     def penalties(self, request: Request, nodes: Collection[str]) -> dict[str, Penalty]:
-        """Compare nodes by weight, for the request's next instance."""
+        """Return each node's penalty by weight, for the request's next instance."""
         members = {}
         if request.policy is not None:
             itself = set(self.missing(request)[:1])
@@ -124,7 +125,7 @@ class TentativePlan:
     def propose(
         self, request: Request, instance: str, node: str, disks: Sequence[int]
     ) -> Pick | None:
-        """Return a pick with the given drives, unless filters or room forbid it."""
+        """Return a pick with the given drives, if it passes the filters and fits."""
         if not (found := self._find(request, node)):
             return None
         offer, allocation = found
@@ -138,7 +139,7 @@ class TentativePlan:
         return Pick(request, instance, offer, allocation)
 
     def take(self, request: Request, node: str, disks: Sequence[int]) -> bool:
-        """Place the request's next instance, or say that it may not go there."""
+        """Place the request's next instance, or return False if it may not go there."""
         instance = self.missing(request)[0]
         if not self.admitted(request, instance, [node]):
             return False
@@ -167,7 +168,10 @@ class TentativePlan:
             return self.survey.filter(request, [now]).get(offer.uuid)
         except Exception:
             LOG.exception(
-                "Filtering %s failed.", offer.host, instance_uuid=request.instances[0]
+                "Filtering failed for host %s, so this request skips that host. "
+                "Fix the filter that raised this error.",
+                offer.host,
+                instance_uuid=request.instances[0],
             )
             return None
 
@@ -177,7 +181,7 @@ class TentativePlan:
         self._consume(pick)
 
     def _consume(self, pick: Pick) -> None:
-        """Show the filters a pick, as Nova does, but on a copy of the host's state."""
+        """Consume a pick as Nova does, but from a copy of the host's state."""
         before = self._changed.get(pick.node, self.survey.states[pick.node])
         spec = pick.request.spec
         state = consumed(before, pick.offer, spec, pick.allocation, pick.instance)

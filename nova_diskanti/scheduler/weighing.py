@@ -27,8 +27,8 @@ REPLACED = (
 #: Nova's default multiplier for I/O operations. In full it would start an idle host
 #: whenever those in use are building, so this much of it only breaks ties.
 _IO_OPS_DEFAULT = -1.0
-#: What a host loses while a pass empties it: more than any ordinary weight, and less
-#: than Nova's default for failed builds and for leaving a cell.
+#: The weight that a host loses while a pass empties it: above any ordinary one, and
+#: below Nova's default for failed builds and for leaving a cell.
 _EMPTYING_WEIGHT = 1e5
 #: An infinite weight counts as this, so that differences are numbers.
 _LARGEST = 1e100
@@ -47,7 +47,7 @@ def weigh(
     """Weigh host states as Nova does, and return their weights by node UUID.
 
     Nova's own loop formats a log record for each host and weigher. This one logs only
-    the raw weights, and passes over a weigher that tells no hosts apart, as most do.
+    the raw weights, and skips a weigher that gives all hosts one weight, as most do.
     """
     if len(hosts) < 2:
         return {host.uuid: Weight() for host in hosts}
@@ -74,7 +74,7 @@ def weigh(
 
 
 def finite(weight: float) -> float:
-    """Aggregate metadata can give a multiplier of "inf" or "nan"."""
+    """Clamp a weight, as aggregate metadata can set "inf" or "nan" as multiplier."""
     return 0 if math.isnan(weight) else max(-_LARGEST, min(_LARGEST, weight))
 
 

@@ -1,7 +1,7 @@
 """The process in which batches are solved, and the service's handle on it.
 
-A solver is native code that can hold the interpreter, crash or overrun. Apart
-from the service it does none of that to RPC and heartbeats, and it can be killed.
+A solver is native code that can hold the GIL, crash or overrun. In a process of its
+own it cannot stop RPC and heartbeats, and it can be killed.
 It is a fresh interpreter, since neither threads nor eventlet survive a fork.
 """
 
@@ -41,7 +41,7 @@ class Job(NamedTuple):
 
 
 class Worker:
-    """A solver process that is reused for as long as it behaves."""
+    """A solver process that is reused until it crashes or overruns."""
 
     def __init__(self, cache_dir: str | None) -> None:
         self._command = [sys.executable, "-P", "-m", __name__, cache_dir or ""]
@@ -53,7 +53,7 @@ class Worker:
         return self._running[0].pid if self._running else None
 
     def start(self) -> socket.socket:
-        """Make sure of a process, without waiting for it to be ready."""
+        """Start the process unless it runs, and return its socket without waiting."""
         if self._running is None or self._running[0].poll() is not None:
             self.stop()
             ours, theirs = socket.socketpair()

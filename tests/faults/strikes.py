@@ -48,7 +48,7 @@ def kill_solver(load, scheduler):
     """Kill it while it has a batch."""
 
     def fell_back():
-        return "gave none: it crashed (status -9" in scheduler.log
+        return "gave no plan: it crashed (status -9" in scheduler.log
 
     def solving():
         return scheduler.step()[0] == "Solving"

@@ -104,8 +104,8 @@ def test_every_request_ends_well_through_four_faults(cloud, load):
     print(f"\n{len(servers)} requests:", dict(ends))
     for each in both:
         counts = {field: each.total(field) for field in ("placed", "conflicts")}
-        counts["gave way in a group"] = each.log.count("Giving way to")
-        counts["gave way for room"] = each.log.count("the same room twice")
+        counts["released for a group"] = each.log.count("breaks the policy of")
+        counts["released for capacity"] = each.log.count("A concurrent claim has put")
         print(f"{each.service.name}:", counts)
         assert counts["placed"]
     assert one.scrape()["diskanti_fallbacks_total"] >= 1
@@ -120,7 +120,7 @@ def test_every_request_ends_well_through_four_faults(cloud, load):
             assert not load.placement.get(f"/allocations/{uuid}")["allocations"]
 
     eventually(swept, interval=3)
-    assert any(f"{orphan}] Deleted the claim" in each.log for each in both)
+    assert any(f"{orphan}] Removed the allocation" in each.log for each in both)
 
     held = checks.claims_within_capacity(load.placement)
     checks.claims_match(servers, held)

@@ -43,7 +43,7 @@ def test_a_server_in_error_is_repaired_only_if_its_guest_runs(site, cloud):
     assert site.states() == {"alive": "ACTIVE", "dead": "ERROR", "resident": "ACTIVE"}
     assert cloud.claims(alive["id"]) == before
     assert "reset to active" in notes["alive"]
-    assert "needs an operator" in notes["dead"]
+    assert "repair its state by hand" in notes["dead"]
     (left,) = (m for m in cloud.api.get_migrations() if cloud.claims(m["uuid"]))
     assert left["instance_uuid"] == dead["id"]
     Placement().give_back(left["uuid"], dead["id"])

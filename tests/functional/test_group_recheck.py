@@ -54,7 +54,7 @@ def test_races_refuse_no_one_and_break_no_group(start_cloud):
     assert sorted(map(host_of, servers)) == ["a", "b"]
     clear(*servers)
 
-    # On MySQL, Placement can grant the same room to two claims that meet.
+    # On MySQL, Placement can grant two concurrent claims that do not both fit.
     drives = [f"a_DISKANTI_{index}" for index in range(3)]
 
     def stretch(ratio):
@@ -74,10 +74,10 @@ def test_races_refuse_no_one_and_break_no_group(start_cloud):
     competitors.append(overcommit)
     server = cloud.boot("f")
     assert host_of(server) == "b"
-    assert "Placement has granted the same room twice" in cloud.log
+    assert "resource provider of host a over capacity" in cloud.log
     clear(server)
 
-    # The rival's member joins the group after our request has left the conductor.
+    # Another scheduler's member joins the group after our request was sent.
     for policy, theirs, ours in ("anti-affinity", "a", "b"), ("affinity", "c", "c"):
         group = cloud.api.post_server_groups({"name": "g", "policy": policy})["id"]
 

@@ -144,7 +144,7 @@ def test_a_cell_that_hangs_costs_only_its_own_hosts(start_cloud, monkeypatch):
         # What fits only there waits for the cell, as with stock Nova.
         log = len(cloud.log)
         large = cloud.create("large")
-        wait_for(lambda: "leave their batch" in cloud.log[log:], "it to wait")
+        wait_for(lambda: "a separate batch" in cloud.log[log:], "it to wait")
         over.set()
         assert host_of(cloud.built(large)) == "far"
 

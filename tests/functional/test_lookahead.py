@@ -14,13 +14,13 @@ from .probes import batches
 
 def restart(cloud):
     """Replace the scheduler, and wait until it has rebuilt its history."""
-    started = cloud.log.count("The forecast starts from")
+    started = cloud.log.count("forecast starts from")
     cloud.scheduler.kill()
     cloud.scheduler = cloud.runtime.start_service(
         "scheduler", manager=embedded.DISKANTI
     )
     embedded.wait_for(
-        lambda: cloud.log.count("The forecast starts from") > started, "the history"
+        lambda: cloud.log.count("forecast starts from") > started, "the history"
     )
 
 
@@ -68,6 +68,6 @@ def test_a_cell_that_is_down_at_start_is_left_out_of_the_forecast(start_cloud):
     with mock.patch.object(objects.InstanceList, "get_by_filters", listing):
         restart(cloud)
 
-    assert f"leaves out cell {down.uuid}" in cloud.log
-    assert "starts from 1 instances" in cloud.log
+    assert f"Cell {down.uuid} did not answer, so the flavor" in cloud.log
+    assert "starts from 1 servers" in cloud.log
     assert base.host_of(cloud.boot("f")) == "b"

@@ -36,7 +36,7 @@ def test_a_full_queue_refuses_at_once_and_the_metrics_show_it(start_cloud):
         held = [cloud.create("f"), cloud.create("f")]
         wait_for(lambda: scrape(port)["diskanti_queue_depth"] == 2, "a full queue")
         assert "queue is full" in cloud.built(cloud.create("f"))["fault"]["message"]
-        assert "all that [diskanti] max_queue_size allows" in cloud.log
+        assert "raise [diskanti] max_queue_size" in cloud.log
 
     assert [host_of(cloud.built(server)) for server in held] == ["a", "a"]
     seen = scrape(port)

@@ -248,7 +248,7 @@ def test_groups_hardware_and_wrong_claims_that_tie_a_server(cloud):
     assert objection(alone) is None
     for server, words in {
         tied: "affinity group affinity ties it",
-        spaced: "crowd soft-anti-affinity",
+        spaced: "another member of soft-anti-affinity",
         shared: "a share",
         accelerated: "an accelerator",
         encrypted: "encrypted memory",
