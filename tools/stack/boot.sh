@@ -4,7 +4,7 @@
 set -euo pipefail
 name=$1 folder=$2 venv=$3
 
-# /proc is still the host's, so this is the number by which the host knows us.
+# /proc is still the host's, so this is our PID on the host.
 read -r -a stat </proc/self/stat
 echo "${stat[0]} ${stat[21]}" >"$folder/init"
 

@@ -89,7 +89,7 @@ class Cloud:
         hub = partial(self.controller.run, "ip", "link")
         hub("add", "eth0", "type", "bridge")
         for name, compute in self.computes.items():
-            # By the host's process numbers, so not from inside a node.
+            # This uses the host's PIDs, so not from inside a node.
             pair = f"{name} netns {self.controller.pid} type veth"
             peer = f"peer name eth0 netns {compute.pid}"
             subprocess.run(

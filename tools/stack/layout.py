@@ -32,7 +32,7 @@ DRIVES = {
     "compute2": {"e": 7, "f": 9, "g": 11, "h": 14},
 }
 
-# No secret: only root can enter the network that it is good on.
+# No secret: only root can enter the network on which it is valid.
 PASSWORD = "diskanti"
 REGION = "RegionOne"
 IMAGE = "guest"

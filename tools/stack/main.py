@@ -91,7 +91,7 @@ def _new_cloud(
     """A cloud that outlives the block only if asked to, and if all went well."""
     if any(node.up for node in cloud.nodes):
         raise StackError("This checkout's cloud is already up: run `make unstack`.")
-    cloud.destroy()  # The files of one that ended with the machine.
+    cloud.destroy()  # Delete the files of a cloud that a reboot ended.
     with _step("Installing"):
         image = install.install()
     kept = False
@@ -163,7 +163,7 @@ def _step(title: str) -> Iterator[None]:
 
 
 def _print_trouble() -> None:
-    """The logs are about to go with the cloud."""
+    """Print each log's last errors, before the logs are deleted with the cloud."""
     for log in sorted(layout.LOGS.glob("*.log")):
         lines = log.read_text(errors="replace").splitlines()
         if trouble := list(filter(_TROUBLE.search, lines))[-_LOG_LINES:]:

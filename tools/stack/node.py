@@ -49,7 +49,7 @@ class Node:
         try:
             signal.pidfd_send_signal(handle, signal.SIGKILL)
             if not select.select([handle], [], [], 60)[0]:
-                raise StackError(f"{self.name} (process {pid}) does not end.")
+                raise StackError(f"{self.name} (PID {pid}) survived SIGKILL for 60 s.")
         finally:
             os.close(handle)
 
@@ -59,7 +59,7 @@ class Node:
 
     @property
     def pid(self) -> int:
-        """The host's number for the node's first process."""
+        """The PID on the host of the node's first process."""
         pid = self._find_init()
         if pid is None:
             raise StackError(f"{self.name} is not up: run `make stack`.")
@@ -114,7 +114,7 @@ class Node:
         return Service(self, name)
 
     def _find_init(self) -> int | None:
-        """The start time tells our process from a later one with its number."""
+        """Return the first process's PID; its start time rules out a reused PID."""
         try:
             pid, started = (self._folder / "init").read_text().split()
             stat = Path("/proc", pid, "stat").read_text().rpartition(")")[2].split()

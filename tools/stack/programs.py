@@ -1,4 +1,4 @@
-"""How each service is started, and how to tell that it serves."""
+"""How each service is started, and how to tell that it is ready."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field

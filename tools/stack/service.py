@@ -3,25 +3,33 @@
 import subprocess
 import time
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING
+from pathlib import Path
+from typing import Protocol
 
 from tools.stack import layout
 from tools.stack.errors import StackError
 from tools.stack.programs import PROGRAMS
 
-if TYPE_CHECKING:
-    from tools.stack.node import Node
-
 Options = Mapping[str, Mapping[str, object]]
 
 _GRACE_SECONDS = 5
-_PATIENCE_SECONDS = 180
+_TIMEOUT_SECONDS = 180
+
+
+class Machine(Protocol):
+    """What a service needs of the node that it runs on."""
+
+    name: str
+
+    def path(self, path: str) -> Path: ...
+    def command(self, *argv: str, user: str, env: Mapping[str, str]) -> list[str]: ...
+    def run(self, *argv: str, check: bool) -> str: ...
 
 
 class Service:
-    """All that is known of it is in files, so a test can manage what `make` began."""
+    """Its state is all in files, so a test can manage one that `make` started."""
 
-    def __init__(self, node: "Node", name: str) -> None:
+    def __init__(self, node: Machine, name: str) -> None:
         self.node = node
         self.name = name
         self.log = layout.LOGS / f"{node.name}.{name}.log"
@@ -38,7 +46,7 @@ class Service:
 
     @property
     def pid(self) -> int | None:
-        """The node's number for the main process and its group, while it runs."""
+        """The main process's PID in the node, also its group's ID, while it runs."""
         try:
             pid = int(self.node.path(self._pid_file).read_text())
         except (FileNotFoundError, ValueError):
@@ -54,7 +62,7 @@ class Service:
         if self.running:
             raise StackError(f"{self} is already running.")
         program = self._program
-        # The shell leads a new session, says its number, and becomes the service.
+        # The shell leads a new session, prints its PID, and becomes the service.
         detach = ("setsid", "--fork", "sh", "-c", 'echo $$; exec "$@" >&2', "sh")
         env = {**program.env, **_as_environment(options or {})}
         with self.log.open("ab") as log:
@@ -69,7 +77,7 @@ class Service:
             self.wait()
 
     def wait(self) -> None:
-        """Wait until the run that this object started serves."""
+        """Wait until the process that this object started is ready."""
         self._require(self._serves, "start")
 
     def stop(self, grace: float = _GRACE_SECONDS) -> None:
@@ -97,13 +105,13 @@ class Service:
 
     def _serves(self) -> bool:
         if not self.running:
-            raise StackError(f"{self} ended:\n{self._tail()}")
+            raise StackError(f"{self} exited before it was ready:\n{self._tail()}")
         if self._program.probe:
             return bool(self.node.run(*self._program.probe, check=False).strip())
         return self._program.ready in self._output()
 
     def _require(self, condition: Callable[[], bool], verb: str) -> None:
-        if not _comes_true(condition, _PATIENCE_SECONDS):
+        if not _comes_true(condition, _TIMEOUT_SECONDS):
             raise StackError(f"{self} did not {verb} in time:\n{self._tail()}")
 
     def _output(self) -> str:
