@@ -1,4 +1,4 @@
-"""Which drives a server has claimed, against where its host has the files."""
+"""Comparing each server's drive allocations with the files on its host."""
 
 import functools
 from collections import Counter
@@ -9,8 +9,8 @@ from nova_diskanti.audit.view import Server, View
 from nova_diskanti.cloud.disks import Layout
 from nova_diskanti.cloud.layouts import Disk, Leftover
 
-_ASK_HOST = "Only its host knows the drives: run the audit with --heal when it answers."
-_SPREAD = "Migrate the server, which gives its disks a drive each."
+_ASK_HOST = "Run the audit with --heal when the host can report the server's files."
+_SPREAD = "Migrate the server, which puts its disks on different drives."
 
 _LOST = (
     "Mount the drive again, or restore the file, and hard reboot the server. If the "
@@ -31,7 +31,7 @@ def judge(view: View) -> Iterator[Finding]:
 
 
 class _Check:
-    """One server at rest, on a node that has drives."""
+    """Checks one server that has no task running, on a node that has drives."""
 
     def __init__(self, view: View, server: Server) -> None:
         self._server = server
@@ -39,7 +39,7 @@ class _Check:
         self._ids = view.nodes[self._node].drives
         self._host = view.layouts.get(server.host or "")
         claim = view.claims.get(server.uuid, {}).get(self._node)
-        #: None while the rest of the claim is missing, which is mended first.
+        #: None while the allocation on the node is missing, which is healed first.
         self._gb_by_drive = dict(claim.legs) if claim and claim.amounts else None
         self._found = functools.partial(
             Finding, host=server.host, server=server.uuid, consumer=server.uuid
@@ -54,7 +54,8 @@ class _Check:
             )
         if layout is None:
             detail = "its flavor's diskanti: extra specs are invalid"
-            yield self._found(Kind.NOT_CHECKED, detail, "Resize the server.")
+            advice = "Resize the server to a flavor with valid extra specs."
+            yield self._found(Kind.NOT_CHECKED, detail, advice)
         elif self._host:
             disks = self._host.disks.get(self._server.uuid, {})
             yield from self._against_files(layout, disks)
@@ -65,13 +66,13 @@ class _Check:
         self, layout: Layout, gb_by_drive: dict[str, int]
     ) -> Iterator[Finding]:
         held, sizes = sorted(gb_by_drive.values()), sorted(layout.sizes)
-        detail = f"its disks need drives for {sizes} GB, and it has claimed {held}"
+        detail = f"its disks need drives for {sizes} GB; its allocations are {held}"
         if held == sizes:
             return
         if not held and not layout.needs_drives:
             advice = (
-                "These servers have claimed no drive. Only their hosts can tell "
-                "whether they are from before the driver, or have lost their claims."
+                "These servers have no drive allocation. Audit their hosts' files to "
+                "learn whether they predate the driver or have lost their allocations."
             )
             yield self._found(Kind.OFF_DRIVES, detail, advice)
         elif len(held) < len(sizes) and sum(held) == sum(sizes):
@@ -104,14 +105,14 @@ class _Check:
                 yield self._found(Kind.SHARED_DRIVE, detail, _ONTO_DRIVES)
             elif disks:
                 advice = (
-                    "These servers have their disks in the instance folder, as from "
-                    "before the driver. A migration puts them on drives, and so does "
+                    "These servers have their disks in the instance folder, as under "
+                    "Nova's own driver. A migration puts them on drives, and so does "
                     "a start with [diskanti] move_disks_on_start = onto-drives."
                 )
                 yield self._found(Kind.OFF_DRIVES, "no disk is on a drive", advice)
             yield from self._compare({})
         elif None in used or any(len(place) != 1 for place in places):
-            advice = "No claim can describe this. Migrate the server."
+            advice = "Migrate the server, which puts its disks on drives as allocated."
             yield self._found(Kind.SCATTERED_DISKS, _whereabouts(disks), advice)
         else:
             taken: Counter[str] = Counter()
@@ -122,7 +123,7 @@ class _Check:
             yield from self._compare(taken)
 
     def _compare(self, taken: Mapping[str, int]) -> Iterator[Finding]:
-        """Hold the claim to the GB that the files take, by drive id."""
+        """Compare the drive allocations with the GB that the disks take, by drive."""
         if self._gb_by_drive is None:
             return
         claimed = {
@@ -131,7 +132,7 @@ class _Check:
         if claimed == taken:
             return
         kind = Kind.WRONG_CLAIM if claimed else Kind.MISSING_CLAIM
-        detail = f"its disks take {_sizes(taken)}; it has claimed {_sizes(claimed)}"
+        detail = f"its disks take {_sizes(taken)}; it is allocated {_sizes(claimed)}"
         providers = {drive: provider for provider, drive in self._ids.items()}
         if taken.keys() <= providers.keys():
             gb_by_drive = tuple(
@@ -141,7 +142,7 @@ class _Check:
                 kind, detail, HEAL, remedy=SetDriveAllocations(self._node, gb_by_drive)
             )
         else:
-            advice = "Placement lacks one of its drives: list it in [diskanti] drives."
+            advice = "A drive has no resource provider. List it in [diskanti] drives."
             yield self._found(kind, detail, advice)
 
 

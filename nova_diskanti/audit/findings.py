@@ -25,7 +25,7 @@ class Kind(enum.StrEnum):
     FOREIGN_CLAIM = "foreign-claim"
 
 
-#: These are no faults.
+#: Kinds that are reported for information, and do not fail the audit.
 NOTES = frozenset({Kind.IN_PROGRESS, Kind.OFF_DRIVES, Kind.FOREIGN_CLAIM})
 
 HEAL = "Run the audit with --heal."
@@ -33,14 +33,14 @@ HEAL = "Run the audit with --heal."
 
 @dataclass(frozen=True)
 class Release:
-    """Drop what the consumer holds on these nodes; with none named, everything."""
+    """Delete the consumer's allocations on these nodes; with none named, all."""
 
     nodes: frozenset[str] = frozenset()
 
 
 @dataclass(frozen=True)
 class SetDriveAllocations:
-    """Make these the consumer's GB by drive, on one node."""
+    """Replace the consumer's drive allocations on one node: (provider, GB) pairs."""
 
     node: str
     gb_by_drive: tuple[tuple[str, int], ...]
@@ -48,7 +48,7 @@ class SetDriveAllocations:
 
 @dataclass(frozen=True)
 class GiveBack:
-    """Replace the server's claim with the one that its migration holds."""
+    """Replace the server's allocations with those that its migration holds."""
 
 
 Remedy = Release | SetDriveAllocations | GiveBack
@@ -61,7 +61,7 @@ class Finding:
     advice: str
     host: str | None = None
     server: str | None = None
-    #: Who holds the claim in Placement: the server, a migration, or a stranger.
+    #: The consumer in Placement: the server, a migration, or one unknown to Nova.
     consumer: str | None = None
     remedy: Remedy | None = None
 
@@ -95,7 +95,7 @@ class Report:
         return json.dumps(document, indent=2)
 
     def text(self) -> str:
-        """Group by what there is to do, with the verdict last."""
+        """Return the findings grouped by their advice, with a summary last."""
         groups = defaultdict(list)
         for one in self.notes:
             groups[f"Note, {one.kind}: {one.advice}"].append(one)

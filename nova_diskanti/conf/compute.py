@@ -19,9 +19,9 @@ OPTS = [
         "drive_reserved_gb",
         default=1,
         min=0,
-        help="The GB on each drive that are never given to instances, as room for "
-        "file system and qcow2 metadata. A higher ``reserved`` that you set on a "
-        "drive's provider in Placement is kept.",
+        help="The GB on each drive that are never given to instances, to leave "
+        "space for file system and qcow2 metadata. A higher ``reserved`` that you set "
+        "on a drive's provider in Placement is kept.",
     ),
     cfg.FloatOpt(
         "drive_allocation_ratio",
@@ -34,8 +34,8 @@ OPTS = [
         "move_disks_on_start",
         default="never",
         choices=[
-            ("never", "Disks stay where they are until their server moves."),
-            (ONTO_DRIVES, "Claim drives for the disks in the instance folder."),
+            ("never", "Disks stay where they are until their server migrates."),
+            (ONTO_DRIVES, "Move the disks in the instance folder onto drives."),
             (
                 OFF_DRIVES,
                 "Put disks back in the instance folder, as Nova's own driver needs "
@@ -43,7 +43,7 @@ OPTS = [
             ),
         ],
         help="Converts a host in place. When a server is started or hard rebooted, "
-        "its disks are first copied, and it stays down that long. If they cannot "
-        "be, it starts from where they are, and the log says why.",
+        "its disks are first copied, and it stays down that long. If the copy fails, "
+        "it starts with its disks where they are, and the log says why.",
     ),
 ]

@@ -13,8 +13,8 @@ OPTS = [
     cfg.BoolOpt(
         "apply",
         default=False,
-        help="Let the service migrate instances. Otherwise each pass only reports "
-        "what it would do. The command line goes by ``--apply`` alone.",
+        help="Let the service migrate servers. Otherwise each pass only reports "
+        "what it would do. The command line ignores this and needs ``--apply``.",
     ),
     cfg.FloatOpt(
         "interval",
@@ -54,7 +54,8 @@ OPTS = [
         "spare_hosts",
         default=0,
         min=0,
-        help="Keep room, on the hosts in use, to lose this many of them.",
+        help="Keep enough free capacity on the hosts in use to evacuate this many of "
+        "them.",
     ),
     cfg.StrOpt(
         "scope",
@@ -64,13 +65,13 @@ OPTS = [
         "cooldown",
         default=86400.0,
         min=0,
-        help="Seconds after a migration for which an instance is not moved again. "
+        help="Seconds after a migration for which a server is not moved again. "
         "A drain ignores this.",
     ),
     cfg.BoolOpt(
         "cold_migration",
         default=False,
-        help="Move stopped instances too, by cold migration. Otherwise they stay.",
+        help="Move stopped servers too, by cold migration. Otherwise they stay.",
     ),
     cfg.FloatOpt(
         "plan_seconds",
@@ -88,7 +89,8 @@ OPTS = [
         "max_per_host",
         default=1,
         min=1,
-        help="The most of those that one host takes part in, as source or target.",
+        help="The most migrations that a pass has running at once with one host as "
+        "their source or destination.",
     ),
     cfg.IntOpt(
         "max_failures",
@@ -109,14 +111,14 @@ OPTS = [
         "poll_interval",
         default=5.0,
         min=0.01,
-        help="Seconds between looks at a running migration.",
+        help="Seconds between checks of a running migration's status.",
     ),
     cfg.BoolOpt(
         "disable_emptied_hosts",
         default=False,
         help="Disable the compute service of each host that a pass empties, and "
-        "enable it again when ``headroom`` or ``spare_hosts`` runs short. Set one "
-        "of those too, or hosts come back only when the others are full.",
+        "enable it again when ``headroom`` or ``spare_hosts`` is not met. Set one "
+        "of those too, or hosts are enabled only when the others are full.",
     ),
     cfg.FloatOpt(
         "headroom_interval",

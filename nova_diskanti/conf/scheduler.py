@@ -51,7 +51,7 @@ OPTS = [
         "lookahead",
         default=True,
         help="Place small batches together with a forecast of the recent flavor "
-        "mix, which may start a host that is dearer now and cheaper once full. "
+        "mix, which may choose an empty host that costs more now and less once full. "
         "Turn it off to give each batch its own cheapest hosts, as on a cloud "
         "that has stopped growing. Only the ``comb`` driver uses a forecast.",
     ),
@@ -76,7 +76,7 @@ OPTS = [
         min=1,
         help="How often a request's claim may fail, with a fresh plan each time, "
         "before the request is refused. A claim does not count if it failed "
-        "because another scheduler had just taken the room.",
+        "because another scheduler had just claimed the same capacity.",
     ),
     cfg.FloatOpt(
         "placement_wait",

@@ -10,7 +10,7 @@ OPTS = [
         max=1e9,
         help="How the weighers of ``[filter_scheduler] weight_classes`` trade against "
         "cost. For each instance, a weight of 1 is worth this many times the cost of "
-        "the dearest host that it may use. At the default, a host that weighs 0.01 "
+        "the costliest host that it may use. At the default, a host that weighs 0.01 "
         "more is chosen whatever it costs. At 0.001, cost comes before weighers with "
         "a multiplier of 1, but not before those for failed builds and for cells. At "
         "0, weights only break ties. The RAM, CPU, disk and instance-count weighers "

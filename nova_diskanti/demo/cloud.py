@@ -28,7 +28,7 @@ T = TypeVar("T")
 
 _CONFIG: Config = {
     "DEFAULT": {
-        # What a host is given is what it can hold.
+        # No overcommit, and nothing reserved: capacity equals the hardware.
         "initial_cpu_allocation_ratio": 1.0,
         "initial_ram_allocation_ratio": 1.0,
         "initial_disk_allocation_ratio": 1.0,
@@ -209,7 +209,7 @@ class EmbeddedCloud:
 
     def settle(self) -> list[Json]:
         """Wait until no server is being built or changed, and return them all."""
-        wait_for(self.runtime.at_rest, "the servers to come to rest")
+        wait_for(self.runtime.at_rest, "the servers' tasks to end")
         return list(self.api.get_servers())
 
     def placement_get(self, path: str) -> Json:
@@ -226,10 +226,10 @@ class EmbeddedCloud:
         return {provider["uuid"]: provider for provider in listing}
 
     def claims(self, consumer: str) -> dict[str, dict[str, int]]:
-        """What a server or migration holds in Placement, by provider name."""
+        """Return a server's or migration's allocations, by provider name."""
         providers = self.providers()
         held = self.placement_get(f"/allocations/{consumer}")["allocations"]
-        return {providers[uuid]["name"]: leg["resources"] for uuid, leg in held.items()}
+        return {providers[uuid]["name"]: one["resources"] for uuid, one in held.items()}
 
     def drives(self, consumer: str) -> dict[tuple[str, int], int]:
         """The GB that a server or migration holds, by host and drive index."""

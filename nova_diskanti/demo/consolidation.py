@@ -1,4 +1,4 @@
-"""Servers leave the demo's cloud, and one pass consolidates the rest."""
+"""Deleting some of the demo's servers, and consolidating the rest in one pass."""
 
 import tempfile
 from collections.abc import Callable, Collection
@@ -10,7 +10,7 @@ from nova_diskanti.demo.cloud import EmbeddedCloud
 
 
 def configure(cloud: EmbeddedCloud, folder: Path) -> None:
-    """Keep records and locks in ``folder``, and suit moves that take no time."""
+    """Keep records and locks in ``folder``, and poll often: fake moves are fast."""
     options = {
         "record_dir": str(folder / "passes"),
         "coordination_url": (folder / "locks").as_uri(),

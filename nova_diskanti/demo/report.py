@@ -66,7 +66,7 @@ def placements(servers: Iterable[Server]) -> str:
 
 
 def comparison(scenario: Scenario, runs: Mapping[str, Sequence[Server]]) -> str:
-    """Each run's cost, with what it built: refusing servers is cheap."""
+    """Tabulate each run's cost and servers built, as building fewer costs less."""
     return _costs(["Scheduler", "Servers built"], scenario, runs)
 
 

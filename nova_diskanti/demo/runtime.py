@@ -1,8 +1,8 @@
-"""Nova's own test scaffolding, made fit to run outside a test runner.
+"""Nova's own test scaffolding, adapted to run outside a test runner.
 
 Nova ships its SQLite databases, in-memory message bus and stand-ins for
 Glance, Neutron and Cinder as fixtures of a ``TestCase``. This is the only
-module that knows it.
+module that depends on that.
 """
 
 import contextlib
@@ -23,7 +23,7 @@ from nova.tests.functional import fixtures as functional_fixtures
 
 _UNSCHEDULED = sqlalchemy.text("SELECT 1 FROM build_requests")
 # A cross-cell resize leaves a hidden copy that keeps its last task state.
-# A deletion ends its task before it frees the claims and then the record.
+# A deletion ends its task before it deletes the allocations and then the record.
 # An evacuation ends its task before it records the new host.
 _CHANGING = sqlalchemy.text(
     "SELECT 1 FROM instances WHERE deleted = 0 AND NOT hidden"

@@ -173,7 +173,7 @@ def booted(
                 specs=kind.stock_specs() if stock else kind.diskanti_specs(),
             )
         cloud.burst(scenario.arrivals())
-        # A move comes alone, and must not wait for a burst to fill its batch.
+        # A migration is a single request, and must not wait for a full batch.
         if batching := contender.config.get("diskanti"):
             cloud.runtime.reset_flags(*batching, group="diskanti")
         yield cloud
