@@ -14,19 +14,22 @@ from oslo_log import log as logging
 LOG = logging.getLogger(__name__)
 
 THREAD_NAME = "diskanti-background"
-_PATIENCE = 300
-_PAUSES = 0.02, 2
+_TIMEOUT_SECONDS = 300
+_PAUSE_SECONDS = 0.02, 2
 
 
 class Background:
     def __init__(self) -> None:
         self._stopping = threading.Event()
 
-    def retry(self, what: str, attempt: Callable[[], bool]) -> None:
-        """Call ``attempt`` in a thread until it returns True, for five minutes."""
+    def retry(self, what: str, attempt: Callable[[], bool], advice: str) -> None:
+        """Call ``attempt`` in a thread until it returns True, for five minutes.
+
+        If it raises or time runs out, log ``what`` failed, and the ``advice``.
+        """
         threading.Thread(
             target=contextvars.copy_context().run,
-            args=(self._run, what, attempt),
+            args=(self._run, what, attempt, advice),
             name=THREAD_NAME,
             daemon=True,
         ).start()
@@ -34,16 +37,16 @@ class Background:
     def stop(self) -> None:
         self._stopping.set()
 
-    def _run(self, what: str, attempt: Callable[[], bool]) -> None:
-        shortest, longest = _PAUSES
+    def _run(self, what: str, attempt: Callable[[], bool], advice: str) -> None:
+        shortest, longest = _PAUSE_SECONDS
         start = time.monotonic()
-        while (waited := time.monotonic() - start) < _PATIENCE:
+        while (waited := time.monotonic() - start) < _TIMEOUT_SECONDS:
             if self._stopping.wait(min(max(shortest, waited / 20), longest)):
                 return
             try:
                 if attempt():
                     return
             except Exception:
-                LOG.exception("Cannot %s.", what)
+                LOG.exception("Cannot %s. %s", what, advice)
                 return
-        LOG.warning("Cannot %s: Nova has not ended the operation.", what)
+        LOG.warning("Cannot %s: Nova's operation is still running. %s", what, advice)

@@ -1,9 +1,9 @@
-"""Checking, before a new claim is used, that Placement has not granted its room twice.
+"""Checking new allocations for providers that concurrent claims put over capacity.
 
 The conductor's claim of an alternate and the claims of stock nova-scheduler have no
-other check. Placement grants nothing on a provider that is over capacity already, so
-a new claim there has met a rival. Old claims are never checked: an operator may have
-lowered a ratio under them.
+other check. Placement refuses a claim on a provider that is already over capacity, so
+a new allocation there raced with another. Old allocations are never checked: an
+operator may since have lowered the allocation ratio.
 """
 
 import threading
@@ -24,11 +24,11 @@ from nova_diskanti.exception import DiskantiError
 CONF = nova.conf.CONF
 LOG = logging.getLogger(__name__)
 
-#: Long enough for Nova to remove the claim of an instance that was refused.
+#: Long enough for Nova to remove the allocations of an instance that was refused.
 _REMOVAL_SECONDS = 120
 
-#: When each instance was refused. Rivals for a host are checked by its one process,
-#: so the first gives way and the second does not count the first one's claim.
+#: When each instance was refused. One process checks both instances of a race, so it
+#: refuses the first, and leaves that one's allocations out when it checks the second.
 _REFUSED: dict[str, float] = {}
 _LOCK = threading.Lock()
 
@@ -43,16 +43,16 @@ class OverCapacity(exception.ComputeResourcesUnavailable, DiskantiError):
 def before_spawn(instance: Any, allocations: Mapping[str, Any], node: str) -> None:
     """Check a build, an unshelve or an evacuation to ``node``, but not a rebuild."""
     if instance.vm_state in (vm_states.BUILDING, vm_states.SHELVED_OFFLOADED):
-        require_room(instance, allocations)
+        require_capacity(instance, allocations)
     elif instance.host != CONF.host:
-        # An evacuation's claim holds its source too.
-        require_room(instance, allocations, node)
+        # An evacuation's allocations include its source host.
+        require_capacity(instance, allocations, node)
 
 
-def require_room(
+def require_capacity(
     instance: Any, allocations: Mapping[str, Any], node: str | None = None
 ) -> None:
-    """Raise OverCapacity if the instance must give way. ``node`` names one tree."""
+    """Raise OverCapacity if a provider, in ``node``'s tree if given, is overused."""
     _REFUSED.pop(instance.uuid, None)
     try:
         placement = Placement()
@@ -63,8 +63,13 @@ def require_room(
         for provider in sorted(providers):
             _check(placement, instance, provider, allocations[provider]["resources"])
     except ApiError as error:
-        # Stock Nova would go on, and a double grant is far rarer than this.
-        LOG.warning("Capacity is not checked: %s", error, instance=instance)
+        # Stock Nova would go on, and the race is far rarer than a failed request.
+        LOG.warning(
+            "Going on without checking this server's allocations against capacity: "
+            "%s. nova-diskanti audit shows any provider that is over capacity.",
+            error,
+            instance=instance,
+        )
 
 
 def _check(
@@ -87,6 +92,6 @@ def _check(
             if used > (limit := exceeded[resource].capacity):
                 _REFUSED[instance.uuid] = now
                 raise OverCapacity(
-                    f"{name} has {used} {resource} claimed of {limit}, as "
-                    "Placement has granted the same room twice; try again"
+                    "two requests claimed the same capacity; try again "
+                    f"({name} has {used} {resource} claimed of {limit})"
                 )

@@ -1,4 +1,4 @@
-"""Which drive each disk belongs on, from what the scheduler claimed."""
+"""Which drive each disk belongs on, according to the instance's allocations."""
 
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any
@@ -28,30 +28,30 @@ def assign(
 ) -> dict[str, str]:
     """Return each disk's drive id; nothing if no drive of that host is claimed.
 
-    ``drive_ids`` has one host's drives by provider, as an evacuation's claim holds
-    two hosts. ``present`` names the disks that a moving instance has.
+    ``drive_ids`` has one host's drives by provider, as an evacuation has allocations on
+    two hosts. ``present`` names the disks that a migrating instance has.
     """
-    legs = {p: gb for p, gb in drives.legs(allocations).items() if p in drive_ids}
-    if not legs:
+    drive_gb = {p: gb for p, gb in drives.legs(allocations).items() if p in drive_ids}
+    if not drive_gb:
         return {}
-    found = {disk: drive_ids[p] for disk, p in wanted.assign(legs).items()}
+    found = {disk: drive_ids[p] for disk, p in wanted.assign(drive_gb).items()}
     has, claimed = _ephemeral(present), _ephemeral(found)
     if not has or has == claimed:
         return found
-    # Stock Nova built it, and paid no heed to diskanti:ephemeral_disks.
-    if len(legs) > 1:
+    # Stock Nova built it, and ignored diskanti:ephemeral_disks.
+    if len(drive_gb) > 1:
         raise disks.InvalidLayout(
-            f"the instance has {len(has)} ephemeral disks where its flavor asks for "
+            f"the server has {len(has)} ephemeral disks where its flavor asks for "
             f"{len(claimed)}; resize it to a flavor with diskanti:ephemeral_disks="
             f"{len(has)}"
         )
-    return dict.fromkeys(sorted(found.keys() - claimed | has), drive_ids[min(legs)])
+    return dict.fromkeys(sorted(found.keys() - claimed | has), drive_ids[min(drive_gb)])
 
 
 def require_sent(
     context: Any, instance: Any, flavor: Any, sent: Collection[str]
 ) -> None:
-    """Raise DiskMissing if a move's source leaves out a disk that Nova would remake.
+    """Raise DiskMissing if the source omits a disk, which Nova would recreate blank.
 
     ``flavor`` is the one that the instance has on the source.
     """
@@ -63,22 +63,27 @@ def require_sent(
         unsent |= _ephemeral(has)
     if unsent:
         raise DiskMissing(
-            f"The source host sends no file for {', '.join(sorted(unsent))}, as "
-            "happens when its [libvirt] images_type is rbd or lvm. The data is still "
-            "there; move the server only to a host with that same images_type."
+            "The disks are still on the source host, whose [libvirt] images_type may "
+            "be rbd or lvm. Migrate the server only to a host with the same "
+            f"images_type. The source sends no file for {', '.join(sorted(unsent))}."
         )
 
 
-def restore(client: Any, context: Any, instance: Any, migration: Any) -> None:
-    """Fail an interrupted move, and give the instance back its claim on the source.
+def fail_migration(client: Any, context: Any, instance: Any, migration: Any) -> None:
+    """Fail a migration, and give the instance back its allocations on the source.
 
-    Nova restarts the guest there, but leaves it holding the destination's drives.
+    Nova restarts the guest there, but leaves its allocations on the destination.
     """
     try:
         client.move_allocations(context, migration.uuid, instance.uuid)
     except (exception.NovaException, keystone_exceptions.ClientException):
-        # The guest's disks must come back even so.
-        LOG.exception("Cannot restore the claim on this host.", instance=instance)
+        # Not raised: the caller must still restore the guest's disks.
+        LOG.exception(
+            "Cannot move the server's allocations back to this host after migration "
+            "%s failed. Run nova-diskanti audit --heal.",
+            migration.uuid,
+            instance=instance,
+        )
     migration.status = "error"
     migration.save()
 

@@ -32,20 +32,23 @@ def claim(
         consumer = placement.consumer(uuid)
         held, ids = consumer["allocations"], dict(tree.drives)
         if node not in held:
-            raise DriveError("it has no claim on this host; run nova-diskanti audit")
+            raise DriveError(
+                "The server has no allocation on this host, so no drive can be claimed "
+                "for it. Run nova-diskanti audit --heal, then try again."
+            )
         if ids.keys() & held.keys():
             return dict(held)
         held = drives.with_legs(held, ids, _emptiest(tree, layout))
-        claims.assign(layout, held, ids, present)  # It refuses what cannot be placed.
-        # Another guest's start, or the scheduler, may have got in between.
+        claims.assign(layout, held, ids, present)  # Raises on a bad layout.
+        # Another guest's start, or the scheduler, may have claimed since the read.
         with contextlib.suppress(Full, Stale):
             placement.rewrite({uuid: consumer | {"allocations": held}})
             return held
-    raise ApiError("Placement keeps refusing its claim for drives")
+    raise ApiError(f"Placement refused the claim for drives {_ATTEMPTS} times")
 
 
 def release(uuid: str, providers: Collection[str]) -> None:
-    """Give up what an instance holds on these drives."""
+    """Delete an instance's allocations on these drives."""
     placement = Placement()
     consumer = placement.consumer(uuid)
     held = drives.with_legs(consumer["allocations"], providers, {})
@@ -53,23 +56,27 @@ def release(uuid: str, providers: Collection[str]) -> None:
         placement.rewrite({uuid: consumer | {"allocations": held}})
 
 
-def check_room(home: Folder) -> None:
-    """Never fill instances_path: other guests' disks may be growing there."""
-    needed = sum(os.stat(home.path / disk).st_blocks * 512 for disk in home.linked())
-    if needed >= (free := shutil.disk_usage(home.path).free):
+def require_free_space(inst_dir: Folder) -> None:
+    """Raise if the disks would fill instances_path, where other disks may grow."""
+    needed = sum(
+        os.stat(inst_dir.path / disk).st_blocks * 512 for disk in inst_dir.linked()
+    )
+    if needed >= (free := shutil.disk_usage(inst_dir.path).free):
         raise DriveError(
-            f"its disks take {needed:,} bytes, and {home.instances} has {free:,} free"
+            f"The disks take {needed:,} bytes, and instances_path has {free:,} free. "
+            "Free up space there, or migrate the server."
         )
 
 
 def _emptiest(tree: Tree, layout: disks.Layout) -> dict[str, int]:
-    room = tree.capacity.legs.copy()
+    free_gb = tree.capacity.legs.copy()
     for held in tree.claims.values():
-        room.subtract(held.legs)
-    providers, free = list(room), list(room.values())
+        free_gb.subtract(held.legs)
+    providers, free = list(free_gb), list(free_gb.values())
     if (chosen := on_emptiest(layout.sizes, free)) is None:
         raise DriveError(
-            f"it needs drives for {sorted(layout.sizes)} GB, and this host's have "
-            f"{sorted(free)} GB free"
+            "The drives have too little free capacity. Migrate this server or others "
+            f"off the host. It needs drives for {sorted(layout.sizes)} GB, and this "
+            f"host's have {sorted(free)} GB free."
         )
     return {providers[k]: gb for k, gb in zip(chosen, layout.sizes, strict=True)}

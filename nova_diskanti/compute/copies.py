@@ -1,8 +1,8 @@
-"""The copy of a server's disks that a move leaves on a host that it is not on.
+"""The second copy of an instance's disks, which a migration leaves on the other host.
 
-Nova deletes that without a look at the other. Here it goes only when the server's host
-says that it has the disks. Until then it is *kept*, in a folder that Nova does not know
-and that is never read as current.
+Nova deletes it without checking the copy in use. Here it is deleted only once the
+instance's host confirms that it has the disks. Until then it is *kept*: its folder gets
+a name that Nova ignores, and no guest is ever started from it.
 """
 
 import json
@@ -20,7 +20,7 @@ from nova_diskanti.cloud import drives, layouts
 from nova_diskanti.cloud.layouts import File
 from nova_diskanti.cloud.placement import Placement
 from nova_diskanti.compute import folder, layout
-from nova_diskanti.compute.errors import HostError
+from nova_diskanti.compute.errors import HostError, explain
 from nova_diskanti.compute.folder import Folder
 from nova_diskanti.exception import DiskantiError
 
@@ -31,16 +31,16 @@ _TIMEOUT = 30
 
 
 def disks_on(
-    context: Any, host: str, home: Folder, consumer: str
+    context: Any, host: str, inst_dir: Folder, consumer: str
 ) -> dict[str, dict[str, File]] | None:
     """Return a host's disks of an instance, by folder suffix and then by name.
 
     Returns None for a host that cannot tell: its driver is too old, or ``consumer``
-    claims no drive, so that it may be Nova's own. Raises on no answer.
+    has no drive allocation, so the driver may be Nova's own. Raises on no answer.
     """
     if host != CONF.host and not drives.legs(Placement().claims(consumer)):
         return None
-    return _ask(context, host, home)
+    return _request_files(context, host, inst_dir)
 
 
 def lacking(disks: Collection[str], found: Mapping[str, File]) -> list[str]:
@@ -53,14 +53,14 @@ def record(old: Folder, host: str, files: Mapping[str, str]) -> None:
 
 
 def keep(old: Folder) -> Folder:
-    """Rename a folder out of Nova's reach."""
+    """Rename a folder so that Nova neither uses nor deletes it, and return it."""
     kept = Folder(old.instances, old.uuid, f"{folder.KEPT}{secrets.token_hex(4)}")
     old.path.rename(kept.path)
     folder.sync(old.instances)
     return kept
 
 
-def keep_unless_whole(context: Any, copy: Folder, host: str) -> None:
+def keep_unless_copied(context: Any, copy: Folder, host: str) -> None:
     """Keep a folder that is about to be deleted, unless ``host`` has its disks."""
     if not (names := {*copy.data_disks(), *(d for f in copy.incoming() for d in f)}):
         return
@@ -70,39 +70,47 @@ def keep_unless_whole(context: Any, copy: Folder, host: str) -> None:
         there = answer[""]
         if not (lost := lacking(names, there)):
             return
-        why = f"host {host} lacks {', '.join(lost)}"
+        why = f"Host {host} lacks {', '.join(lost)}. Restore the drive or file there."
         if there.keys() >= names:
             record(copy, host, {disk: there[disk].name for disk in names})
     except (DiskantiError, OSError) as error:
-        why = str(error)
+        why = explain(error)
     path = keep(copy).path
-    LOG.warning("Keeping the disks in %s: %s.", path, why, instance_uuid=copy.uuid)
+    LOG.warning(
+        "Keeping the server's disks in %s, as they may be the only good copy; "
+        "nova-diskanti audit lists the folder until it is removed. %s",
+        path,
+        why,
+        instance_uuid=copy.uuid,
+    )
 
 
 def remove_if_replaced(context: Any, kept: Folder, host: str | None) -> None:
-    """Remove a kept folder if the server's ``host`` has the files that replaced it.
+    """Remove a kept folder if the instance's ``host`` has its replacement files.
 
-    By name, so that a blank disk from a rebuild or a repair does not count.
+    Names are compared, so that a blank disk from a rebuild or a repair does not count.
     """
     if (text := kept.read_note(folder.REPLACED_BY)) is None:
         return
     note = json.loads(text)
     if host is None or note["host"] != host:
         return
-    answer = _ask(context, host, kept) or {}
+    answer = _request_files(context, host, kept) or {}
     there = {f.name for files in answer.values() for f in files.values() if f.present}
     if note["files"] and there >= set(note["files"].values()):
-        LOG.info("Removing %s, as %s has the server's disks.", kept.path, host)
+        LOG.info("Removing %s, as host %s has the server's disks.", kept.path, host)
         shutil.rmtree(kept.path)
 
 
-def _ask(context: Any, host: str, home: Folder) -> dict[str, dict[str, File]] | None:
+def _request_files(
+    context: Any, host: str, inst_dir: Folder
+) -> dict[str, dict[str, File]] | None:
     if host == CONF.host:
-        return layout.files(home.instances, home.uuid)
+        return layout.files(inst_dir.instances, inst_dir.uuid)
     target = messaging.Target(topic=layouts.TOPIC, version=layouts.FILES_VERSION)
     client = rpc.get_client(target).prepare(server=host, timeout=_TIMEOUT)
     try:
-        reply = client.call(context, "files", uuid=home.uuid)
+        reply = client.call(context, "files", uuid=inst_dir.uuid)
     except messaging.MessagingException as error:
         if "UnsupportedVersion" in (
             type(error).__name__,
@@ -110,8 +118,8 @@ def _ask(context: Any, host: str, home: Folder) -> dict[str, dict[str, File]] | 
         ):
             return None
         raise HostError(
-            f"host {host} did not say whether it has the disks ({error}); see that its "
-            "nova-compute is running"
+            f"Host {host} did not answer whether it has the server's disks. Check that "
+            f"its nova-compute is running. Cause: {error}"
         ) from error
     return {
         suffix: {disk: File(**file) for disk, file in files.items()}

@@ -13,7 +13,7 @@ def under(mount: Path) -> frozenset[str] | None:
     """Return the names of the devices, or None if nothing is mounted there.
 
     Partitions and logical volumes are followed down to whole drives: two of them
-    on one drive share its fate, whatever their device numbers.
+    on one drive fail together, whatever their device numbers.
     """
     sources = {p.mountpoint: p.device for p in psutil.disk_partitions(all=True)}
     if str(mount) not in sources:

@@ -1,4 +1,4 @@
-"""``compute_driver = diskanti.Driver``. Its last layer: resize and cold migration."""
+"""``compute_driver = diskanti.Driver``. This module adds resize and cold migration."""
 
 import contextlib
 import json
@@ -21,7 +21,7 @@ from nova_diskanti.compute import (
     folder,
     images,
 )
-from nova_diskanti.compute.errors import DiskMissing
+from nova_diskanti.compute.errors import DiskMissing, as_host_error, explain
 from nova_diskanti.compute.folder import Folder
 from nova_diskanti.compute.guests import is_deleted
 from nova_diskanti.compute.host import CONF
@@ -36,7 +36,7 @@ class Driver(LiveDriver):
 
     def __init__(self, virtapi: Any, read_only: bool = False) -> None:
         super().__init__(virtapi, read_only)
-        self._departing: set[str] = set()
+        self._migrating_out: set[str] = set()
 
     def migrate_disk_and_power_off(
         self,
@@ -50,14 +50,14 @@ class Driver(LiveDriver):
         retry_interval: int = 0,
     ) -> str:
         """Let Nova stop the guest and send the small files, then send the disks."""
-        home = self._folder(instance.uuid).path
-        aside = self._folder(instance.uuid, "_resize")
+        inst_dir = self._folder(instance.uuid).path
+        resize_dir = self._folder(instance.uuid, "_resize")
         local = dest == self.get_host_ip_addr()
         try:
             self._require_disks(instance)
-            self._sweeper.make_way(instance)
+            self._sweeper.clean_up_before(instance)
             migration = _migration(context, instance)
-            departure = self._departure(
+            transfer = self._plan_transfer(
                 context,
                 instance,
                 migration.dest_node,
@@ -65,11 +65,11 @@ class Driver(LiveDriver):
                 flavor,
                 block_device_info,
             )
-            departure.check()
+            transfer.check()
         except (DiskantiError, exception.NovaException, OSError) as error:
             raise _rollback(error) from error
-        with self._trash.after(instance.uuid):
-            for file in departure.files.values() if local else ():
+        with self._trash.deleting_unused(instance.uuid):
+            for file in transfer.files.values() if local else ():
                 self._trash.mark(file)
             with self._disks_hidden(instance):
                 others = super().migrate_disk_and_power_off(
@@ -83,22 +83,25 @@ class Driver(LiveDriver):
                     retry_interval,
                 )
             try:
-                if names := {d: file.name for d, file in departure.files.items()}:
-                    copies.record(aside, migration.dest_compute, names)
-                return json.dumps(json.loads(others) + departure.send(aside.path))
+                if names := {d: file.name for d, file in transfer.files.items()}:
+                    copies.record(resize_dir, migration.dest_compute, names)
+                return json.dumps(json.loads(others) + transfer.send(resize_dir.path))
             except Exception as error:
-                # What stays behind needs its manifest, for the other host's sweep.
-                if not aside.missing():
-                    leave = not departure.recall() or local
+                # The other host's sweep needs the manifest of any file left there.
+                if not resize_dir.missing():
+                    leave = not transfer.delete_sent() or local
                 else:
                     leave = True  # What was sent may be all that is left of a disk.
                     if local:
-                        self._keep_sent(instance.uuid, aside)
-                self._cleanup_remote_migration(dest, str(home), str(aside.path), leave)
+                        self._keep_sent(instance.uuid, resize_dir)
+                self._cleanup_remote_migration(
+                    dest, str(inst_dir), str(resize_dir.path), leave
+                )
                 if instance.vm_state == vm_states.STOPPED:
                     raise _rollback(error) from error
                 raise
 
+    @as_host_error()
     def finish_migration(
         self,
         context: Any,
@@ -113,19 +116,19 @@ class Driver(LiveDriver):
         power_on: bool = True,
         **kwargs: Any,
     ) -> None:
-        home = self._folder(instance.uuid)
+        inst_dir = self._folder(instance.uuid)
         infos = json.loads(disk_info)
         present = [cold.name(info) for info in infos]
         adding = not instance.old_flavor.ephemeral_gb
-        with self._trash.after(instance.uuid):
+        with self._trash.deleting_unused(instance.uuid):
             try:
                 claims.require_sent(context, instance, instance.old_flavor, present)
                 if adding:
-                    home.write_note(folder.NEW_EPHEMERAL)
-                cold.receive(home, infos, sparse=CONF.preallocate_images != "space")
+                    inst_dir.write_note(folder.NEW_EPHEMERAL)
+                cold.receive(inst_dir, infos, sparse=CONF.preallocate_images != "space")
                 drives = self._claimed_drives(context, instance, allocations, present)
-                (home.path / disks.SWAP).unlink(missing_ok=True)
-                home.place(drives, self._trash.mark)
+                (inst_dir.path / disks.SWAP).unlink(missing_ok=True)
+                inst_dir.place(drives, self._trash.mark)
                 if adding:
                     ephemeral.refresh(context, instance, block_device_info)
                 super().finish_migration(
@@ -144,7 +147,7 @@ class Driver(LiveDriver):
             except Exception:
                 ephemeral.undo_resize(instance)
                 if not self._is_running(instance):
-                    self._undo_arrival(context, instance, migration, adding)
+                    self._undo_finish_migration(context, instance, migration, adding)
                 raise
         ephemeral.save_names(block_device_info)
 
@@ -153,13 +156,13 @@ class Driver(LiveDriver):
     ) -> None:
         if not is_deleted(instance):
             old = self._folder(instance.uuid, "_resize")
-            with self._trash.after(instance.uuid):
-                copies.keep_unless_whole(context, old, migration.dest_compute)
-        with self._trash.after(instance.uuid):
+            with self._trash.deleting_unused(instance.uuid):
+                copies.keep_unless_copied(context, old, migration.dest_compute)
+        with self._trash.deleting_unused(instance.uuid):
             super().confirm_migration(context, migration, instance, network_info)
 
     def destroy(self, context: Any, instance: Any, *args: Any, **kwargs: Any) -> None:
-        """In a revert, the disks stay until the source has taken the server back."""
+        """In a revert, keep the disks until the instance is back on its source host."""
         if instance.task_state != task_states.RESIZE_REVERTING:
             super().destroy(context, instance, *args, **kwargs)
             return
@@ -170,16 +173,18 @@ class Driver(LiveDriver):
             self._background.retry(
                 f"put server {instance.uuid} back in VERIFY_RESIZE",
                 lambda: _reopen_resize(instance.uuid),
+                "It keeps its new disks on this host; run nova-diskanti audit.",
             )
             raise _rollback(error) from error
-        with self._files_spared(instance, checked):
+        with self._folder_preserved(instance, checked):
             super().destroy(context, instance, *args, **kwargs)
         # The host that a revert returns to may be stock Nova.
         ephemeral.undo_resize(instance)
         if checked and migration.source_compute != CONF.host:
             self._background.retry(
-                f"remove the disks of the reverted resize of {instance.uuid}",
+                f"remove the disks of the reverted resize of server {instance.uuid}",
                 lambda: self._sweeper.finish_revert(instance.uuid),
+                "The periodic task will try again.",
             )
 
     def finish_revert_migration(
@@ -191,22 +196,24 @@ class Driver(LiveDriver):
         *args: Any,
         **kwargs: Any,
     ) -> None:
-        """Also called at start, for a move that the service died in."""
+        """Nova also calls this at startup, for a migration that a crash interrupted."""
         if instance.task_state == task_states.RESIZE_MIGRATING:
-            claims.restore(self.virtapi.reportclient, context, instance, migration)
+            claims.fail_migration(
+                self.virtapi.reportclient, context, instance, migration
+            )
             if self._is_running(instance):
-                return  # The move had not got as far as stopping the guest.
-        # Nova reads the old flavor, which it has not yet set in such a move.
+                return  # The migration had not yet stopped the guest.
+        # Nova reads the old flavor, which it has not yet set in such a migration.
         old_flavor = instance.old_flavor or instance.flavor
-        home = self._folder(instance.uuid)
-        aside = self._folder(instance.uuid, "_resize")
+        inst_dir = self._folder(instance.uuid)
+        resize_dir = self._folder(instance.uuid, "_resize")
         with (
-            self._trash.after(instance.uuid),
+            self._trash.deleting_unused(instance.uuid),
             utils.temporary_mutation(instance, old_flavor=old_flavor),
         ):
-            aside.drop_note(folder.REPLACED_BY)
-            if aside.path.exists() and home.read_note(folder.REPLACED_BY):
-                copies.keep(home)
+            resize_dir.drop_note(folder.REPLACED_BY)
+            if resize_dir.path.exists() and inst_dir.read_note(folder.REPLACED_BY):
+                copies.keep(inst_dir)
             super().finish_revert_migration(
                 context, instance, network_info, migration, *args, **kwargs
             )
@@ -215,45 +222,47 @@ class Driver(LiveDriver):
 
     def _check_old_copy(self, context: Any, instance: Any, migration: Any) -> bool:
         """Raise unless a revert's source has the disks. False if it cannot tell."""
-        home, source = self._folder(instance.uuid), migration.source_compute
-        names = set(home.data_disks())
+        inst_dir, source = self._folder(instance.uuid), migration.source_compute
+        names = set(inst_dir.data_disks())
         if not instance.old_flavor.ephemeral_gb:
             names &= {disks.ROOT}
         if not names or migration.cross_cell_move:
             return False
-        if not (there := copies.disks_on(context, source, home, migration.uuid)):
+        if not (there := copies.disks_on(context, source, inst_dir, migration.uuid)):
             return False
         old = there["_resize"]
         if lacking := copies.lacking(names, old):
             raise DiskMissing(
-                f"host {source} lacks {', '.join(lacking)} from before the resize, so "
-                "the server stays where it is; bring that drive back and revert again, "
-                "or confirm the resize"
+                "The resize was not reverted. Restore the source's drive and revert "
+                f"again, or confirm the resize: host {source} lacks "
+                f"{', '.join(lacking)} from before the resize."
             )
-        copies.record(home, source, {disk: old[disk].name for disk in names})
+        copies.record(inst_dir, source, {disk: old[disk].name for disk in names})
         return True
 
-    def _keep_sent(self, uuid: str, aside: Folder) -> None:
+    def _keep_sent(self, uuid: str, resize_dir: Folder) -> None:
         """Keep the copies of a resize on this host, until the originals are back."""
-        home, links = self._folder(uuid), aside.links()
-        originals = {d: links[d].name for d in aside.data_disks() if d in links}
-        copies.record(home, CONF.host, originals)
-        copies.keep(home)
+        inst_dir, links = self._folder(uuid), resize_dir.links()
+        originals = {d: links[d].name for d in resize_dir.data_disks() if d in links}
+        copies.record(inst_dir, CONF.host, originals)
+        copies.keep(inst_dir)
 
-    def _undo_arrival(
+    def _undo_finish_migration(
         self, context: Any, instance: Any, migration: Any, adding: bool
     ) -> None:
-        """Nova gives the server its old flavor back, and leaves it on this host."""
-        home = self._folder(instance.uuid)
-        aside = self._folder(instance.uuid, "_resize")
+        """Fit the disks to the old flavor, which Nova restores, on this host."""
+        inst_dir = self._folder(instance.uuid)
+        resize_dir = self._folder(instance.uuid, "_resize")
         same_host = migration.source_compute == CONF.host
-        if same_host and aside.path.exists() and not aside.missing():
-            shutil.rmtree(copies.keep(home).path)
-            cold.recover(home)
-            claims.restore(self.virtapi.reportclient, context, instance, migration)
+        if same_host and resize_dir.path.exists() and not resize_dir.missing():
+            shutil.rmtree(copies.keep(inst_dir).path)
+            cold.recover(inst_dir)
+            claims.fail_migration(
+                self.virtapi.reportclient, context, instance, migration
+            )
         elif adding:
-            for disk in set(home.data_disks()) - {disks.ROOT}:
-                (home.path / disk).unlink()
+            for disk in set(inst_dir.data_disks()) - {disks.ROOT}:
+                (inst_dir.path / disk).unlink()
 
     def _disk_raw_to_qcow2(self, path: str) -> None:
         """Convert on the drive, and only for a back end that will read qcow2."""
@@ -265,20 +274,20 @@ class Driver(LiveDriver):
         self, instance: Any, block_device_info: Any
     ) -> list[cold.DiskInfo]:
         infos = super()._get_instance_disk_info(instance, block_device_info)
-        if instance.uuid in self._departing:
+        if instance.uuid in self._migrating_out:
             return [i for i in infos if not folder.belongs_on_drive(cold.name(i))]
         return infos
 
     @contextlib.contextmanager
     def _disks_hidden(self, instance: Any) -> Iterator[None]:
-        """Keep Nova from copying the disks, which it would to the instance folder."""
-        self._departing.add(instance.uuid)
+        """Hide the disks from Nova, which would copy them to the instance folder."""
+        self._migrating_out.add(instance.uuid)
         try:
             yield
         finally:
-            self._departing.discard(instance.uuid)
+            self._migrating_out.discard(instance.uuid)
 
-    def _departure(
+    def _plan_transfer(
         self,
         context: Any,
         instance: Any,
@@ -286,10 +295,10 @@ class Driver(LiveDriver):
         host: str | None,
         flavor: Any,
         block_device_info: Any,
-    ) -> cold.Departure:
-        """Read the destination's drives from the claim, which is by now theirs."""
+    ) -> cold.Transfer:
+        """Plan the transfer from the allocations, by now those on the destination."""
         allocations = self._allocations(context, instance)
-        capacity_check.require_room(instance, allocations)
+        capacity_check.require_capacity(instance, allocations)
         ids = {}
         for provider in records.legs(allocations):
             name = self.virtapi.reportclient.get_resource_provider_name(
@@ -306,7 +315,7 @@ class Driver(LiveDriver):
             on_execute=lambda process: jobs.add_job(instance, process.pid),
             on_completion=lambda process: jobs.remove_job(instance, process.pid),
         )
-        return cold.Departure(self._folder(instance.uuid), infos, drives, destination)
+        return cold.Transfer(self._folder(instance.uuid), infos, drives, destination)
 
 
 def _migration(context: Any, instance: Any) -> Any:
@@ -318,7 +327,7 @@ def _migration(context: Any, instance: Any) -> Any:
 def _reopen_resize(uuid: str) -> bool:
     """Let the owner confirm, or revert again, after a revert was refused.
 
-    Returns False until Nova has failed the migration and called the server active.
+    Returns False until Nova has failed the migration and set the instance active.
     """
     instance = reread(uuid)
     if instance.deleted or not instance.migration_context:
@@ -334,5 +343,5 @@ def _reopen_resize(uuid: str) -> bool:
 
 
 def _rollback(error: Exception) -> Exception:
-    """Have Nova fail a move and leave the instance as it was."""
-    return exception.InstanceFaultRollback(exception.ResizeError(reason=str(error)))
+    """Return the error that makes Nova fail a migration and keep the vm_state."""
+    return exception.InstanceFaultRollback(exception.ResizeError(reason=explain(error)))

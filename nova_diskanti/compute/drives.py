@@ -1,8 +1,8 @@
 """This host's drives: which there are, and which of them can take a disk.
 
 A drive is known by a folder on it, ``diskanti-<id>``, which holds its disks. The
-identity thus travels with the file system, and a path into a drive that is not
-mounted leads nowhere instead of into the empty mount point.
+id is thus stored in the file system, and a path into a drive that is not mounted
+fails instead of leading into the empty mount point.
 
 The *registry* has a link ``<id>`` to that folder for every drive ever seen. Paths
 go through it, so they survive a change of mount point.
@@ -53,9 +53,9 @@ class Drives:
         self._reported: set[str] = set()
 
     def start(self) -> None:
-        """Take on the listed drives, or raise DriveError with all that is wrong."""
+        """Register the listed drives, or raise DriveError with all that is wrong."""
         if not self._patterns:
-            raise DriveError("[diskanti] drives is empty: list the mount points")
+            raise DriveError("[diskanti] drives is empty. List the mount points in it.")
         self._registry.mkdir(exist_ok=True)
         errors = [
             f"{pattern} is not an absolute path to an existing directory"
@@ -66,12 +66,12 @@ class Drives:
             errors += self._scan()[1].values()
         if errors:
             raise DriveError(
-                f"Cannot use [diskanti] drives: {'; '.join(errors)}. Mend that, or "
+                f"Cannot use [diskanti] drives: {'; '.join(errors)}. Fix that, or "
                 "leave the drive out of the list to start without it."
             )
 
-    def survey(self) -> list[Drive]:
-        """Return every drive that this host has had, taking on any new one."""
+    def refresh(self) -> list[Drive]:
+        """Return every drive that this host has had, after registering any new one."""
         with self._lock:
             present, errors = self._scan()
             drives = [
@@ -83,23 +83,33 @@ class Drives:
                 drive.problem for drive in drives if drive.problem and not drive.retired
             }
             for problem in sorted(problems - self._reported):
-                LOG.error("A drive takes no new disks: %s.", problem)
+                LOG.error(
+                    "A drive takes no new disks: %s. Repair or remount it, or remove "
+                    "it from [diskanti] drives.",
+                    problem,
+                )
             self._reported = problems
         return drives
 
     def require(self, drive_id: str) -> Drive:
         """Return a drive that can be written to now, or raise DriveError."""
-        for drive in self.survey():
+        for drive in self.refresh():
             if drive.id == drive_id:
                 if drive.problem:
-                    raise DriveError(f"drive {drive_id} is unusable: {drive.problem}")
+                    raise DriveError(
+                        f"Drive {drive_id} is unusable. Repair or remount it, then try "
+                        f"again. Cause: {drive.problem}."
+                    )
                 return drive
-        raise DriveError(f"this host has no drive {drive_id}")
+        raise DriveError(
+            f"This host has no drive {drive_id}. Mount it and list it in [diskanti] "
+            "drives, then try again."
+        )
 
     def _scan(self) -> tuple[set[str], dict[Path, str]]:
         """Register the listed drives. Return their ids, and the errors by mount."""
         mounts = [mount for pattern in self._patterns for mount in _expand(pattern)]
-        # In a clash, the drive that may hold disks wins.
+        # Of two mounts in conflict, keep the registered one: it may hold disks.
         known = {
             link.readlink().parent
             for link in self._registry.iterdir()
@@ -114,7 +124,9 @@ class Drives:
                     raise DriveError(f"nothing is mounted on {mount}")
                 if shared := sorted(names & owners.keys()):
                     other = owners[shared[0]]
-                    raise DriveError(f"{other} and {mount} are both on {shared[0]}")
+                    raise DriveError(
+                        f"{other} and {mount} are both on device {shared[0]}"
+                    )
                 folder = _folder(mount)
                 if (drive_id := folder.name.removeprefix(_PREFIX)) in ids:
                     raise DriveError(
@@ -133,10 +145,10 @@ class Drives:
     def _register(self, drive_id: str, folder: Path) -> None:
         link = self._registry / drive_id
         if not link.is_symlink() or link.readlink() != folder:
-            draft = link.with_suffix(".new")
-            draft.unlink(missing_ok=True)
-            draft.symlink_to(folder)
-            draft.replace(link)
+            pending = link.with_suffix(".new")
+            pending.unlink(missing_ok=True)
+            pending.symlink_to(folder)
+            pending.replace(link)
             LOG.info("Drive %s is mounted on %s.", drive_id, folder.parent)
 
 
@@ -163,11 +175,11 @@ def _folder(mount: Path) -> Path:
         if name.startswith(_PREFIX) and uuidutils.is_uuid_like(name[len(_PREFIX) :])
     ]
     if len(names) > 1:
-        raise DriveError(f"{mount} has several identities: {', '.join(sorted(names))}")
+        raise DriveError(f"{mount} has several drive folders, {sorted(names)}")
     if names:
         return mount / names[0]
     folder = mount / f"{_PREFIX}{uuid.uuid4()}"
-    # Through the open folder, so that this cannot land under a mount that just went.
+    # By dir_fd, so that an unmount just now cannot put it in the empty mount point.
     handle = os.open(mount, os.O_DIRECTORY)
     try:
         if devices.under(mount) is None:
@@ -190,7 +202,7 @@ def _measure(link: Path) -> Drive:
         # A file system that has failed does not always show as read-only.
         tempfile.TemporaryFile(dir=link).close()
     except OSError as error:
-        # A full drive is sound: its disks can still be deleted and moved off.
+        # A full drive is usable: its disks can still be deleted and moved off.
         if error.errno != errno.ENOSPC:
             problem = f"{mount} cannot be written to ({error.strerror})"
     if not problem and not total_gb:

@@ -44,7 +44,7 @@ def split(context: Any, instance: Any, present: list[Any]) -> list[Any]:
 
 
 def refresh(context: Any, instance: Any, block_device_info: dict[str, Any]) -> None:
-    """Split, and bring up to date what the compute manager read before that."""
+    """Call split(), and update the ``block_device_info`` that was read before it."""
     wanted = split(context, instance, mappings(instance.get_bdms()))
     if len(wanted) > len(block_device_info.get("ephemerals") or ()):
         block_device_info["ephemerals"] = driver_block_device.convert_ephemerals(wanted)
@@ -57,7 +57,7 @@ def save_names(block_device_info: dict[str, Any]) -> None:
 
 
 def undo_resize(instance: Any) -> None:
-    """Drop the mappings that a resize from a flavor with no such space added."""
+    """Delete the mappings that a resize added, if the old ephemeral_gb is 0."""
     if instance.old_flavor and not instance.old_flavor.ephemeral_gb:
         for bdm in mappings(instance.get_bdms()):
             bdm.destroy()

@@ -20,7 +20,7 @@ from oslo_log import log as logging
 from oslo_utils import uuidutils
 
 from nova_diskanti.cloud import disks
-from nova_diskanti.compute.errors import DiskMissing
+from nova_diskanti.compute.errors import DiskMissing, as_drive_error, writing
 
 LOG = logging.getLogger(__name__)
 
@@ -31,14 +31,14 @@ MARKS = f"{REGISTRY}/trash"
 #: The names of manifests, which list what a cold migration sends until it has links.
 MANIFESTS = "diskanti.incoming.*"
 #: On a drive; a cold migration writes it to try the drive. There is one name for all
-#: moves, so that crashes cannot pile them up.
+#: migrations, so that crashes leave at most one such file.
 PROBE = "probe"
 #: Nova renames an instance's folder to the last two during a resize and a delete.
 SUFFIXES = ("", "_resize", "_del")
-#: Starts the suffix of a folder with disks from before a move: see ``copies``.
+#: Starts the suffix of a folder with disks from before a migration: see ``copies``.
 KEPT = "_kept."
 
-# The notes that a folder can hold.
+# Notes: small files in a folder that record its state across a restart.
 #: Which files on which host replace its disks.
 REPLACED_BY = "diskanti.replaced-by"
 #: A build or a live migration is filling it, and no guest has run on it yet.
@@ -63,8 +63,8 @@ def owner(file: Path) -> str | None:
     return match[1] if match else None
 
 
-def drafts(file: Path) -> list[Path]:
-    """Return what a crash left beside a file: its scratch files, and rsync's."""
+def temporaries(file: Path) -> list[Path]:
+    """Return what a crash left beside a file: our temporary files, and rsync's."""
     return [
         *file.parent.glob(f"{file.name}.tmp"),
         *file.parent.glob(f"{file.name}.converted"),
@@ -73,8 +73,8 @@ def drafts(file: Path) -> list[Path]:
 
 
 @contextlib.contextmanager
-def scratch(file: Path, end: Literal["tmp", "converted"] = "tmp") -> Iterator[Path]:
-    """Lend a name beside a disk's file; after a crash, drafts() finds it."""
+def temporary(file: Path, end: Literal["tmp", "converted"] = "tmp") -> Iterator[Path]:
+    """Yield a temporary path beside a file, and delete it afterwards."""
     path = file.with_name(f"{file.name}.{end}")
     try:
         yield path
@@ -83,7 +83,7 @@ def scratch(file: Path, end: Literal["tmp", "converted"] = "tmp") -> Iterator[Pa
 
 
 def sync(path: Path) -> None:
-    """Make a file or a folder survive a power cut."""
+    """Flush a file or a folder to its drive, so that it survives a power cut."""
     handle = os.open(path, os.O_RDONLY)
     try:
         os.fsync(handle)
@@ -93,10 +93,10 @@ def sync(path: Path) -> None:
 
 def write(path: Path, text: str) -> None:
     """Make or replace a small file in one durable step."""
-    with scratch(path) as draft:
-        draft.write_text(text)
-        sync(draft)
-        draft.replace(path)
+    with temporary(path) as pending:
+        pending.write_text(text)
+        sync(pending)
+        pending.replace(path)
     sync(path.parent)
 
 
@@ -139,14 +139,14 @@ class Folder:
         return {entry.name: entry.readlink() for entry in entries if entry.is_symlink()}
 
     def new_manifest(self) -> Path:
-        """Name a manifest. That of an earlier attempt must outlive this one."""
+        """Return a new manifest path, so that an earlier attempt's is not replaced."""
         return self.path / MANIFESTS.replace("*", secrets.token_hex(6))
 
     def incoming(self) -> list[dict[str, Path]]:
         """Return each manifest's files by disk, the latest first."""
         found = []
         for manifest in sorted(self.path.glob(MANIFESTS), key=os.path.getmtime):
-            # One that is cut short was written before any file that it names.
+            # A truncated one was written before any file that it names.
             with contextlib.suppress(ValueError):
                 files = json.loads(manifest.read_text())
                 found.append({disk: self.instances / f for disk, f in files.items()})
@@ -163,8 +163,12 @@ class Folder:
             return None
 
     def write_note(self, note: str, text: str = "") -> None:
-        self.path.mkdir(exist_ok=True)
-        write(self.path / note, text)
+        with as_drive_error(
+            "Cannot write to the instance folder. Check that instances_path is "
+            "writable and has free space, then try again."
+        ):
+            self.path.mkdir(exist_ok=True)
+            write(self.path / note, text)
 
     def drop_note(self, note: str) -> None:
         with contextlib.suppress(FileNotFoundError):
@@ -172,7 +176,7 @@ class Folder:
             sync(self.path)
 
     def files(self) -> set[Path]:
-        """Return every file that this folder has a use for."""
+        """Return every file that this folder's links and manifests name."""
         return {f for files in (self.links(), *self.incoming()) for f in files.values()}
 
     def linked(self) -> list[str]:
@@ -180,50 +184,54 @@ class Folder:
         return sorted(filter(belongs_on_drive, self.links()))
 
     def plain(self) -> list[str]:
-        """Return the disks that lie in the folder itself."""
+        """Return the disks that are plain files in the folder."""
         names = (path.name for path in self.path.glob("*") if not path.is_symlink())
         return sorted(filter(belongs_on_drive, names))
 
     def data_disks(self) -> list[str]:
-        """Return the disks whose contents a move must keep."""
+        """Return the disks whose contents a migration must keep."""
         return sorted({*self.linked(), *self.plain()} - {disks.SWAP})
 
     def has_disks(self) -> bool:
         return bool(self.linked() or self.plain() or self.incoming())
 
     def missing(self) -> list[str]:
-        """Return the disks whose link leads nowhere."""
+        """Return the disks whose link points to no file."""
         return [disk for disk in self.linked() if not os.path.exists(self.path / disk)]
 
     def link(self, disk: str, file: Path) -> None:
         """Point a disk's name at a file, in one step."""
         self.path.mkdir(exist_ok=True)
-        draft = self.path / f".{disk}.new"
-        draft.unlink(missing_ok=True)
-        draft.symlink_to(file)
-        draft.replace(self.path / disk)
+        pending = self.path / f".{disk}.new"
+        pending.unlink(missing_ok=True)
+        pending.symlink_to(file)
+        pending.replace(self.path / disk)
         sync(self.path)
 
     def place(self, drives: Mapping[str, str], mark: Callable[[Path], None]) -> None:
         """Bring each disk to its drive, by id, or link it to where it is to be made.
 
-        A disk is replaced by its link only once the copy is whole and durable, and a
-        link is not given up because its drive is away.
-        ``mark`` hears of each new file first, so that a failure cannot strand it.
+        A disk is replaced by its link only once the copy is complete and synced. A link
+        to a missing drive is never replaced. ``mark`` is called with each new file
+        before it is made, so that the file is deleted if this fails.
         """
         for disk, drive_id in drives.items():
             path = self.path / disk
             now = path.readlink().parent if path.is_symlink() else None
             if now is None or now.name != drive_id:
                 if now and not now.is_dir():
-                    raise DiskMissing(f"{disk} is on drive {now.name}, which is gone")
+                    raise DiskMissing(
+                        f"{disk} is on drive {now.name}, which is missing. Mount the "
+                        "drive, then try again."
+                    )
                 file = self.new_file(disk, drive_id)
                 mark(file)
-                if path.exists():
-                    processutils.execute(*copy_command(path, file))
-                    sync(file)
-                    sync(file.parent)
-                self.link(disk, file)
+                with writing(disk, drive_id):
+                    if path.exists():
+                        processutils.execute(*copy_command(path, file))
+                        sync(file)
+                        sync(file.parent)
+                    self.link(disk, file)
             LOG.info(
                 "Instance %s has %s on drive %s: %s",
                 self.uuid,
@@ -232,12 +240,12 @@ class Folder:
                 os.path.realpath(path),
             )
 
-    def take_back(self) -> None:
-        """Replace each link by a copy of its disk, once that is whole and durable."""
+    def move_off_drives(self) -> None:
+        """Replace each link by a copy of its disk, once that is complete and synced."""
         for disk in self.linked():
-            with scratch(self.path / disk) as copy:
+            with temporary(self.path / disk) as copy:
                 processutils.execute(*copy_command(self.path / disk, copy))
                 sync(copy)
                 copy.replace(self.path / disk)
             sync(self.path)
-            LOG.info("Instance %s has %s in its folder.", self.uuid, disk)
+            LOG.info("Instance %s has %s in its instance folder.", self.uuid, disk)

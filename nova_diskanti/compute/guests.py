@@ -1,4 +1,4 @@
-"""The driver's second layer: making and deleting the disks of this host's guests."""
+"""The part of the driver that makes and deletes the disks of this host's guests."""
 
 import contextlib
 import shutil
@@ -20,7 +20,7 @@ from nova_diskanti.compute import (
     folder,
     inventory,
 )
-from nova_diskanti.compute.errors import DriveError
+from nova_diskanti.compute.errors import DriveError, as_host_error, explain
 from nova_diskanti.compute.host import CONF, HostDriver
 from nova_diskanti.compute.rebuild import restore_image
 from nova_diskanti.conf.compute import OFF_DRIVES
@@ -32,12 +32,12 @@ LOG = logging.getLogger(__name__)
 class GuestDriver(HostDriver):
     def __init__(self, virtapi: Any, read_only: bool = False) -> None:
         super().__init__(virtapi, read_only)
-        self._spared: set[str] = set()
+        self._preserved: set[str] = set()
 
     def default_device_names_for_instance(
         self, instance: Any, root_device_name: str, *block_device_lists: Any
     ) -> None:
-        """Split before devices are named, so that the data disks come in a row."""
+        """Split the ephemeral disk first, so that its parts get consecutive names."""
         image, ephemerals, *others = block_device_lists
         context = nova_context.get_admin_context()
         ephemerals = ephemeral.split(context, instance, ephemerals)
@@ -45,6 +45,7 @@ class GuestDriver(HostDriver):
             instance, root_device_name, image, ephemerals, *others
         )
 
+    @as_host_error()
     def spawn(
         self,
         context: Any,
@@ -58,19 +59,19 @@ class GuestDriver(HostDriver):
         power_on: bool = True,
         accel_info: Any = None,
     ) -> None:
-        """Serves boot, rebuild, unshelve and evacuate."""
+        """Make the disks on their drives, for a boot, rebuild, unshelve or evacuate."""
         capacity_check.before_spawn(instance, allocations, self._host.get_node_uuid())
-        home = self._folder(instance.uuid)
-        with self._claim_restored(instance):
+        inst_dir = self._folder(instance.uuid)
+        with self._allocations_restored(instance):
             if instance.task_state != task_states.REBUILD_SPAWNING:
                 allocations = self._with_drives(context, instance, allocations)
             drives = self._claimed_drives(context, instance, allocations)
             ephemeral.refresh(context, instance, block_device_info)
-            self._sweeper.make_way(instance)
-            with self._trash.after(instance.uuid):
-                cold.abandon(home)
-            with self._trash.after(instance.uuid), self._filling(instance):
-                home.place(drives, self._trash.mark)
+            self._sweeper.clean_up_before(instance)
+            with self._trash.deleting_unused(instance.uuid):
+                cold.discard_received(inst_dir)
+            with self._trash.deleting_unused(instance.uuid), self._new_folder(instance):
+                inst_dir.place(drives, self._trash.mark)
                 super().spawn(
                     context,
                     instance,
@@ -96,16 +97,17 @@ class GuestDriver(HostDriver):
         *args: Any,
         **kwargs: Any,
     ) -> None:
-        """Refuse what would fail once the disks are erased. Nova does the rebuild.
+        """Refuse a rebuild that would fail after erasing the disks.
 
-        It hands this very ``allocations`` to spawn().
+        NotImplementedError makes Nova do the rebuild itself. It passes the same
+        ``allocations`` dict to spawn(), so that is updated in place.
         """
-        with self._claim_restored(instance):
+        with self._allocations_restored(instance):
             try:
                 if instance.host == CONF.host:
                     node = self._host.get_node_uuid()
-                    allocations |= self._saved_claims.restore(instance, node) or {}
-                    self._saved_claims.save(instance.uuid, allocations)
+                    allocations |= self._saved_allocs.restore(instance, node) or {}
+                    self._saved_allocs.save(instance.uuid, allocations)
                 allocations |= self._with_drives(context, instance, allocations)
                 self._claimed_drives(context, instance, allocations)
             except (DiskantiError, OSError) as error:
@@ -113,45 +115,48 @@ class GuestDriver(HostDriver):
                     xml = self._host.get_guest(instance).get_xml_desc()
                     restore_image(context, instance, xml, self._image_api)
                 raise DriveError(
-                    f"The server cannot be rebuilt on {CONF.host}, and no disk was "
-                    f"erased: {error}"
+                    f"Host {CONF.host} refused the rebuild, and no disk was erased. "
+                    f"{explain(error)}"
                 ) from error
         raise NotImplementedError
 
     def destroy(self, context: Any, instance: Any, *args: Any, **kwargs: Any) -> None:
-        """At start, Nova takes an evacuation that has begun for one that has ended."""
-        if undecided := self._is_being_evacuated(context, instance):
-            self._saved_claims.save(instance.uuid, self._allocations(context, instance))
-        with self._files_spared(instance, undecided):
+        """Keep the disks of an unfinished evacuation, which Nova deletes at startup."""
+        if evacuating := self._is_being_evacuated(context, instance):
+            self._saved_allocs.save(instance.uuid, self._allocations(context, instance))
+        with self._folder_preserved(instance, evacuating):
             super().destroy(context, instance, *args, **kwargs)
 
     def delete_instance_files(self, instance: Any) -> bool:
         uuid = instance.uuid
-        if uuid in self._spared and not is_deleted(instance):
+        if uuid in self._preserved and not is_deleted(instance):
             return False
-        with self._trash.after(uuid):
-            # Nova removes one of an instance's folders, and is stuck if it has more.
-            stale, aside = [self._folder(uuid, "_del")], self._folder(uuid, "_resize")
+        with self._trash.deleting_unused(uuid):
+            # Nova removes one of an instance's folders, and fails if it has more.
+            stale, resize_dir = (
+                [self._folder(uuid, "_del")],
+                self._folder(uuid, "_resize"),
+            )
             if is_deleted(instance):
-                stale += [aside, *folder.kept(self._instances, uuid)]
+                stale += [resize_dir, *folder.kept(self._instances, uuid)]
                 self.job_tracker.terminate_jobs(instance)
-            elif aside.path.exists():
-                copies.keep(aside)
+            elif resize_dir.path.exists():
+                copies.keep(resize_dir)
             for each in stale:
                 shutil.rmtree(each.path, ignore_errors=True)
             return super().delete_instance_files(instance)
 
     @contextlib.contextmanager
-    def _files_spared(self, instance: Any, wanted: bool = True) -> Iterator[None]:
-        """Let Nova clean up all that a guest has here but for its folder."""
+    def _folder_preserved(self, instance: Any, wanted: bool = True) -> Iterator[None]:
+        """Within the block, let Nova clean up a guest but not delete its folder."""
         if not wanted:
             yield
             return
-        self._spared.add(instance.uuid)
+        self._preserved.add(instance.uuid)
         try:
             yield
         finally:
-            self._spared.discard(instance.uuid)
+            self._preserved.discard(instance.uuid)
 
     def _is_being_evacuated(self, context: Any, instance: Any) -> bool:
         if self._has_started or instance.host != CONF.host or is_deleted(instance):
@@ -165,67 +170,72 @@ class GuestDriver(HostDriver):
         return bool(objects.MigrationList.get_by_filters(context.elevated(), filters))
 
     @contextlib.contextmanager
-    def _filling(self, instance: Any) -> Iterator[None]:
-        """Remove a new folder that no guest got to use. Nova removes only its own."""
-        home = self._folder(instance.uuid)
-        new = not home.path.exists()
+    def _new_folder(self, instance: Any) -> Iterator[None]:
+        """Remove a folder made in the block if that fails, as Nova would leave it."""
+        inst_dir = self._folder(instance.uuid)
+        new = not inst_dir.path.exists()
         try:
             if new:
-                home.write_note(folder.ARRIVING, folder.BUILD)
+                inst_dir.write_note(folder.ARRIVING, folder.BUILD)
             yield
         except Exception:
             if new and not self.instance_exists(instance):
-                shutil.rmtree(home.path, ignore_errors=True)
+                shutil.rmtree(inst_dir.path, ignore_errors=True)
             raise
-        home.drop_note(folder.ARRIVING)
+        inst_dir.drop_note(folder.ARRIVING)
 
     @contextlib.contextmanager
-    def _claim_restored(self, instance: Any) -> Iterator[None]:
-        """If a rebuild fails in the block, do not leave its claim to the next sweep."""
+    def _allocations_restored(self, instance: Any) -> Iterator[None]:
+        """If a rebuild fails in the block, restore the allocations that Nova drops."""
         try:
             yield
         except Exception:
             if instance.task_state in task_states.rebuild_states:
                 node = self._host.get_node_uuid()
                 self._background.retry(
-                    f"restore the claim of server {instance.uuid}",
-                    lambda: self._saved_claims.settle(instance.uuid, node),
+                    f"restore the allocations of server {instance.uuid}",
+                    lambda: self._saved_allocs.restore_if_idle(instance.uuid, node),
+                    "The periodic task will try again.",
                 )
             raise
 
     def _with_drives(
         self, context: Any, instance: Any, allocations: Mapping[str, Any]
     ) -> Mapping[str, Any]:
-        """Claim drives for disks that are about to be made, and need them."""
+        """Return the allocations, after claiming drives if the new disks need them."""
         layout = claims.layout(context, instance, instance.flavor)
-        home = self._folder(instance.uuid)
+        inst_dir = self._folder(instance.uuid)
         if self._drive_ids().keys() & allocations.keys():
             return allocations
         if layout.needs_drives and instance.vm_state == vm_states.BUILDING:
             raise DriveError(
-                f"the flavor has diskanti:policy={layout.policy}, but no drive "
-                "was claimed; run nova-diskanti-status upgrade check, and do not "
-                "force a host past the filters of nova-scheduler"
+                f"No drive was claimed, though the flavor has diskanti:policy="
+                f"{layout.policy}. Run nova-diskanti-status upgrade check, and do not "
+                "force a host past the filters of nova-scheduler."
             )
-        giving_up = CONF.diskanti.move_disks_on_start == OFF_DRIVES
-        if giving_up or not (layout.needs_drives or home.linked()):
+        leaving_drives = CONF.diskanti.move_disks_on_start == OFF_DRIVES
+        if leaving_drives or not (layout.needs_drives or inst_dir.linked()):
             return allocations
         try:
             return conversion.claim(
                 instance.uuid, self._host.get_node_uuid(), layout, ()
             )
         except DiskantiError as error:
-            # A server from before the driver is no worse off after a rebuild.
-            if layout.needs_drives and not home.plain():
+            # Disks that are in the instance folder already may be rebuilt there.
+            if layout.needs_drives and not inst_dir.plain():
                 raise
-            LOG.warning("Cannot claim drives: %s", error, instance=instance)
+            LOG.warning(
+                "Cannot claim drives for the server. %s",
+                explain(error),
+                instance=instance,
+            )
             return allocations
 
     def _drive_ids(self) -> dict[str, str]:
         """Return the id of each drive, by provider."""
         node = self._host.get_node_uuid()
         return {
-            inventory.provider_uuid(node, d.id): d.id for d in self._drives.survey()
+            inventory.provider_uuid(node, d.id): d.id for d in self._drives.refresh()
         }
 
     def _claimed_drives(
@@ -242,7 +252,8 @@ class GuestDriver(HostDriver):
             self._drives.require(drive_id)
         if layout.bundles and not drives:
             LOG.warning(
-                "No drive is claimed, so the disks go in the instance folder.",
+                "The server has no drive allocation, so its disks go in the instance "
+                "folder. Migrate it to put them on drives.",
                 instance=instance,
             )
         return drives

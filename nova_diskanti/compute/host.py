@@ -1,4 +1,4 @@
-"""The driver's first layer: the host's start, its reports and its housekeeping."""
+"""The part of the driver that starts the host, reports it and runs periodic tasks."""
 
 import contextlib
 import dataclasses
@@ -23,7 +23,7 @@ from nova_diskanti.compute.background import Background
 from nova_diskanti.compute.drives import Drive, Drives
 from nova_diskanti.compute.errors import DriveError
 from nova_diskanti.compute.folder import REGISTRY, Folder, folders
-from nova_diskanti.compute.rebuild import SavedClaims
+from nova_diskanti.compute.rebuild import SavedAllocations
 from nova_diskanti.compute.sweep import Sweeper
 from nova_diskanti.compute.trash import Trash
 from nova_diskanti.conf.compute import OFF_DRIVES
@@ -44,9 +44,9 @@ class HostDriver(libvirt_driver.LibvirtDriver):
         for option, values in _SUPPORTED.items():
             if CONF.libvirt[option] not in values:
                 raise exception.InvalidConfiguration(
-                    f"diskanti.Driver keeps disks as files on drives, which it cannot "
-                    f"with [libvirt] {option} = {CONF.libvirt[option]}; use one of "
-                    f"{', '.join(values)}"
+                    "diskanti.Driver keeps disks as files on drives, and cannot work "
+                    f"with [libvirt] {option} = {CONF.libvirt[option]}. Use one of "
+                    f"{', '.join(values)}."
                 )
         super().__init__(virtapi, read_only)
         self.image_backend = images.Backend(CONF.use_cow_images)
@@ -55,26 +55,32 @@ class HostDriver(libvirt_driver.LibvirtDriver):
         self._drives = Drives(CONF.diskanti.drives, self._instances / REGISTRY)
         self._trash = Trash(self._instances)
         self._sweeper = Sweeper(self._instances, self._trash, self)
-        self._saved_claims = SavedClaims(self._instances)
+        self._saved_allocs = SavedAllocations(self._instances)
         self._background = Background()
         self._layout_server: Any = None
-        #: Nova takes no request before its first look at the resources.
+        #: Nova takes no request before its first get_available_resource().
         self._has_started = False
 
     def init_host(self, host: str) -> None:
         try:
-            self._take_registry(host)
+            self._require_own_instances_path(host)
             self._drives.start()
         except DriveError as error:
             raise exception.InvalidConfiguration(str(error)) from error
         super().init_host(host)
         context = nova_context.get_admin_context()
-        interrupted.close(context, self.virtapi.reportclient, self._instances)
+        interrupted.end_all(context, self.virtapi.reportclient, self._instances)
         server = layout.server(host, self._instances)
         try:
             server.start()
         except messaging.MessagingException as error:
-            LOG.error("Audits cannot check this host's files: %s", error)
+            LOG.error(
+                "Cannot start the RPC server that reports the disk files of host %s to "
+                "audits and other hosts. Check the message bus, then restart "
+                "nova-compute. Cause: %s",
+                host,
+                error,
+            )
         else:
             self._layout_server = server
 
@@ -96,7 +102,7 @@ class HostDriver(libvirt_driver.LibvirtDriver):
             drives,
             CONF.diskanti.drive_reserved_gb,
             CONF.diskanti.drive_allocation_ratio,
-            self._is_claimed,
+            self._has_allocations,
         )
         inventory.report_images_type(provider_tree, nodename, drives, self._images_type)
 
@@ -104,29 +110,37 @@ class HostDriver(libvirt_driver.LibvirtDriver):
         """Also sweep: this is the periodic call that holds none of Nova's locks."""
         self._has_started = True
         self._sweeper.sweep()
-        self._saved_claims.settle_all(self._host.get_node_uuid())
+        self._saved_allocs.restore_all(self._host.get_node_uuid())
         self._trash.empty()
         return super().get_available_resource(nodename)
 
     def manage_image_cache(self, context: Any, all_instances: Any) -> None:
-        """Wait for missing root disks: only they can say which images they need."""
+        """Skip this while a root disk is missing, as its image would look unused."""
         roots = glob.glob("*/disk", root_dir=self._instances)
-        if away := [r for r in roots if not os.path.exists(self._instances / r)]:
-            LOG.warning("Not cleaning the image cache while %s is missing.", away[0])
+        if missing := [r for r in roots if not os.path.exists(self._instances / r)]:
+            LOG.warning(
+                "Not cleaning the image cache while root disk %s is missing. Mount its "
+                "drive, or delete the server.",
+                missing[0],
+            )
         else:
             super().manage_image_cache(context, all_instances)
 
     def _get_local_gb_info(self) -> dict[str, float]:
         if CONF.diskanti.move_disks_on_start == OFF_DRIVES:
             return super()._get_local_gb_info()
-        return inventory.local_gb_info(self._drives.survey())
+        return inventory.local_gb_info(self._drives.refresh())
 
     def _get_disk_over_committed_size_total(self) -> int:
-        """Outlast an unreadable disk, or its drive would never be reported."""
+        """Return 0 if a disk is unreadable, so that its failed drive is reported."""
         try:
             return super()._get_disk_over_committed_size_total()
         except (OSError, exception.InvalidDiskInfo) as error:
-            LOG.warning("disk_available_least ignores thin disks for now: %s", error)
+            LOG.warning(
+                "Cannot read a disk, so disk_available_least is too high until it is "
+                "readable. Check its drive. Cause: %s",
+                error,
+            )
             return 0
 
     @property
@@ -137,8 +151,8 @@ class HostDriver(libvirt_driver.LibvirtDriver):
     def _folder(self, uuid: str, suffix: str = "") -> Folder:
         return Folder(self._instances, uuid, suffix)
 
-    def _take_registry(self, host: str) -> None:
-        """Refuse a shared instances_path, whose links hold on one host only."""
+    def _require_own_instances_path(self, host: str) -> None:
+        """Refuse a shared instances_path, whose links are valid on one host only."""
         record = self._instances / REGISTRY / "host"
         record.parent.mkdir(parents=True, exist_ok=True)
         other = record.read_text().strip() if record.exists() else ""
@@ -152,20 +166,21 @@ class HostDriver(libvirt_driver.LibvirtDriver):
             )
 
     def _reported_drives(self) -> list[Drive]:
-        drives = self._drives.survey()
+        drives = self._drives.refresh()
         if CONF.diskanti.move_disks_on_start != OFF_DRIVES:
-            return [self._less_instances_path(drive) for drive in drives]
-        # By links, as claims can be lost: a host without drives is safe for stock Nova.
+            return [self._minus_instances_path(drive) for drive in drives]
+        # Operators return to Nova's driver once the drives leave Placement. So go by
+        # the links, as allocations can be lost.
         done = False
         with contextlib.suppress(FileNotFoundError):
-            done = not any(home.files() for home in folders(self._instances))
+            done = not any(inst_dir.files() for inst_dir in folders(self._instances))
         return [
-            dataclasses.replace(drive, problem="it is being given up", retired=done)
+            dataclasses.replace(drive, problem="it is being emptied", retired=done)
             for drive in drives
         ]
 
-    def _less_instances_path(self, drive: Drive) -> Drive:
-        """Take the image cache and unplaced disks off the drive that holds them."""
+    def _minus_instances_path(self, drive: Drive) -> Drive:
+        """Subtract the files in instances_path from the drive that holds them."""
         try:
             if drive.path.stat().st_dev != self._instances.stat().st_dev:
                 return drive
@@ -180,7 +195,7 @@ class HostDriver(libvirt_driver.LibvirtDriver):
         taken = math.ceil(blocks * 512 / units.Gi)
         return dataclasses.replace(drive, total_gb=max(1, drive.total_gb - taken))
 
-    def _is_claimed(self, provider: str) -> bool:
+    def _has_allocations(self, provider: str) -> bool:
         found = self.virtapi.reportclient.get_allocations_for_resource_provider(
             nova_context.get_admin_context(), provider
         )

@@ -1,4 +1,4 @@
-"""Nova's image back ends, taught to make a disk at the far end of its link."""
+"""Nova's image back ends, changed to make a disk at the target of its link."""
 
 import contextlib
 import contextvars
@@ -14,7 +14,7 @@ from oslo_concurrency import processutils
 
 from nova_diskanti.cloud import disks
 from nova_diskanti.compute import folder
-from nova_diskanti.compute.errors import DriveError
+from nova_diskanti.compute.errors import DriveError, writing
 
 _KEEP_TEMPLATES = contextvars.ContextVar("keep_templates", default=False)
 
@@ -34,15 +34,15 @@ def templates_kept() -> Iterator[None]:
 
 
 def convert(raw: Path, file: Path, image_format: str) -> None:
-    """Make ``file`` from a raw image. It is replaced only by a whole one."""
-    with folder.scratch(file, "converted") as draft:
-        images.convert_image(str(raw), str(draft), "raw", image_format)
-        folder.sync(draft)
-        draft.replace(file)
+    """Make ``file`` from a raw image. It is replaced only by a complete one."""
+    with folder.temporary(file, "converted") as pending:
+        images.convert_image(str(raw), str(pending), "raw", image_format)
+        folder.sync(pending)
+        pending.replace(file)
 
 
 class _Linked(imagebackend.Image):
-    """Makes data disks whole on their drive.
+    """Makes data disks on their drive, with no backing file.
 
     Nova would back them with a template in the image cache, and so send reads of
     every data disk of the host to one device.
@@ -57,26 +57,31 @@ class _Linked(imagebackend.Image):
         *args: Any,
         **kwargs: Any,
     ) -> None:
+        link = Path(self.path)
         # Nova would take the disk for one that it has to make, or remove its link.
-        if os.path.islink(self.path) and not Path(self.path).readlink().parent.is_dir():
-            raise DriveError(f"the drive of {self.path} is gone")
-        if not self._stands_alone():
+        if os.path.islink(link) and not link.readlink().parent.is_dir():
+            raise DriveError(
+                f"{link.name} is on drive {link.readlink().parent.name}, which is "
+                "missing. Mount the drive, then try again."
+            )
+        if not self._needs_no_template():
             super().cache(fetch_func, filename, size, safe, *args, **kwargs)
             return
-        if not self.exists():
-            file = Path(self.path).readlink()
-            with folder.scratch(file) as raw:
-                fetch_func(*args, target=str(raw), **kwargs)
-                if self.driver_format == "raw":
-                    raw.replace(file)
-                else:
-                    convert(raw, file, self.driver_format)
-        elif size:
-            self.resize_image(size)
-        if size and self.preallocate and self._can_fallocate():
-            processutils.execute("fallocate", "-n", "-l", str(size), self.path)
+        file = link.readlink()
+        with writing(link.name, file.parent.name):
+            if not self.exists():
+                with folder.temporary(file) as raw:
+                    fetch_func(*args, target=str(raw), **kwargs)
+                    if self.driver_format == "raw":
+                        raw.replace(file)
+                    else:
+                        convert(raw, file, self.driver_format)
+            elif size:
+                self.resize_image(size)
+            if size and self.preallocate and self._can_fallocate():
+                processutils.execute("fallocate", "-n", "-l", str(size), self.path)
 
-    def _stands_alone(self) -> bool:
+    def _needs_no_template(self) -> bool:
         if not os.path.islink(self.path) or Path(self.path).name == disks.ROOT:
             return False
         if self.driver_format == "raw":
@@ -88,7 +93,7 @@ class _Linked(imagebackend.Image):
 
 
 class Qcow2(_Linked, imagebackend.Qcow2):
-    """A root disk needs no help: qemu-img writes through a link."""
+    """A root disk needs no override: qemu-img writes through a link."""
 
 
 class Flat(_Linked, imagebackend.Flat):
@@ -107,7 +112,7 @@ class Flat(_Linked, imagebackend.Flat):
         self.correct_format()
 
     def _get_driver_format(self) -> str:
-        """Never probe a data disk: its first bytes are the guest's to choose."""
+        """Never probe a data disk's format: the guest could have forged a header."""
         name = Path(self.path).name
         if os.path.islink(self.path) and name != disks.ROOT:
             return "raw"

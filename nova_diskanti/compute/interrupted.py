@@ -1,4 +1,4 @@
-"""Operations that nova-compute was stopped in, and that Nova would leave open."""
+"""Operations that a stop of nova-compute interrupted, and that Nova never ends."""
 
 from pathlib import Path
 from typing import Any
@@ -14,22 +14,27 @@ from nova_diskanti.compute.folder import Folder
 CONF = nova.conf.CONF
 LOG = logging.getLogger(__name__)
 
-_OPEN = ["post-migrating", "confirming", "reverting"]
+_UNFINISHED = ["post-migrating", "confirming", "reverting"]
 
 
-def close(context: Any, placement: Any, instances: Path) -> None:
-    """At start, end each as Nova ends one that fails. A hard reboot then starts it.
+def end_all(context: Any, placement: Any, instances: Path) -> None:
+    """At startup, fail or resume each, so that a hard reboot can start its instance.
 
     Only in states which show that this host had taken the request off its queue.
     """
-    filters = {"host": CONF.host, "status": _OPEN}
+    filters = {"host": CONF.host, "status": _UNFINISHED}
     for migration in objects.MigrationList.get_by_filters(context, filters):
         try:
             if not migration.cross_cell_move:
-                _close(context, placement, instances, migration)
+                _end_migration(context, placement, instances, migration)
         except Exception:
             # The host must start for its other guests.
-            LOG.exception("Cannot close migration %s.", migration.uuid)
+            LOG.exception(
+                "Cannot end migration %s, which a stop of nova-compute interrupted. "
+                "It is retried at the next start; run nova-diskanti audit.",
+                migration.uuid,
+                instance_uuid=migration.instance_uuid,
+            )
     # The root is in Glance by now, and some of the files may be gone.
     offloading = {"host": CONF.host, "task_state": task_states.SHELVING_OFFLOADING}
     shelved = offloading | {"vm_state": vm_states.SHELVED, "deleted": False}
@@ -37,12 +42,14 @@ def close(context: Any, placement: Any, instances: Path) -> None:
         rpcapi.ComputeAPI().shelve_offload_instance(context, instance, False, [])
 
 
-def _close(context: Any, placement: Any, instances: Path, migration: Any) -> None:
+def _end_migration(
+    context: Any, placement: Any, instances: Path, migration: Any
+) -> None:
     instance = migration.instance
     is_source = migration.source_compute == CONF.host
     if migration.status == "confirming":
         if is_source:
-            # Nova passes over a second request to confirm.
+            # Nova ignores a second request to confirm.
             rpcapi.ComputeAPI().confirm_resize(context, instance, migration, CONF.host)
         return
     if instance.host != CONF.host:
@@ -51,7 +58,7 @@ def _close(context: Any, placement: Any, instances: Path, migration: Any) -> Non
         if not _revert_has_begun(Folder(instances, instance.uuid), is_source):
             return
         if is_source and instance.flavor.id == migration.old_instance_type_id:
-            claims.restore(placement, context, instance, migration)
+            claims.fail_migration(placement, context, instance, migration)
     elif instance.task_state != task_states.RESIZE_FINISH:
         return
     migration.status = "error"
@@ -67,8 +74,8 @@ def _close(context: Any, placement: Any, instances: Path, migration: Any) -> Non
     )
 
 
-def _revert_has_begun(home: Folder, is_source: bool) -> bool:
-    if home.read_note(folder.REPLACED_BY):
+def _revert_has_begun(inst_dir: Folder, is_source: bool) -> bool:
+    if inst_dir.read_note(folder.REPLACED_BY):
         return True
-    aside = Folder(home.instances, home.uuid, "_resize")
-    return is_source and not (home.path.exists() and aside.path.exists())
+    resize_dir = Folder(inst_dir.instances, inst_dir.uuid, "_resize")
+    return is_source and not (inst_dir.path.exists() and resize_dir.path.exists())

@@ -26,9 +26,9 @@ def report(
 ) -> None:
     """Bring a tree that has Nova's own inventory up to date with the drives.
 
-    A drive with a problem keeps its provider and its last size, since claims may
-    be on it, and gets a trait that closes it. It is removed only once it is
-    retired, closed and, as ``in_use`` says of its provider's UUID, unclaimed.
+    A drive with a problem keeps its provider and its last size, since it may have
+    allocations, and gets the unavailable trait. The provider is removed only once
+    the drive is retired, has that trait, and ``in_use`` is false for its UUID.
     """
     node = provider_tree.data(nodename)
     total_gb = 0
@@ -67,7 +67,7 @@ def report(
 def report_images_type(
     provider_tree: Any, nodename: str, drives: Sequence[Drive], images_type: str
 ) -> None:
-    """Put the trait on the drives, so that it goes when the host gives them up."""
+    """Put the images_type trait on the drives, so that it is removed with them."""
     node, trait = provider_tree.data(nodename), backends.TRAITS[images_type]
     for drive in drives:
         if provider_tree.exists(provider := provider_uuid(node.uuid, drive.id)):
@@ -80,7 +80,7 @@ def report_images_type(
 def local_gb_info(drives: Sequence[Drive]) -> dict[str, float]:
     """Return the sums that Nova shows for a hypervisor's disk, in GB."""
     usable = [drive for drive in drives if not drive.problem]
-    # Placement refuses an inventory of nothing, and Nova makes one from this.
+    # Placement refuses an inventory total of 0, and Nova makes one from this.
     total = max(1, sum(drive.total_gb for drive in usable))
     free = min(total, sum(drive.free_bytes for drive in usable) // units.Gi)
     return {"total": total, "free": free, "used": total - free}

@@ -46,13 +46,13 @@ def files(instances: Path, uuid: str) -> dict[str, dict[str, File]]:
     if not uuidutils.is_uuid_like(uuid):
         raise ValueError(f"{uuid!r} is not an instance's UUID")
     found: dict[str, dict[str, File]] = {}
-    # In this order, so that a revert's rename cannot hide them from both looks.
+    # In this order, so that a revert's rename cannot hide them from both reads.
     for suffix in ("_resize", ""):
-        home, found[suffix] = Folder(instances, uuid, suffix), {}
+        inst_dir, found[suffix] = Folder(instances, uuid, suffix), {}
         with contextlib.suppress(FileNotFoundError):
-            links = home.links()
-            for disk in home.data_disks():
-                file = links.get(disk, home.path / disk)
+            links = inst_dir.links()
+            for disk in inst_dir.data_disks():
+                file = links.get(disk, inst_dir.path / disk)
                 found[suffix][disk] = File(file.name, os.path.exists(file))
     return found
 
@@ -64,23 +64,23 @@ def read(instances: Path) -> HostLayout:
         for link in registry.iterdir()
         if uuidutils.is_uuid_like(link.name)
     }
-    # Before the links are read, as a file is named by a link or a mark from its start.
+    # Files are listed first: each has a link or a mark before it is made.
     listed = {path: names for path in drives if (names := _names(path)) is not None}
     named = {Path(os.path.realpath(m)) for m in (instances / folder.MARKS).glob("*")}
 
     folders, disks, leftovers = {}, {}, []
-    for home in folder.folders(instances):
+    for inst_dir in folder.folders(instances):
         try:
-            named |= {Path(os.path.realpath(file)) for file in home.files()}
-            own = _disks(home, drives)
+            named |= {Path(os.path.realpath(file)) for file in inst_dir.files()}
+            own = _disks(inst_dir, drives)
         except FileNotFoundError:
-            continue  # Nova is at work on it, as the audit will see.
+            continue  # Nova is renaming or deleting it; the audit sees that task.
         if not own:
             continue
-        if home.path.name == home.uuid:
-            folders[home.uuid], disks[home.uuid] = str(home.path), own
+        if inst_dir.path.name == inst_dir.uuid:
+            folders[inst_dir.uuid], disks[inst_dir.uuid] = str(inst_dir.path), own
         else:
-            leftovers.append(Leftover(str(home.path), home.uuid))
+            leftovers.append(Leftover(str(inst_dir.path), inst_dir.uuid))
     for path, names in listed.items():
         for name in names:
             if name != folder.PROBE and path / name not in named:
@@ -89,11 +89,11 @@ def read(instances: Path) -> HostLayout:
     return HostLayout(folders, disks, leftovers, [drives[path] for path in listed])
 
 
-def _disks(home: Folder, drives: dict[Path, str]) -> dict[str, Disk]:
+def _disks(inst_dir: Folder, drives: dict[Path, str]) -> dict[str, Disk]:
     """Follow each link to its end, as an operator may have redirected it."""
-    # What a move sent and Nova did not link is taken up by the next start.
-    files = next(iter(home.incoming()), {})
-    files |= {name: home.path / name for name in _names(home.path) or ()}
+    # The guest's next start links the files that a migration sent and did not link.
+    files = next(iter(inst_dir.incoming()), {})
+    files |= {name: inst_dir.path / name for name in _names(inst_dir.path) or ()}
     ends = {name: Path(os.path.realpath(file)) for name, file in files.items()}
     return {
         name: Disk(drives.get(end.parent), os.path.exists(end))

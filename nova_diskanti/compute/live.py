@@ -1,4 +1,4 @@
-"""The driver's fourth layer: live migration."""
+"""The part of the driver that live migrates."""
 
 import contextlib
 from collections.abc import Mapping
@@ -13,7 +13,7 @@ from oslo_log import log as logging
 
 from nova_diskanti.cloud import backends
 from nova_diskanti.compute import capacity_check, claims, cold, copies, folder, images
-from nova_diskanti.compute.errors import HostError
+from nova_diskanti.compute.errors import HostError, as_host_error, explain
 from nova_diskanti.compute.host import CONF
 from nova_diskanti.compute.power import PowerDriver
 from nova_diskanti.compute.sweep import reread
@@ -41,7 +41,7 @@ class LiveDriver(PowerDriver):
                 )
                 # Libvirt undefines the source's domain when a migration succeeds.
                 if here and not self.instance_exists(instance):
-                    self._hand_over(context, instance, migration)
+                    self._complete_live_migration(context, instance, migration)
 
     def check_can_live_migrate_source(
         self,
@@ -74,19 +74,21 @@ class LiveDriver(PowerDriver):
     ) -> Any:
         """Refuse a live migration while the conductor can still try another host."""
         try:
-            capacity_check.require_room(instance, allocs)
+            capacity_check.require_capacity(instance, allocs)
             drives = self._claimed_drives(ctxt, instance, allocs)
         except DiskantiError as error:
-            raise exception.MigrationPreCheckError(reason=str(error)) from error
+            raise exception.MigrationPreCheckError(reason=explain(error)) from error
         if drives and migrate_data.is_shared_instance_path:
             raise exception.MigrationPreCheckError(
-                reason="disks cannot move onto drives from a shared instances_path"
+                reason=f"Host {CONF.host} shares instances_path with the source, so "
+                "the disks cannot go onto its drives. Give it one of its own."
             )
-        self._sweeper.make_way(instance)
+        self._sweeper.clean_up_before(instance)
         return super().check_source_migrate_data_at_dest(
             ctxt, instance, migrate_data, migration, limits, allocs
         )
 
+    @as_host_error()
     def _create_images_and_backing(
         self,
         context: Any,
@@ -95,10 +97,10 @@ class LiveDriver(PowerDriver):
         disk_info: list[cold.DiskInfo] | None,
         fallback_from_host: str | None = None,
     ) -> None:
-        """Link the disks that a live migration will fill. A reboot names no host."""
+        """Link the disks that a live migration will fill. A reboot passes no host."""
         if fallback_from_host:
-            home = self._folder(instance.uuid)
-            home.write_note(folder.ARRIVING)
+            dest_dir = self._folder(instance.uuid)
+            dest_dir.write_note(folder.ARRIVING)
             present = [cold.name(info) for info in disk_info or ()]
             claims.require_sent(context, instance, instance.flavor, present)
             for info in filter(cold.holds_data, disk_info or ()):
@@ -107,8 +109,8 @@ class LiveDriver(PowerDriver):
             allocations = self._allocations(context, instance)
             drives = self._claimed_drives(context, instance, allocations, present)
             drives = {disk: drives[disk] for disk in present if disk in drives}
-            with self._trash.after(instance.uuid):
-                home.place(drives, self._trash.mark)
+            with self._trash.deleting_unused(instance.uuid):
+                dest_dir.place(drives, self._trash.mark)
             if "disk.config" in present and CONF.config_drive_format == "iso9660":
                 # QEMU copies no read-only disk, and Nova would leave it blank.
                 path = str(Path(instance_dir, "disk.config"))
@@ -121,7 +123,7 @@ class LiveDriver(PowerDriver):
     def rollback_live_migration_at_destination(
         self, context: Any, instance: Any, *args: Any, **kwargs: Any
     ) -> None:
-        with self._trash.after(instance.uuid):
+        with self._trash.deleting_unused(instance.uuid):
             super().rollback_live_migration_at_destination(
                 context, instance, *args, **kwargs
             )
@@ -133,17 +135,27 @@ class LiveDriver(PowerDriver):
         super().post_live_migration_at_destination(context, instance, *args, **kwargs)
 
     def cleanup(self, context: Any, instance: Any, *args: Any, **kwargs: Any) -> None:
-        """Only the source of a live migration that has ended is given migrate_data."""
+        """Keep the source's disks of a live migration if the destination lacks any."""
+        # Only the source of a live migration that has ended is given migrate_data.
         data = kwargs.get("migrate_data")
         if data is not None and "migration" in data and kwargs.get("destroy_disks"):
-            home = self._folder(instance.uuid)
-            with self._trash.after(instance.uuid):
-                copies.keep_unless_whole(context, home, data.migration.dest_compute)
+            inst_dir = self._folder(instance.uuid)
+            with self._trash.deleting_unused(instance.uuid):
+                copies.keep_unless_copied(
+                    context, inst_dir, data.migration.dest_compute
+                )
         super().cleanup(context, instance, *args, **kwargs)
 
-    def _hand_over(self, context: Any, instance: Any, migration: Any) -> None:
-        dest, home = migration.dest_compute, self._folder(instance.uuid)
-        LOG.warning("The guest has moved to %s meanwhile.", dest, instance=instance)
+    def _complete_live_migration(
+        self, context: Any, instance: Any, migration: Any
+    ) -> None:
+        dest, inst_dir = migration.dest_compute, self._folder(instance.uuid)
+        LOG.warning(
+            "The guest live migrated to host %s while nova-compute was down. Recording "
+            "that now; no action is needed.",
+            dest,
+            instance=instance,
+        )
         moved = instance.obj_clone()
         moved.host, moved.node = dest, migration.dest_node
         moved.compute_id = migration.get_dest_compute_id()
@@ -160,18 +172,23 @@ class LiveDriver(PowerDriver):
             )
             alive = power_state.RUNNING, power_state.PAUSED
             if (now := reread(instance.uuid)).power_state in alive:
-                with self._trash.after(instance.uuid):
-                    copies.keep_unless_whole(context, home, dest)
+                with self._trash.deleting_unused(instance.uuid):
+                    copies.keep_unless_copied(context, inst_dir, dest)
                     self.delete_instance_files(now)
             return True
 
         # Not waited for: the destination may be down too.
-        self._background.retry(f"complete live migration {migration.uuid}", finish)
+        self._background.retry(
+            f"complete live migration {migration.uuid} of server {instance.uuid}",
+            finish,
+            f"Check nova-compute on host {dest}, then run nova-diskanti audit.",
+        )
 
     def _require_back_end(self, other: str) -> None:
         source = backends.Source(CONF.host, self._images_type, backends.Operation.LIVE)
         if not source.reaches("", backends.parse(other) or backends.FILES):
             raise HostError(
-                f"host {CONF.host} keeps disks as {self._images_type} files, and the "
-                f"other host as {other}; choose one with the same [libvirt] images_type"
+                f"Host {CONF.host} keeps disks as {self._images_type} files, and the "
+                f"other host as {other}. Choose a destination with the same [libvirt] "
+                "images_type as the source."
             )

@@ -1,4 +1,4 @@
-"""The driver's third layer: starting guests, and stopping only those that can start."""
+"""The part of the driver that starts guests, and stops none that could not restart."""
 
 import contextlib
 import os
@@ -13,7 +13,7 @@ from oslo_log import log as logging
 
 from nova_diskanti.cloud import disks
 from nova_diskanti.compute import claims, cold, conversion, drives, ephemeral, folder
-from nova_diskanti.compute.errors import DiskMissing, HostError
+from nova_diskanti.compute.errors import DiskMissing, HostError, as_host_error, explain
 from nova_diskanti.compute.folder import Folder
 from nova_diskanti.compute.guests import GuestDriver
 from nova_diskanti.compute.host import CONF
@@ -25,8 +25,8 @@ LOG = logging.getLogger(__name__)
 
 # Nova also hard reboots guests while the host starts, which must not wait for copies.
 _ASKED_TO_START = (task_states.POWERING_ON, task_states.REBOOT_STARTED_HARD)
-#: Operations that stop a guest on their way. A stop or a delete is always carried out.
-_STOPS_IN_PASSING = (
+#: Tasks with a power-off as one step. A stop or a delete is always carried out.
+_TASKS_THAT_POWER_OFF = (
     task_states.RESCUING,
     task_states.RESIZE_MIGRATING,
     task_states.SHELVING,
@@ -35,12 +35,12 @@ _STOPS_IN_PASSING = (
 
 class PowerDriver(GuestDriver):
     def power_off(self, instance: Any, *args: Any, **kwargs: Any) -> None:
-        if instance.task_state in _STOPS_IN_PASSING and self._is_running(instance):
+        if instance.task_state in _TASKS_THAT_POWER_OFF and self._is_running(instance):
             self._require_disks(instance)
         super().power_off(instance, *args, **kwargs)
 
     def suspend(self, context: Any, instance: Any) -> None:
-        """Also serves a snapshot that is not live."""
+        """Refuse if the guest could not resume. Nova also suspends for a snapshot."""
         try:
             self._require_disks(instance)
         except HostError as error:
@@ -55,6 +55,7 @@ class PowerDriver(GuestDriver):
             self._background.retry(
                 f"put server {instance.uuid} back in RESCUE",
                 lambda: _back_in_rescue(instance.uuid),
+                "It still runs the rescue image; restore its drive and hard reboot it.",
             )
             raise exception.InstanceFaultRollback(error) from error
         super().unrescue(context, instance)
@@ -63,6 +64,7 @@ class PowerDriver(GuestDriver):
         self._require_disks(instance)
         return super()._soft_reboot(instance)
 
+    @as_host_error()
     def _hard_reboot(
         self,
         context: Any,
@@ -72,15 +74,15 @@ class PowerDriver(GuestDriver):
         block_device_info: Any = None,
         accel_info: Any = None,
     ) -> None:
-        """Also serves start. Never gives a guest a blank disk in place of its own."""
-        home = self._folder(instance.uuid)
+        """Refuse if a disk is missing: Nova would make a blank one. Also for start."""
+        inst_dir = self._folder(instance.uuid)
         # No other start may run the guest on a file that is being copied.
         with lockutils.lock(f"diskanti-start-{instance.uuid}"):
-            with self._trash.after(instance.uuid):
-                cold.recover(home)
-                self._complete_disks(context, instance, home, block_device_info)
+            with self._trash.deleting_unused(instance.uuid):
+                cold.recover(inst_dir)
+                self._complete_disks(context, instance, inst_dir, block_device_info)
             if instance.task_state in _ASKED_TO_START:
-                self._convert(context, instance, home)
+                self._move_disks(context, instance, inst_dir)
             super()._hard_reboot(
                 context,
                 instance,
@@ -93,65 +95,67 @@ class PowerDriver(GuestDriver):
     def _require_disks(
         self, instance: Any, names: Collection[str] | None = None
     ) -> None:
-        """Raise unless a guest could start on these disks, or on its linked ones."""
-        home = self._folder(instance.uuid)
-        links = home.links()
-        faults = []
-        for disk in home.linked() if names is None else sorted(names):
+        """Raise if a named disk, by default a linked one, is missing or unwritable."""
+        inst_dir = self._folder(instance.uuid)
+        links = inst_dir.links()
+        problems = []
+        for disk in inst_dir.linked() if names is None else sorted(names):
             where = (
-                f"drive {links[disk].parent.name}" if disk in links else "its folder"
+                f"drive {links[disk].parent.name}"
+                if disk in links
+                else "instances_path"
             )
-            if not os.path.exists(home.path / disk):
-                faults.append(f"{disk} is missing from {where}")
+            if not os.path.exists(inst_dir.path / disk):
+                problems.append(f"{disk} is missing from {where}")
             elif disk in links and drives.has_failed(links[disk].parent):
-                faults.append(f"{disk} is on {where}, which cannot be written to")
-        if faults and not home.data_disks():
+                problems.append(f"{disk} is on {where}, which is not writable")
+        if problems and not inst_dir.data_disks():
             raise DiskMissing(
                 f"The server cannot be started, as host {CONF.host} has none of its "
                 "disks. After a failed rebuild, rebuild it again. After a failed "
                 "migration, the source host still has them."
             )
-        if faults:
+        if problems:
             raise DiskMissing(
-                f"The server cannot be started, so it is left as it is: "
-                f"{'; '.join(faults)}. An administrator must bring the drive or the "
-                "file back; a rebuild would erase the other disks too."
+                f"{problems[0]}. Restore the drive or file, then try again. Do not "
+                "rebuild: that erases the other disks."
+                + "".join(f" Also, {problem}." for problem in problems[1:])
             )
 
     def _complete_disks(
-        self, context: Any, instance: Any, home: Folder, block_device_info: Any
+        self, context: Any, instance: Any, inst_dir: Folder, block_device_info: Any
     ) -> None:
-        """Make the disks that a failed move had yet to make, which never held data."""
-        adding = home.read_note(folder.NEW_EPHEMERAL) is not None
-        # A revert drops the mappings of added disks before the server leaves.
-        if adding or "disk.eph1" in home.links():
+        """Make swap and the disks that a failed resize did not add; check the rest."""
+        adding = inst_dir.read_note(folder.NEW_EPHEMERAL) is not None
+        # A revert drops the mappings of added disks before the instance leaves.
+        if adding or "disk.eph1" in inst_dir.links():
             ephemeral.refresh(context, instance, block_device_info)
         mapping = blockinfo.get_disk_info(
             CONF.libvirt.virt_type, instance, instance.image_meta, block_device_info
         )["mapping"]
         wanted = set(filter(folder.belongs_on_drive, mapping))
         blank = {d for d in wanted if d == disks.SWAP or (adding and d != disks.ROOT)}
-        unmade = {disk for disk in blank if not os.path.exists(home.path / disk)}
+        unmade = {disk for disk in blank if not os.path.exists(inst_dir.path / disk)}
         self._require_disks(instance, wanted - unmade)
-        for disk in set(home.missing()) - wanted:
-            if home.links()[disk].parent.is_dir():
-                (home.path / disk).unlink()
+        for disk in set(inst_dir.missing()) - wanted:
+            if inst_dir.links()[disk].parent.is_dir():
+                (inst_dir.path / disk).unlink()
         if unmade:
-            where = self._drives_for(context, instance, home, unmade)
+            where = self._drives_for(context, instance, inst_dir, unmade)
             for drive_id in set(where.values()):
                 self._drives.require(drive_id)
-            home.place(where, self._trash.mark)
+            inst_dir.place(where, self._trash.mark)
             self._create_image(
                 context, instance, mapping, block_device_info=block_device_info
             )
             ephemeral.save_names(block_device_info)
-        home.drop_note(folder.NEW_EPHEMERAL)
+        inst_dir.drop_note(folder.NEW_EPHEMERAL)
 
     def _drives_for(
-        self, context: Any, instance: Any, home: Folder, unmade: set[str]
+        self, context: Any, instance: Any, inst_dir: Folder, unmade: set[str]
     ) -> dict[str, str]:
-        """Follow the links before the claim, which may be another flavor's."""
-        found = {disk: file.parent.name for disk, file in home.links().items()}
+        """Return each disk's drive. Links come first: allocations may be outdated."""
+        found = {disk: file.parent.name for disk, file in inst_dir.links().items()}
         if found:
             found.setdefault(disks.SWAP, found[min(found)])
         if unmade - found.keys():
@@ -163,45 +167,51 @@ class PowerDriver(GuestDriver):
     def _create_image(
         self, context: Any, instance: Any, *args: Any, **kwargs: Any
     ) -> Any:
-        """From here on, the disks that a resize added may hold data."""
+        """Drop the NEW_EPHEMERAL note: from now on, added disks may hold data."""
         made = super()._create_image(context, instance, *args, **kwargs)
         if not kwargs.get("suffix"):
             self._folder(instance.uuid).drop_note(folder.NEW_EPHEMERAL)
         return made
 
-    def _convert(self, context: Any, instance: Any, home: Folder) -> None:
+    def _move_disks(self, context: Any, instance: Any, inst_dir: Folder) -> None:
         """Carry out move_disks_on_start. The guest starts whether that works or not."""
-        way = CONF.diskanti.move_disks_on_start
-        if way == ONTO_DRIVES and home.plain():
+        direction = CONF.diskanti.move_disks_on_start
+        if direction == ONTO_DRIVES and inst_dir.plain():
             move = self._move_onto_drives
-        elif way == OFF_DRIVES and home.linked():
+        elif direction == OFF_DRIVES and inst_dir.linked():
             move = self._move_off_drives
         else:
             return
         try:
-            with self._trash.after(instance.uuid):
-                move(context, instance, home)
+            with self._trash.deleting_unused(instance.uuid):
+                move(context, instance, inst_dir)
         except (DiskantiError, OSError, processutils.ProcessExecutionError) as error:
-            LOG.error("Cannot move the disks %s: %s", way, error, instance=instance)
-        # Nova lets a delete overtake a start, and the copy may have taken long.
+            LOG.error(
+                "move_disks_on_start = %s failed. The server starts with its disks "
+                "where they are, and its next start tries again. %s",
+                direction,
+                explain(error),
+                instance=instance,
+            )
+        # Nova accepts a delete during a start, and the copy may have taken long.
         now = reread(instance.uuid)
         if now.vm_state == vm_states.DELETED or now.task_state == task_states.DELETING:
             self.delete_instance_files(now)
             raise exception.InstanceNotFound(instance_id=instance.uuid)
 
-    def _move_onto_drives(self, context: Any, instance: Any, home: Folder) -> None:
-        present = [*home.plain(), *home.linked()]
+    def _move_onto_drives(self, context: Any, instance: Any, inst_dir: Folder) -> None:
+        present = [*inst_dir.plain(), *inst_dir.linked()]
         layout = claims.layout(context, instance, instance.flavor)
         node = self._host.get_node_uuid()
         allocations = conversion.claim(instance.uuid, node, layout, present)
         where = self._claimed_drives(context, instance, allocations, present)
         self.power_off(instance)
-        home.place({d: where[d] for d in present if d in where}, self._trash.mark)
+        inst_dir.place({d: where[d] for d in present if d in where}, self._trash.mark)
 
-    def _move_off_drives(self, context: Any, instance: Any, home: Folder) -> None:
-        conversion.check_room(home)
+    def _move_off_drives(self, context: Any, instance: Any, inst_dir: Folder) -> None:
+        conversion.require_free_space(inst_dir)
         self.power_off(instance)
-        home.take_back()
+        inst_dir.move_off_drives()
         conversion.release(instance.uuid, self._drive_ids())
 
 

@@ -1,8 +1,8 @@
-"""What Nova loses when a rebuild fails: the server's claim, and the name of its image.
+"""Restoring what Nova loses when a rebuild fails: the allocations and the image_ref.
 
-The compute manager takes any failed rebuild for a failed evacuation, and drops all
-that the server holds on this host. So the claim is written down first, and put back.
-The same serves a host that restarts during an evacuation which then never ends.
+The compute manager takes any failed rebuild for a failed evacuation, and deletes the
+instance's allocations on this host. So they are saved to a file first, and restored.
+The same is done for a host that restarts during an evacuation which then never ends.
 """
 
 import json
@@ -24,7 +24,7 @@ CONF = nova.conf.CONF
 LOG = logging.getLogger(__name__)
 
 
-class SavedClaims:
+class SavedAllocations:
     def __init__(self, instances: Path) -> None:
         self._folder = instances / folder.REGISTRY / "claims"
 
@@ -34,7 +34,7 @@ class SavedClaims:
         folder.write(self._folder / f"{uuid}.json", json.dumps(held))
 
     def restore(self, instance: Any, node: str) -> dict[str, Any] | None:
-        """Put a saved claim back if the instance has none here, and then return it."""
+        """Restore and return the saved allocations, if the instance has none here."""
         try:
             saved = json.loads((self._folder / f"{instance.uuid}.json").read_text())
         except FileNotFoundError:
@@ -46,13 +46,13 @@ class SavedClaims:
         owner = {"project_id": instance.project_id, "user_id": instance.user_id}
         new = {"consumer_generation": None} | owner | consumer | {"allocations": saved}
         placement.rewrite({instance.uuid: new})
-        LOG.info("Restored the claim that Nova had dropped.", instance=instance)
+        LOG.info("Restored the allocations that Nova had deleted.", instance=instance)
         if reread(instance.uuid).deleted:
             placement.release(instance.uuid)
         return dict(saved)
 
-    def settle(self, uuid: str, node: str) -> bool:
-        """Restore a claim once its rebuild is over. Return False until then."""
+    def restore_if_idle(self, uuid: str, node: str) -> bool:
+        """Restore the allocations once the rebuild ends. Return False until then."""
         try:
             instance = reread(uuid)
         except exception.InstanceNotFound:
@@ -65,20 +65,21 @@ class SavedClaims:
         (self._folder / f"{uuid}.json").unlink(missing_ok=True)
         return True
 
-    def settle_all(self, node: str) -> None:
+    def restore_all(self, node: str) -> None:
         for file in self._folder.glob("*.json"):
             try:
-                self.settle(file.stem, node)
+                self.restore_if_idle(file.stem, node)
             except ApiError as error:
                 LOG.error(
-                    "Cannot yet restore the claim that Nova has dropped: %s",
+                    "Cannot restore the server's allocations, which Nova deleted. The "
+                    "periodic task will try again. Cause: %s",
                     error,
                     instance_uuid=file.stem,
                 )
 
 
 def restore_image(context: Any, instance: Any, xml: str, image_api: Any) -> None:
-    """After a refused rebuild, name the image that the guest's ``xml`` was made for.
+    """After a refused rebuild, set image_ref back to the image in the guest's ``xml``.
 
     The API has recorded the new one. A live migration would fetch that as the backing
     file of the old root.
@@ -91,7 +92,13 @@ def restore_image(context: Any, instance: Any, xml: str, image_api: Any) -> None
     try:
         image = image_api.get(context, image_id)
     except exception.NovaException as error:
-        LOG.warning("Keeping the new image's properties: %s", error, instance=instance)
+        LOG.warning(
+            "Cannot read image %s, so after the refused rebuild the server keeps the "
+            "new image's properties. Check them before a hard reboot. Cause: %s",
+            image_id,
+            error,
+            instance=instance,
+        )
     else:
         metadata = {k: v for k, v in metadata.items() if not k.startswith("image_")}
         metadata |= utils.get_system_metadata_from_image(image, instance.flavor)

@@ -1,4 +1,4 @@
-"""Clearing up the folders that moves leave on a host, by what Nova's database says."""
+"""Cleaning up the folders that migrations leave, according to Nova's database."""
 
 import shutil
 from pathlib import Path
@@ -36,32 +36,39 @@ class Sweeper:
 
     def sweep(self) -> None:
         found = folder.folders(self._instances)
-        for uuid in sorted({home.uuid for home in found if _is_left_by_move(home)}):
+        for uuid in sorted(
+            {inst_dir.uuid for inst_dir in found if _is_left_by_migration(inst_dir)}
+        ):
             try:
                 self._sweep(uuid)
             except exception.InstanceNotFound:
                 continue
             except (OSError, DiskantiError, exception.NovaException) as error:
-                LOG.warning("Cannot clear up after a move of %s: %s", uuid, error)
+                LOG.warning(
+                    "Cannot clean up after a migration of server %s. The periodic task "
+                    "will try again. Cause: %s",
+                    uuid,
+                    error,
+                )
 
-    def make_way(self, instance: Any) -> None:
-        """Before a move or a build, clear up after any that came before it."""
-        with self._locked(instance.uuid), self._trash.after(instance.uuid):
-            self._set_aside(instance)
+    def clean_up_before(self, instance: Any) -> None:
+        """Before a migration or a build, clean up after any earlier one."""
+        with self._locked(instance.uuid), self._trash.deleting_unused(instance.uuid):
+            self._clean_up_folders(instance)
 
     def finish_revert(self, uuid: str) -> bool:
-        """Give up a reverted resize's disks. Return False while the server is here."""
+        """Remove a reverted resize's disks. Return False while the revert runs here."""
         with self._locked(uuid):
             if (instance := reread(uuid)).host == CONF.host:
                 return not instance.task_state
-            with self._trash.after(uuid):
+            with self._trash.deleting_unused(uuid):
                 self._keep_if_replaced(Folder(self._instances, uuid))
         self.remove_replaced(instance)
         return True
 
     def remove_replaced(self, instance: Any) -> None:
         context = nova_context.get_admin_context()
-        with self._trash.after(instance.uuid):
+        with self._trash.deleting_unused(instance.uuid):
             for kept in folder.kept(self._instances, instance.uuid):
                 copies.remove_if_replaced(context, kept, instance.host)
 
@@ -74,50 +81,50 @@ class Sweeper:
                 return
             if instance.task_state or instance.vm_state == vm_states.RESIZED:
                 return
-            with self._trash.after(uuid):
-                self._set_aside(instance)
+            with self._trash.deleting_unused(uuid):
+                self._clean_up_folders(instance)
         if instance.vm_state != vm_states.ERROR:
             self.remove_replaced(instance)
 
-    def _set_aside(self, instance: Any) -> None:
-        home = Folder(self._instances, instance.uuid)
+    def _clean_up_folders(self, instance: Any) -> None:
+        inst_dir = Folder(self._instances, instance.uuid)
         old = Folder(self._instances, instance.uuid, "_resize")
         if instance.host == CONF.host:
-            home.drop_note(folder.ARRIVING)
-            home.drop_note(folder.REPLACED_BY)
-            if old.has_disks() and not home.has_disks():
-                return  # A revert was cut short, and the next start takes them back.
+            inst_dir.drop_note(folder.ARRIVING)
+            inst_dir.drop_note(folder.REPLACED_BY)
+            if old.has_disks() and not inst_dir.has_disks():
+                return  # A revert was interrupted; the next start renames the folder.
         else:
-            if home.incoming() and instance.host:
+            if inst_dir.incoming() and instance.host:
                 context = nova_context.get_admin_context()
-                copies.keep_unless_whole(context, home, instance.host)
-            cold.abandon(home)
-            self._keep_if_replaced(home)
-            self._remove_if_never_run(home, instance)
-        # Nova would delete this in the next move, or take it for that move's own.
+                copies.keep_unless_copied(context, inst_dir, instance.host)
+            cold.discard_received(inst_dir)
+            self._keep_if_replaced(inst_dir)
+            self._remove_if_never_run(inst_dir, instance)
+        # Nova would delete this in the next migration, or mistake it for that one's.
         if old.path.exists():
-            LOG.info("Keeping the disks of a failed move as %s.", copies.keep(old).path)
+            LOG.info("Kept a failed migration's disks as %s.", copies.keep(old).path)
 
-    def _keep_if_replaced(self, home: Folder) -> None:
-        if home.read_note(folder.REPLACED_BY) is not None:
-            copies.keep(home)
+    def _keep_if_replaced(self, inst_dir: Folder) -> None:
+        if inst_dir.read_note(folder.REPLACED_BY) is not None:
+            copies.keep(inst_dir)
 
-    def _remove_if_never_run(self, home: Folder, instance: Any) -> None:
-        """A guest that arrived has a domain here, whatever Nova's database says."""
-        if (note := home.read_note(folder.ARRIVING)) is None:
+    def _remove_if_never_run(self, inst_dir: Folder, instance: Any) -> None:
+        """Remove a failed build's or live migration's folder if it has no domain."""
+        if (note := inst_dir.read_note(folder.ARRIVING)) is None:
             return
         if note == folder.BUILD and not self._driver._is_running(instance):
             self._driver._undefine_domain(instance)
         if not self._driver.instance_exists(instance):
-            LOG.info("Removing what a failed move made.", instance=instance)
-            shutil.rmtree(home.path)
+            LOG.info("Removing %s, left by a failed build or migration.", inst_dir.path)
+            shutil.rmtree(inst_dir.path)
 
     def _locked(self, uuid: str) -> Any:
         return lockutils.lock(f"diskanti-sweep-{uuid}")
 
 
-def _is_left_by_move(home: Folder) -> bool:
-    if home.path.name != home.uuid:
-        return not home.path.name.endswith("_del")
-    notes = map(home.read_note, (folder.ARRIVING, folder.REPLACED_BY))
-    return cold.under_way(home) or any(note is not None for note in notes)
+def _is_left_by_migration(inst_dir: Folder) -> bool:
+    if inst_dir.path.name != inst_dir.uuid:
+        return not inst_dir.path.name.endswith("_del")
+    notes = map(inst_dir.read_note, (folder.ARRIVING, folder.REPLACED_BY))
+    return cold.is_receiving(inst_dir) or any(note is not None for note in notes)

@@ -50,7 +50,7 @@ def remote_filesystem() -> Any:
 class Destination:
     """Another host by its address, or this one for None. It makes no folder.
 
-    ``hooks`` are told of each copying process, so that a delete can end it.
+    ``hooks`` are told of each copying process, so that a delete can kill it.
     """
 
     def __init__(self, host: str | None, **hooks: Any) -> None:
@@ -58,7 +58,7 @@ class Destination:
         self._hooks = hooks
 
     def copy(self, source: Path, target: Path, compress: bool = False) -> None:
-        # rsync passes over a link, and reports success.
+        # rsync skips a link, and reports success.
         source = source.resolve(strict=True)
         if self._host is None:
             processutils.execute(*folder.copy_command(source, target), **self._hooks)

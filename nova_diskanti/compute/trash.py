@@ -1,4 +1,4 @@
-"""Deleting disk files: only ours, only unused, and even if their drive is away.
+"""Deleting disk files: only ours, only unused, and even if their drive is missing.
 
 Nova removes an instance's folder and knows nothing of the files behind the links.
 So before any step that may drop a link, each linked file gets a *mark*.
@@ -27,11 +27,11 @@ class Trash:
         self._registry = instances / folder.REGISTRY
         self._marks = instances / folder.MARKS
         self._lock = threading.Lock()
-        # While Nova renames folders, a look at them can miss a link.
+        # While Nova renames folders, reading them can miss a link.
         self._busy: collections.Counter[str] = collections.Counter()
 
     @contextlib.contextmanager
-    def after(self, uuid: str) -> Iterator[None]:
+    def deleting_unused(self, uuid: str) -> Iterator[None]:
         """Delete the instance's files that the block leaves unused, however it ends."""
         with self._lock:
             self._busy[uuid] += 1
@@ -46,7 +46,7 @@ class Trash:
             self.empty(uuid)
 
     def mark(self, file: Path) -> None:
-        """Within after(): delete a file if the block leaves it unused.
+        """Have the enclosing deleting_unused() delete a file if it ends up unused.
 
         Never raises, as a full file system must not stop the delete that frees it.
         """
@@ -58,22 +58,31 @@ class Trash:
                 (self._marks / file.name).symlink_to(file)
             folder.sync(self._marks)
         except OSError as error:
-            LOG.error("%s may be left on its drive: %s", file, error)
+            LOG.error(
+                "Cannot mark %s for deletion, so it may stay on its drive; "
+                "nova-diskanti audit lists such files. Cause: %s",
+                file,
+                error,
+            )
 
     def empty(self, uuid: str = "") -> None:
-        """Settle the marks of one instance, or of all."""
+        """Delete the marked, unused files of one instance or all; unmark the rest."""
         for mark in self._marks.glob(f"{uuid}*"):
             try:
-                self._settle(mark)
+                self._delete_or_unmark(mark)
             except OSError as error:
-                LOG.warning("Cannot delete %s yet: %s", mark.name, error)
+                LOG.warning(
+                    "Cannot delete %s. The periodic task will try again. Cause: %s",
+                    mark.name,
+                    error,
+                )
 
     def _used(self, uuid: str) -> set[Path]:
         folders = [folder.Folder(self._instances, uuid, end) for end in folder.SUFFIXES]
         folders += folder.kept(self._instances, uuid)
         return {file for each in folders for file in each.files()}
 
-    def _settle(self, mark: Path) -> None:
+    def _delete_or_unmark(self, mark: Path) -> None:
         with self._lock:
             uuid = folder.owner(mark)
             if uuid is None or uuid in self._busy or not mark.is_symlink():
@@ -84,7 +93,7 @@ class Trash:
                 return
             file = mark.readlink()
         if file.parent.is_dir():
-            for path in (*folder.drafts(file), file):
+            for path in (*folder.temporaries(file), file):
                 path.unlink(missing_ok=True)
             folder.sync(file.parent)
             mark.unlink(missing_ok=True)

@@ -1,4 +1,4 @@
-"""The driver after a refused resize, and after Placement has granted room twice."""
+"""The driver after a refused resize, and after Placement has granted capacity twice."""
 
 import contextlib
 import threading
@@ -49,7 +49,7 @@ def test_moves_after_a_refused_resize_use_the_servers_own_flavor(hosts):
     def refuse(*args, **kwargs):
         raise OSError("no route to the other host")
 
-    with mock.patch("nova_diskanti.compute.cold.Departure.check", refuse):
+    with mock.patch("nova_diskanti.compute.cold.Transfer.check", refuse):
         cloud.act(server, "resize", {"flavorRef": "large"})
         wait_for_move(cloud, server, "error")
     cloud.assert_sound(grace=20)
@@ -110,7 +110,7 @@ def granted_twice(cloud, host, vcpus, rivals=1):
 
     That is what a double grant leaves, and SQLite cannot be brought to make one.
     """
-    node, real = cloud.hosts[host].uuid, capacity_check.require_room
+    node, real = cloud.hosts[host].uuid, capacity_check.require_capacity
     meeting = threading.Barrier(
         rivals, lambda: set_capacity(cloud, node, "VCPU", vcpus)
     )
@@ -120,13 +120,13 @@ def granted_twice(cloud, host, vcpus, rivals=1):
             meeting.wait(60)
         real(instance, allocations, *args)
 
-    with mock.patch.object(capacity_check, "require_room", check):
+    with mock.patch.object(capacity_check, "require_capacity", check):
         yield
     set_capacity(cloud, node, "VCPU", 8)
 
 
 @pytest.mark.slow
-def test_of_two_that_were_granted_the_same_room_one_gives_way(hosts):
+def test_of_two_that_claimed_the_same_capacity_one_is_refused(hosts):
     cloud = hosts
     cloud.add_aggregate("cheap", ["a"], {"diskanti:cost": "1"})
     cloud.add_aggregate("dear", ["b"], {"diskanti:cost": "100"})

@@ -3,6 +3,7 @@
 import errno
 import os
 import secrets
+import shutil
 from pathlib import Path
 from unittest import mock
 
@@ -12,37 +13,16 @@ from nova.tests.fixtures import libvirt as fakelibvirt
 from nova_diskanti.cloud import drives
 from nova_diskanti.demo.cloud import IMAGE, wait_for
 
-from . import compute_hosts
+from . import compute_fixtures
 from .activity import Killed
 from .audit_steps import audit, kinds, manage
-from .base import SPREAD
 from .claims import held
-from .compute_steps import boot, finish, live_move, mount_of, only, use, wait_for_move
+from .compute_steps import boot, finish, live_move, mount_of, only, wait_for_move
 from .test_moves import OTHER_IMAGE
 
 HARD = {"type": "HARD"}
 
-
-@pytest.fixture(scope="module")
-def shared(tmp_path_factory):
-    with compute_hosts.Cloud(tmp_path_factory.mktemp("hosts")) as cloud:
-        cloud.add_flavor("db", root_gb=1, ephemeral_gb=2, swap_mb=4, specs=SPREAD)
-        cloud.add_flavor("big", root_gb=2, ephemeral_gb=2, swap_mb=8, specs=SPREAD)
-        cloud.add_flavor("plain", root_gb=1, ephemeral_gb=2)
-        yield cloud
-        cloud.assert_sound()
-
-
-@pytest.fixture
-def cloud(shared):
-    use(shared, "qcow2", "ssh")
-    yield shared
-    for server in shared.settle():
-        shared.delete(server)
-        for name in ("a", "b"):
-            if shared.hosts[name].leftovers(server):
-                shared.hosts[name].tick()
-            assert not shared.hosts[name].leftovers(server)
+shared, cloud = compute_fixtures.shared, compute_fixtures.cloud
 
 
 def status(cloud, server):
@@ -52,7 +32,7 @@ def status(cloud, server):
 
 def test_a_revert_waits_for_the_sources_drive(cloud):
     a, b = cloud.hosts["a"], cloud.hosts["b"]
-    server, names = boot(cloud, "db")
+    server, names = boot(cloud, "pair")
     mount = mount_of(a, server, "disk.eph0")
     cloud.act(server, "migrate", {"host": "b"})
     with a.unmounted(mount):
@@ -68,7 +48,7 @@ def test_a_revert_waits_for_the_sources_drive(cloud):
 @pytest.mark.slow
 def test_a_confirm_keeps_the_old_disks_until_the_new_ones_are_whole(cloud):
     a, b = cloud.hosts["a"], cloud.hosts["b"]
-    server, names = boot(cloud, "db")
+    server, names = boot(cloud, "pair")
     old = a.files(server)
     cloud.act(server, "migrate", {"host": "b"})
     file = b.disks(server)["disk.eph0"][0]
@@ -95,14 +75,16 @@ def test_a_confirm_keeps_the_old_disks_until_the_new_ones_are_whole(cloud):
 
 @pytest.mark.parametrize("target", ["b", pytest.param("a", marks=pytest.mark.slow)])
 def test_a_resize_that_runs_out_of_space_leaves_a_server_that_starts(cloud, target):
-    server, names = boot(cloud, "db")
+    server, names = boot(cloud, "pair")
 
     def full(path):
         if ".disk.swap." in path.name:
             raise OSError(errno.ENOSPC, "No space left on device")
 
     with only(cloud, target), mock.patch.object(cloud.tools, "before_write", full):
-        assert cloud.act(server, "resize", {"flavorRef": "big"})["status"] == "ERROR"
+        failed = cloud.act(server, "resize", {"flavorRef": "big-pair"})
+    assert failed["status"] == "ERROR"
+    assert failed["fault"]["message"].startswith("Cannot write disk.swap to drive")
     assert cloud.act(server, "reboot", HARD)["status"] == "ACTIVE"
     cloud.hosts["a"].tick()
     assert kinds(audit(heal=True)) == []
@@ -111,8 +93,9 @@ def test_a_resize_that_runs_out_of_space_leaves_a_server_that_starts(cloud, targ
 
 def test_a_guest_with_a_drive_gone_is_not_stopped_and_not_rebuilt(cloud):
     a = cloud.hosts["a"]
-    server, names = boot(cloud, "db")
+    server, names = boot(cloud, "pair")
     claim, root = held(cloud, server["id"]), a.disks(server)["disk"][0]
+    drive_id = a.disks(server)["disk.eph0"][0].parent.name.removeprefix("diskanti-")
     with a.unmounted(mount_of(a, server, "disk.eph0")):
         for action, body, after in (
             ("reboot", {"type": "SOFT"}, "ACTIVE"),
@@ -126,6 +109,9 @@ def test_a_guest_with_a_drive_gone_is_not_stopped_and_not_rebuilt(cloud):
             now = cloud.act(server, action, body)
             assert (now["status"], a.is_running(server)) == (after, True), action
             assert cloud.last_action(server)["message"] == "Error" or action == "reboot"
+            if after == "ERROR":
+                assert f"rive {drive_id}" in now["fault"]["message"]
+                assert "then try again." in now["fault"]["message"]
         assert "no disk was erased" in now["fault"]["message"]
         assert root.exists()
         assert held(cloud, server["id"]) == claim
@@ -146,7 +132,7 @@ def test_a_guest_with_a_drive_gone_is_not_stopped_and_not_rebuilt(cloud):
 @pytest.mark.slow
 def test_a_lost_root_is_replaced_as_the_manual_says(cloud):
     a = cloud.hosts["a"]
-    server, names = boot(cloud, "db")
+    server, names = boot(cloud, "pair")
     lost = mount_of(a, server, "disk")
     spare = min(set(a.mounts) - {mount_of(a, server, name) for name in names})
     drive_id = next(spare.glob("diskanti-*")).name.removeprefix("diskanti-")
@@ -171,7 +157,7 @@ def test_a_lost_root_is_replaced_as_the_manual_says(cloud):
 
 def test_a_failed_rebuild_keeps_its_claim_and_the_next_one_spreads(cloud):
     a = cloud.hosts["a"]
-    server, _ = boot(cloud, "db")
+    server, _ = boot(cloud, "pair")
     claim = held(cloud, server["id"])
 
     def too_large(context, target, image_id, trusted_certs=None):
@@ -194,7 +180,7 @@ def test_a_failed_rebuild_keeps_its_claim_and_the_next_one_spreads(cloud):
 @pytest.mark.slow
 def test_a_host_keeps_the_disks_of_an_evacuation_that_did_not_end(cloud):
     a, b = cloud.hosts["a"], cloud.hosts["b"]
-    server, names = boot(cloud, "db")
+    server, names = boot(cloud, "pair")
     cloud.set_service("a", forced_down=True)
     with mock.patch.object(fakelibvirt.Connection, "defineXML", side_effect=Killed):
         cloud.api.post_server_action(server["id"], {"evacuate": {"host": "b"}})
@@ -238,3 +224,5 @@ def test_the_driver_takes_no_server_from_or_to_a_host_without_files(cloud):
     assert "sends no file for disk, disk.eph0" in failed["fault"]["message"]
     assert cloud.act(server, "reboot", HARD)["status"] == "ERROR"
     assert not a.files(server)
+    # Nova's own driver never removes this.
+    shutil.rmtree(stock.instances / f"{server['id']}_resize")

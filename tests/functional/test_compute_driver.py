@@ -11,9 +11,8 @@ from nova import exception, objects
 from nova_diskanti.cloud import drives
 from nova_diskanti.demo.cloud import IMAGE, wait_for
 
-from . import compute_hosts, compute_tools
+from . import compute_fixtures, compute_tools
 from .activity import Killed
-from .base import SPREAD
 from .compute_steps import (
     boot,
     cold_move,
@@ -27,30 +26,9 @@ from .compute_steps import (
     wait_for_move,
 )
 
-TWO = SPREAD | {"diskanti:ephemeral_disks": "2"}
 DATA_DISKS = ["disk", "disk.eph0", "disk.eph1"]
 
-
-@pytest.fixture(scope="module")
-def shared(tmp_path_factory):
-    with compute_hosts.Cloud(tmp_path_factory.mktemp("hosts")) as cloud:
-        cloud.add_flavor("db", root_gb=1, ephemeral_gb=5, swap_mb=4, specs=TWO)
-        cloud.add_flavor("big", root_gb=2, ephemeral_gb=5, swap_mb=8, specs=TWO)
-        cloud.add_flavor("bare", root_gb=1, specs=SPREAD)
-        cloud.add_flavor("plain", root_gb=1, ephemeral_gb=2)
-        yield cloud
-        cloud.assert_sound()
-
-
-@pytest.fixture
-def cloud(shared):
-    """After each test, deleting the servers must leave no file anywhere."""
-    use(shared, "qcow2", "ssh")
-    yield shared
-    shared.tools.before_copy = lambda target: None
-    for server in shared.settle():
-        shared.delete(server)
-        assert not [p for h in shared.hosts.values() for p in h.leftovers(server)]
+shared, cloud = compute_fixtures.shared, compute_fixtures.cloud
 
 
 @pytest.mark.parametrize(("images", "transport"), [("qcow2", "rsync"), ("flat", "ssh")])
@@ -99,6 +77,18 @@ def test_split_disks_are_mappings_with_names_of_their_own(cloud):
     volume.update({"device_type": None, "guest_format": None, "encrypted": False})
     driver = cloud.hosts["a"].driver
     assert driver.get_device_name_for_instance(instance, bdms, volume) == "/dev/vde"
+
+
+def test_a_bad_layout_reaches_the_fault_as_a_sentence(cloud):
+    server, _ = boot(cloud, "db")
+    context = nova_context.get_admin_context()
+    instance = objects.Instance.get_by_uuid(context, server["id"])
+    instance.flavor.extra_specs["diskanti:ephemeral_disks"] = "many"
+    instance.save()
+    cloud.act(server, "os-stop")
+    failed = cloud.act(server, "reboot", {"type": "HARD"})
+    assert "Cannot assign the disks to drives" in failed["fault"]["message"]
+    assert "must be a whole number" in failed["fault"]["message"]
 
 
 def test_a_resize_on_one_host_has_files_of_its_own(cloud):
@@ -241,7 +231,7 @@ def test_a_disk_that_did_not_arrive_is_not_replaced_by_a_blank_one(cloud):
     cloud.tools.before_copy = lose_the_root
     after = cloud.act(server, "migrate", {"host": "b"})
     assert after["status"] == "ERROR"
-    assert "disk did not arrive" in after["fault"]["details"]
+    assert "disk did not arrive" in after["fault"]["message"]
     a.tick()
     assert a.files(server) == kept
     assert not os.path.lexists(b.instances / server["id"] / "disk")

@@ -10,31 +10,12 @@ from nova_diskanti.cloud import drives
 from nova_diskanti.compute.folder import Folder
 from nova_diskanti.demo.cloud import wait_for
 
-from . import compute_hosts
+from . import compute_fixtures
 from .audit_steps import audit, kinds, manage
-from .base import SPREAD
 from .claims import held, hold
 from .compute_steps import boot, cold_move, fail_on, mount_of, use
 
-TWO = SPREAD | {"diskanti:ephemeral_disks": "2"}
-
-
-@pytest.fixture(scope="module")
-def shared(tmp_path_factory):
-    with compute_hosts.Cloud(tmp_path_factory.mktemp("hosts")) as cloud:
-        cloud.add_flavor("db", root_gb=1, ephemeral_gb=5, swap_mb=4, specs=TWO)
-        cloud.add_flavor("plain", root_gb=1, ephemeral_gb=2)
-        yield cloud
-        cloud.assert_sound()
-
-
-@pytest.fixture
-def cloud(shared):
-    use(shared, "qcow2", "rsync")
-    yield shared
-    for server in shared.settle():
-        shared.delete(server)
-        assert not [p for h in shared.hosts.values() for p in h.leftovers(server)]
+shared, cloud = compute_fixtures.shared, compute_fixtures.cloud
 
 
 def move_file(host, server, disk, mount):
@@ -54,6 +35,7 @@ def start(cloud, server, way):
 
 @pytest.mark.slow
 def test_claims_are_healed_after_novas_own_repairs(cloud):
+    use(cloud, "qcow2", "rsync")
     a = cloud.hosts["a"]
     (server, names), (deleted, _) = boot(cloud, "db"), boot(cloud, "db")
     claim, stale = held(cloud, server["id"]), held(cloud, deleted["id"])
@@ -110,6 +92,7 @@ def test_claims_are_healed_after_novas_own_repairs(cloud):
 
 
 def test_a_host_is_converted_in_place_and_back(cloud):
+    use(cloud, "qcow2", "rsync")
     host = cloud.hosts["stock"]
     server, names = boot(cloud, "plain", host="stock")
     host.restart("diskanti.Driver")

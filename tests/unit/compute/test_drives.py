@@ -49,7 +49,7 @@ def bay(tmp_path, monkeypatch):
 
 
 def by_mount(drives):
-    return {d.path.readlink().parent.name: d for d in drives.survey() if not d.retired}
+    return {d.path.readlink().parent.name: d for d in drives.refresh() if not d.retired}
 
 
 def test_identity_survives_a_reordered_list_and_swapped_mount_points(bay):
@@ -67,7 +67,7 @@ def test_start_names_everything_that_is_wrong(bay):
     with pytest.raises(DriveError) as error:
         bay.start(bay.pattern, "/no/such/*", "relative")
     for cause in (
-        "mnt/b are both on sda",
+        "mnt/b are both on device sda",
         "nothing is mounted on",
         "/no/such/*",
         "rel",
@@ -77,7 +77,7 @@ def test_start_names_everything_that_is_wrong(bay):
 
 
 def test_one_mount_point_listed_twice_is_refused(bay):
-    with pytest.raises(DriveError, match="are both on a"):
+    with pytest.raises(DriveError, match="are both on device a"):
         bay.start(bay.mount("a"), bay.pattern)
 
 
@@ -129,7 +129,7 @@ def test_a_replaced_drive_is_retired_and_the_new_one_added_without_a_restart(bay
     old = by_mount(drives)["a"]
     bay.unmount("a")
     (a / "device").write_text("new")
-    retired = {drive.id: drive.retired for drive in drives.survey()}
+    retired = {drive.id: drive.retired for drive in drives.refresh()}
     assert retired == {old.id: True, by_mount(drives)["a"].id: False}
 
 

@@ -4,31 +4,12 @@ import json
 import uuid
 
 import pytest
-from oslo_concurrency import processutils
 
 from nova_diskanti.compute import folder
-from nova_diskanti.compute.folder import Folder
+from nova_diskanti.compute.errors import DriveError
 from nova_diskanti.compute.trash import Trash
 
 UUID = str(uuid.UUID(int=7))
-
-
-@pytest.fixture
-def home(tmp_path):
-    """An instance's folder, on a host with the drives ``one`` and ``two``."""
-    registry = tmp_path / "instances" / folder.REGISTRY
-    registry.mkdir(parents=True)
-    for drive in ("one", "two"):
-        (tmp_path / drive).mkdir()
-        (registry / drive).symlink_to(tmp_path / drive)
-    home = Folder(registry.parent, UUID)
-    home.path.mkdir()
-    return home
-
-
-@pytest.fixture
-def trash(home):
-    return Trash(home.instances)
 
 
 def make(home, disk, drive="one"):
@@ -54,7 +35,7 @@ def test_a_failed_copy_leaves_the_disk_and_no_part_of_it(
     make(home, "disk")
     half = 'head -c 4 "$0" > "$1"; exit 1'
     monkeypatch.setattr(folder, "copy_command", lambda *ends: ("sh", "-c", half, *ends))
-    with pytest.raises(processutils.ProcessExecutionError), trash.after(UUID):
+    with pytest.raises(DriveError), trash.deleting_unused(UUID):
         home.place({"disk": "two"}, trash.mark)
     assert (home.path / "disk").read_text() == "data of disk"
     assert not list((tmp_path / "two").iterdir())
@@ -71,7 +52,7 @@ def test_only_a_file_that_lost_its_link_is_deleted(home, trash):
         file.touch()
     home.link("disk.eph1", foreign)
 
-    with trash.after(UUID):
+    with trash.deleting_unused(UUID):
         (home.path / "disk.eph0").unlink()
         (home.path / "disk.eph1").unlink()
 
@@ -82,14 +63,14 @@ def test_only_a_file_that_lost_its_link_is_deleted(home, trash):
 @pytest.mark.parametrize("suffix", ["_resize", "_del"])
 def test_a_folder_that_nova_set_aside_keeps_its_files(home, trash, suffix):
     file = make(home, "disk")
-    with trash.after(UUID):
+    with trash.deleting_unused(UUID):
         home.path.rename(f"{home.path}{suffix}")
     assert file.exists()
 
 
 def test_a_sweep_leaves_an_instance_alone_while_it_is_changed(home, trash):
     file = make(home, "disk")
-    with trash.after(UUID):
+    with trash.deleting_unused(UUID):
         (home.path / "disk").unlink()
         trash.empty()
         home.link("disk", file)
@@ -98,7 +79,7 @@ def test_a_sweep_leaves_an_instance_alone_while_it_is_changed(home, trash):
 
 def test_a_lost_folder_deletes_nothing(home, trash):
     file = make(home, "disk")
-    with trash.after(UUID):
+    with trash.deleting_unused(UUID):
         pass
     (home.path / "disk").unlink()
     trash.empty()
@@ -109,7 +90,7 @@ def test_a_delete_outlasts_a_missing_drive_and_a_restart(home, trash, tmp_path):
     file = make(home, "disk")
     (tmp_path / "one").rename(tmp_path / "away")
     assert home.missing() == ["disk"]
-    with trash.after(UUID):
+    with trash.deleting_unused(UUID):
         (home.path / "disk").unlink()
     (tmp_path / "away").rename(tmp_path / "one")
     assert file.exists()
@@ -123,9 +104,9 @@ def test_a_manifest_protects_files_until_it_is_dropped(home, trash):
     name = str(file.relative_to(home.instances))
     home.new_manifest().write_text(json.dumps({"disk": name}))
     home.new_manifest().write_text('{"disk": "cut sho')
-    with trash.after(UUID):
+    with trash.deleting_unused(UUID):
         pass
     assert file.exists()
-    with trash.after(UUID):
+    with trash.deleting_unused(UUID):
         home.drop_manifests()
     assert not file.exists()
