@@ -1,7 +1,7 @@
 # Try it: nova-diskanti plan etc/problem.yaml
 
 flavors:
-  # A root disk and two data disks, each on a drive of its own.
+  # A root disk and two data disks, each on a different drive.
   db: {vcpus: 8, ram_mb: 32768, disks_gb: [40, 800, 800]}
   web: {vcpus: 4, ram_mb: 8192, disks_gb: [40]}
   # Boots from a volume, so it needs no drive.

@@ -1,1 +1,1 @@
-"""A Nova scheduler that gives each virtual disk its own drive."""
+"""A Nova scheduler that puts an instance's disks on different drives."""

@@ -1,35 +1,36 @@
-"""Who holds a claim on which node, against who should."""
+"""Checking each consumer's allocations against the node that Nova has it on."""
 
 from collections.abc import Iterable, Iterator
 
 from nova_diskanti.audit.findings import HEAL, Finding, GiveBack, Kind, Release
-from nova_diskanti.audit.view import Migration, Server, View
+from nova_diskanti.audit.view import View
+from nova_diskanti.collector.records import Migration, Server
 
 
-def judge(view: View, stuck_after: float) -> Iterator[Finding]:
-    records = view.records
+def check(view: View, stuck_after: float) -> Iterator[Finding]:
+    consumers = view.consumers
     others = [
         finding
-        for consumer in view.claims.keys() - records.servers.keys()
+        for consumer in view.allocations.keys() - consumers.servers.keys()
         for finding in _not_a_server(view, consumer)
     ]
     yield from others
     owed = {one.server for one in others if one.remedy == GiveBack()}
-    for server in records.servers.values():
+    for server in consumers.servers.values():
         if server.busy:
             yield _busy(view, server, stuck_after)
         elif server.uuid not in owed:
-            yield from _at_rest(view, server)
+            yield from _idle(view, server)
 
 
 def _busy(view: View, server: Server, stuck_after: float) -> Finding:
-    if server.waited > stuck_after and server.uuid in view.claims:
+    if server.waited > stuck_after and server.uuid in view.allocations:
         return Finding(
             Kind.STUCK_BUILD,
             f"holds a claim, but has reached no host in {stuck_after:g} s",
             "A service may have died during the build. Delete the server, which frees "
             "its claim.",
-            _hosts(view, view.claims[server.uuid]),
+            _hosts(view, view.allocations[server.uuid]),
             server.uuid,
             server.uuid,
         )
@@ -41,11 +42,13 @@ def in_progress(server: str, detail: str) -> Finding:
     return Finding(Kind.IN_PROGRESS, detail, advice, server=server)
 
 
-def _at_rest(view: View, server: Server) -> Iterator[Finding]:
-    uuid, held = server.uuid, view.claims.get(server.uuid, {})
+def _idle(view: View, server: Server) -> Iterator[Finding]:
+    uuid, held = server.uuid, view.allocations.get(server.uuid, {})
     if not server.host:
         if held:
-            yield _leak(view, uuid, uuid, f"the server is {server.state}, on no host")
+            yield _leak(
+                view, uuid, uuid, f"the server is {server.vm_state}, on no host"
+            )
     elif not server.node:
         yield Finding(
             Kind.NOT_CHECKED,
@@ -68,7 +71,7 @@ def _at_rest(view: View, server: Server) -> Iterator[Finding]:
     elif extra := frozenset(
         node
         for node in held.keys() - {server.node}
-        if view.nodes[node].host not in server.evacuated
+        if view.nodes[node].host not in server.evacuated_from
     ):
         detail = f"holds a claim here, but is on {server.host}"
         hosts = _hosts(view, extra)
@@ -78,15 +81,15 @@ def _at_rest(view: View, server: Server) -> Iterator[Finding]:
 
 
 def _not_a_server(view: View, consumer: str) -> Iterator[Finding]:
-    records, held = view.records, view.claims[consumer]
-    if migration := records.migrations.get(consumer):
-        if view.is_settled(migration.server):
+    consumers, held = view.consumers, view.allocations[consumer]
+    if migration := consumers.migrations.get(consumer):
+        if view.is_idle(migration.server):
             yield _ended(view, consumer, migration)
-    elif not records.complete:
+    elif not consumers.complete:
         return
-    elif consumer in records.deleted:
+    elif consumer in consumers.deleted:
         yield _leak(view, consumer, consumer, "the server is deleted")
-    elif any(claim.legs for claim in held.values()):
+    elif any(one.gb_by_drive for one in held.values()):
         # Only Nova's servers are given drives, and its records get archived.
         yield _leak(view, consumer, None, "no server or migration has this UUID")
     else:
@@ -99,7 +102,7 @@ def foreign(consumer: str, host: str | None) -> Finding:
 
 
 def _ended(view: View, uuid: str, migration: Migration) -> Finding:
-    server, held = view.records.servers.get(migration.server), view.claims[uuid]
+    server, held = view.consumers.servers.get(migration.server), view.allocations[uuid]
     why = f"its migration {uuid} is {migration.status}"
     if server and migration.undone and server.node in held:
         detail = f"{why}, and has not given the server's claim back"
@@ -110,7 +113,10 @@ def _ended(view: View, uuid: str, migration: Migration) -> Finding:
 
 
 def _leak(view: View, consumer: str, server: str | None, why: str) -> Finding:
-    hosts, detail = _hosts(view, view.claims[consumer]), f"a claim is left, but {why}"
+    hosts, detail = (
+        _hosts(view, view.allocations[consumer]),
+        f"a claim is left, but {why}",
+    )
     return Finding(Kind.LEAKED_CLAIM, detail, HEAL, hosts, server, consumer, Release())
 
 

@@ -5,9 +5,10 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 
 from nova_diskanti.audit.findings import HEAL, Finding, Kind, SetDriveAllocations
-from nova_diskanti.audit.view import Server, View
+from nova_diskanti.audit.view import View
 from nova_diskanti.cloud.disks import Layout
 from nova_diskanti.cloud.layouts import Disk, Leftover
+from nova_diskanti.collector.records import Server
 
 _ASK_HOST = "Run the audit with --heal when the host can report the server's files."
 _SPREAD = "Migrate the server, which puts its disks on different drives."
@@ -22,9 +23,9 @@ _ONTO_DRIVES = (
 )
 
 
-def judge(view: View) -> Iterator[Finding]:
-    for server in view.records.servers.values():
-        on_drives = server.node and view.nodes[server.node].drives
+def check(view: View) -> Iterator[Finding]:
+    for server in view.consumers.servers.values():
+        on_drives = server.node and view.nodes[server.node].tree.drives
         if on_drives and server.launched and not server.busy:
             yield from _Check(view, server).findings()
     yield from _orphans(view)
@@ -36,11 +37,11 @@ class _Check:
     def __init__(self, view: View, server: Server) -> None:
         self._server = server
         self._node = server.node or ""
-        self._ids = view.nodes[self._node].drives
+        self._ids = dict(view.nodes[self._node].tree.drives)
         self._host = view.layouts.get(server.host or "")
-        claim = view.claims.get(server.uuid, {}).get(self._node)
+        claim = view.allocations.get(server.uuid, {}).get(self._node)
         #: None while the allocation on the node is missing, which is healed first.
-        self._gb_by_drive = dict(claim.legs) if claim and claim.amounts else None
+        self._gb_by_drive = dict(claim.gb_by_drive) if claim and claim.amounts else None
         self._found = functools.partial(
             Finding, host=server.host, server=server.uuid, consumer=server.uuid
         )
@@ -84,7 +85,7 @@ class _Check:
     def _against_files(
         self, layout: Layout, disks: dict[str, Disk]
     ) -> Iterator[Finding]:
-        absent = self._server.required - disks.keys()
+        absent = self._server.required_disks - disks.keys()
         if lost := absent | {name for name, d in disks.items() if not d.present}:
             yield self._found(
                 Kind.MISSING_DISK,
@@ -147,7 +148,7 @@ class _Check:
 
 
 def _orphans(view: View) -> Iterator[Finding]:
-    servers = view.records.servers
+    servers = view.consumers.servers
     for host, layout in view.layouts.items():
         strangers = [
             Leftover(path, uuid)
@@ -155,7 +156,7 @@ def _orphans(view: View) -> Iterator[Finding]:
             if uuid not in servers or servers[uuid].host != host
         ]
         for one in (*layout.leftovers, *strangers):
-            if not view.is_settled(one.server):
+            if not view.is_idle(one.server):
                 continue
             advice = "No server uses this. Remove it, unless someone wants the data."
             if one.server in servers:

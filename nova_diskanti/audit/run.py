@@ -1,4 +1,4 @@
-"""An audit: look, look again at what seems wrong, and mend what still does."""
+"""An audit: check everything, check the findings again, and heal what remains."""
 
 import dataclasses
 import time
@@ -21,7 +21,7 @@ from nova_diskanti.cloud.placement import Full, Placement, Stale
 
 #: Nova gives its consumers no type, but may come to give them these.
 _NOVAS_TYPES = ("unknown", "INSTANCE", "MIGRATION")
-#: Mending one claim can uncover the next, or make room for it.
+#: Healing one allocation can uncover the next, or free the capacity for it.
 _ROUNDS = 4
 
 
@@ -39,39 +39,39 @@ class Audit:
         self._settings = settings
         self._placement = Placement()
         self._reader = Reader(self._placement, settings.timeout)
-        #: Why Placement would not mend a finding.
+        #: Why Placement would not heal a finding.
         self._refused: dict[Finding, str] = {}
 
     def run(self) -> Report:
         view = self._reader.everything()
-        found = self._confirm(self._judge(view))
+        found = self._confirm(self._check(view))
         healed: list[Finding] = []
         for _ in range(_ROUNDS if self._settings.heal else 0):
             due = [one for one in _ordered(found) if one.remedy]
             due.sort(key=lambda one: not isinstance(one.remedy, Release))
             if not due or (healed and self._refused.keys() >= {*due}):
                 break
-            healed += filter(self._mend, due)
+            healed += filter(self._heal, due)
             found = self._confirm(self._renew(found, due), due)
-        found |= {*self._reader.overfull(), *self._reader.unchecked(view)}
+        found |= {*self._reader.over_capacity(), *self._reader.unchecked(view)}
         return Report(
             [self._with_refusal(one) for one in _ordered(found) if one.is_fault],
             healed,
             [one for one in _ordered(found) if not one.is_fault],
             len(view.nodes),
-            sum(not server.busy for server in view.records.servers.values()),
+            sum(not server.busy for server in view.consumers.servers.values()),
             None if self._settings.timeout is None else len(view.layouts),
         )
 
-    def _judge(self, view: View) -> set[Finding]:
-        return {*claims.judge(view, self._settings.stuck_after), *disks.judge(view)}
+    def _check(self, view: View) -> set[Finding]:
+        return {*claims.check(view, self._settings.stuck_after), *disks.check(view)}
 
-    def _look(self, at: Collection[Finding]) -> tuple[set[Finding], dict[str, Json]]:
-        """Judge the subjects of some findings afresh."""
+    def _recheck(self, at: Collection[Finding]) -> tuple[set[Finding], dict[str, Json]]:
+        """Read and check the subjects of some findings again."""
         uuids = _subjects(at)
         view, read = self._reader.again(uuids, {one.host for one in at if one.host})
         found = set()
-        for one in self._judge(view):
+        for one in self._check(view):
             if not one.subjects or not one.subjects <= uuids:
                 continue
             kind = read.get(one.consumer or "", {}).get("consumer_type", "unknown")
@@ -84,34 +84,34 @@ class Audit:
         """Replace all that was found about the subjects of ``due``."""
         uuids = _subjects(due)
         stale = {one for one in found if one.subjects & uuids}
-        return found - stale | self._look(stale)[0]
+        return found - stale | self._recheck(stale)[0]
 
     def _confirm(
         self, found: set[Finding], about: Collection[Finding] | None = None
     ) -> set[Finding]:
-        """Keep the faults that a second look finds just the same.
+        """Keep the faults that a second reading finds just the same.
 
-        Nova ends some operations before it has tidied up, hence the pause.
+        Nova ends some operations before it has cleaned up, hence the pause.
         """
         uuids = _subjects(found if about is None else about)
-        doubted = {one for one in found if one.is_fault and one.subjects & uuids}
-        if not doubted:
+        suspected = {one for one in found if one.is_fault and one.subjects & uuids}
+        if not suspected:
             return found
         time.sleep(self._settings.recheck_after)
-        renewed = self._renew(found, doubted)
+        renewed = self._renew(found, suspected)
         changed = {one for one in renewed - found if one.is_fault}
         return renewed - changed | {
             claims.in_progress(one.server or one.consumer or "", "it changed meanwhile")
             for one in changed
         }
 
-    def _mend(self, finding: Finding) -> bool:
-        """Write only over the very allocations that a last look has judged."""
-        found, read = self._look([finding])
+    def _heal(self, finding: Finding) -> bool:
+        """Write only over the very allocations that were checked a moment ago."""
+        found, read = self._recheck([finding])
         if finding not in found:
             return False
         try:
-            self._placement.rewrite(_mended(finding, read, self._reader.roots))
+            self._placement.rewrite(_healed(finding, read, self._reader.roots))
         except Stale:
             return False
         except Full as error:
@@ -128,13 +128,13 @@ class Audit:
         return dataclasses.replace(
             finding,
             detail=f"{finding.detail}. {self._refused[finding]}",
-            advice="Placement has no room for the true claim. Migrate this server, or "
-            "others off its drives, then run the audit with --heal.",
+            advice="The drives lack the capacity for the right allocation. Migrate "
+            "this server, or others off its drives, then run the audit with --heal.",
             remedy=None,
         )
 
 
-def _mended(
+def _healed(
     finding: Finding, read: Mapping[str, Json], roots: Mapping[str, str]
 ) -> dict[str, Json]:
     """Return each consumer that the remedy changes, as it should be."""
@@ -146,9 +146,9 @@ def _mended(
         kept = {p: held[p] for p in held if nodes and roots.get(p) not in nodes}
         return {uuid: consumer | {"allocations": kept}}
     if isinstance(remedy, SetDriveAllocations):
-        old = {p for p in drives.legs(held) if roots.get(p) == remedy.node}
-        mended = drives.with_legs(held, old, dict(remedy.gb_by_drive))
-        return {uuid: consumer | {"allocations": mended}}
+        old = {p for p in drives.gb_by_drive(held) if roots.get(p) == remedy.node}
+        healed = drives.with_gb_by_drive(held, old, dict(remedy.gb_by_drive))
+        return {uuid: consumer | {"allocations": healed}}
     server = finding.server or ""
     generation = read[server].get("consumer_generation")
     return {

@@ -23,8 +23,8 @@ USAGE = (
 
 
 @dataclass(frozen=True)
-class Terms:
-    """The terms on which a host is used. None stands for "not set"."""
+class Settings:
+    """A host's ``diskanti:`` aggregate metadata. None stands for "not set"."""
 
     cost: float | None = None
     cost_per_vcpu: float = 0
@@ -33,22 +33,22 @@ class Terms:
     def permits(self, flavor: Any) -> bool:
         return self.flavors is None or not self.flavors.isdisjoint(names(flavor))
 
-    def costs(self, state: Any, drives: int) -> tuple[float, float]:
-        """Return the cost of Nova's HostState, and its cost for each vCPU in use."""
-        default = default_cost(state.vcpus_total, state.total_usable_ram_mb, drives)
+    def costs(self, node: Any, drives: int) -> tuple[float, float]:
+        """Return a node's cost, and its cost for each vCPU in use."""
+        default = default_cost(node.vcpus_total, node.total_usable_ram_mb, drives)
         return default if self.cost is None else self.cost, self.cost_per_vcpu
 
 
 def names(flavor: Any) -> set[str]:
     """Return the words by which ``diskanti:flavors`` can list a flavor."""
-    return {str(flavor.get(key, "")).strip().casefold() for key in ("name", "flavorid")}
+    return {str(word).strip().casefold() for word in (flavor.name, flavor.flavorid)}
 
 
-def terms(aggregates: Iterable[Any]) -> Terms:
+def settings(aggregates: Iterable[Any]) -> Settings:
     """Combine a host's aggregates: the highest cost, and every listed flavor."""
     each = [_read(one.name, tuple(one.metadata.items())) for one in aggregates]
     lists = [one.flavors for one in each if one.flavors is not None]
-    return Terms(
+    return Settings(
         max((one.cost for one in each if one.cost is not None), default=None),
         max((one.cost_per_vcpu for one in each), default=0),
         frozenset().union(*lists) if lists else None,
@@ -64,7 +64,7 @@ def default_cost(cpus: int, ram_mb: int, drives: int) -> int:
     return 100 + 3 * cpus + ram_mb // 4096 + 8 * drives
 
 
-def parse(entries: Mapping[str, str]) -> tuple[Terms, list[str]]:
+def parse(entries: Mapping[str, str]) -> tuple[Settings, list[str]]:
     """Return what one aggregate's metadata says, and the entries that are unusable."""
     costs: dict[str, float] = {}
     flavors: set[str] = set()
@@ -78,11 +78,11 @@ def parse(entries: Mapping[str, str]) -> tuple[Terms, list[str]]:
         elif key != backends.KEY or not backends.parse(value):
             ignored.append(f"diskanti:{key}={value!r}")
     listing = frozenset(flavors) or None
-    return Terms(costs.get("cost"), costs.get("cost_per_vcpu", 0), listing), ignored
+    return Settings(costs.get("cost"), costs.get("cost_per_vcpu", 0), listing), ignored
 
 
 @functools.lru_cache(maxsize=4096)
-def _read(name: str, items: tuple[tuple[str, str], ...]) -> Terms:
+def _read(name: str, items: tuple[tuple[str, str], ...]) -> Settings:
     """Parse one aggregate. The cache also keeps a warning from repeating."""
     found, ignored = parse(dict(items))
     for entry in ignored:

@@ -1,8 +1,10 @@
 """Placement's allocation requests, and adding an instance's drives to one."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from typing import Any
+
+import os_resource_classes as orc
 
 from nova_diskanti.cloud import drives
 from nova_diskanti.cloud.disks import Layout
@@ -14,6 +16,14 @@ Held = dict[str, Any]
 
 #: The microversion that Nova asks for candidates in, and so claims them in.
 VERSION = "1.36"
+
+
+def applies(index: int, resource_classes: Container[str]) -> bool:
+    """Say whether a host may answer a request's query, given what it reports.
+
+    The second query is Nova's fallback to VCPU, for hosts that report no PCPU.
+    """
+    return index == 0 or orc.PCPU not in resource_classes
 
 
 def held(consumer: Mapping[str, Any]) -> Held:
@@ -62,5 +72,5 @@ def only(allocation: Allocation, wanted: Callable[[str], bool]) -> Allocation:
 
 def without_drives(allocation: Allocation) -> Allocation:
     """Return an allocation without its drives. with_drives() rewrites the mappings."""
-    gb_by_drive = drives.legs(allocation["allocations"])
+    gb_by_drive = drives.gb_by_drive(allocation["allocations"])
     return only(allocation, lambda provider: provider not in gb_by_drive)

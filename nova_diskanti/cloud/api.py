@@ -6,7 +6,7 @@ at fixed microversions, so a reply has the same shape on every cloud.
 
 import copy
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, Self
 from urllib import parse
 
@@ -18,6 +18,11 @@ from openstack.config.cloud_region import CloudRegion
 from nova_diskanti.exception import DiskantiError
 
 Json = dict[str, Any]
+#: Returns what Placement has at a path, or raises ApiError.
+Get = Callable[[str], Json]
+
+#: Each call keeps a worker of Placement busy, and others need those too.
+CALLS_AT_ONCE = 4
 
 _REQUEST_TIMEOUT = 120
 _MICROVERSIONS = {"compute": "2.88", "placement": "1.39"}

@@ -12,9 +12,7 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from nova_diskanti.cloud import drives, metadata
-from nova_diskanti.cloud.api import Json
-from nova_diskanti.cloud.trees import Get
+from nova_diskanti.cloud import metadata
 
 #: The aggregate metadata that declares a back end, without its ``diskanti:``.
 KEY = "images_type"
@@ -87,31 +85,21 @@ def declared(aggregates: Iterable[Any]) -> set[str]:
     return {parse(word) or word for word in found if word}
 
 
-def is_libvirt(state: Any) -> bool:
-    return str(state.hypervisor_type).casefold() in _LIBVIRT
+def is_libvirt(node: Any) -> bool:
+    return str(node.hypervisor_type).casefold() in _LIBVIRT
 
 
 def images_type(
-    state: Any, drive_traits: Collection[str] | None, default: str | None
+    node: Any, drive_traits: Collection[str] | None, default: str | None
 ) -> str | None:
-    """Return the back end of Nova's HostState, or None if it is not known.
+    """Return the back end of a node or HostState, or None if it is not known.
 
     ``drive_traits`` are those of all its drives, and None if it has no drives.
     """
     if drive_traits is not None:
         return next((n for n, trait in TRAITS.items() if trait in drive_traits), FILES)
-    if words := declared(state.aggregates):
+    if words := declared(node.aggregates):
         return parse(words.pop()) if len(words) == 1 else None
-    if not is_libvirt(state):
+    if not is_libvirt(node):
         return FILES
     return parse(default) if default else None
-
-
-def read_drive_traits(get: Get, node: str) -> set[str] | None:
-    """Return the traits of a node's first drive, or None if it has no drives."""
-    tree: list[Json] = get(f"/resource_providers?in_tree={node}")["resource_providers"]
-    root = next((one["name"] for one in tree if one["uuid"] == node), "")
-    for one in tree:
-        if drives.drive_id(root, one["name"]):
-            return set(get(f"/resource_providers/{one['uuid']}/traits")["traits"])
-    return None

@@ -1,4 +1,4 @@
-"""Whether a provider has more claimed than it can hold.
+"""Whether more is allocated on a provider than its capacity.
 
 When two claims meet, Placement retries the later one inside its transaction. Under
 REPEATABLE READ, the default of MySQL and MariaDB, the retry checks capacity against
@@ -8,27 +8,27 @@ after both claims sees that.
 
 from typing import NamedTuple
 
-from nova_diskanti.cloud.api import Json
-from nova_diskanti.cloud.trees import Get
+from nova_diskanti.cloud.api import Get
 
 
-class Excess(NamedTuple):
+class Usage(NamedTuple):
     used: int
     capacity: int
 
 
-def exceeded(get: Get, provider: str) -> dict[str, Excess]:
-    """Return the provider's resource classes that are over capacity."""
+def usages(get: Get, provider: str) -> dict[str, Usage]:
     path = f"/resource_providers/{provider}"
     inventories = get(f"{path}/inventories")["inventories"]
-    usages = get(f"{path}/usages")["usages"]
-    found = {
-        name: Excess(usages.get(name, 0), _capacity(inventory))
-        for name, inventory in inventories.items()
+    used = get(f"{path}/usages")["usages"]
+    return {
+        name: Usage(
+            used.get(name, 0), int((i["total"] - i["reserved"]) * i["allocation_ratio"])
+        )
+        for name, i in inventories.items()
     }
+
+
+def exceeded(get: Get, provider: str) -> dict[str, Usage]:
+    """Return the provider's resource classes that are over capacity."""
+    found = usages(get, provider)
     return {name: one for name, one in found.items() if one.used > one.capacity}
-
-
-def _capacity(inventory: Json) -> int:
-    usable = inventory["total"] - inventory["reserved"]
-    return int(usable * inventory["allocation_ratio"])

@@ -44,7 +44,7 @@ class Bundle:
 
 @dataclass(frozen=True)
 class Layout:
-    """An instance's bundles. Each needs a drive of its own."""
+    """An instance's bundles. No two may share a drive."""
 
     policy: DiskPolicy
     bundles: tuple[Bundle, ...]

@@ -2,7 +2,7 @@
 
 Each drive is a child provider of its compute node, with an inventory of
 ``RESOURCE_CLASS``. The compute node keeps ``DISK_GB``, so an instance's disks are
-counted twice: in total on the node, and as one *leg* on each drive they use.
+counted twice: in total on the node, and as one allocation on each drive they use.
 """
 
 from collections.abc import Collection, Mapping
@@ -47,7 +47,7 @@ def mapping_key(disk: str) -> str:
     return _MAPPING_PREFIX + disk
 
 
-def legs(allocations: Mapping[str, Mapping[str, Any]]) -> dict[str, int]:
+def gb_by_drive(allocations: Mapping[str, Mapping[str, Any]]) -> dict[str, int]:
     """Return the GB that a consumer's allocations hold, by drive provider."""
     return {
         provider: allocation["resources"][RESOURCE_CLASS]
@@ -56,9 +56,9 @@ def legs(allocations: Mapping[str, Mapping[str, Any]]) -> dict[str, int]:
     }
 
 
-def with_legs(
+def with_gb_by_drive(
     allocations: Mapping[str, Any], old: Collection[str], new: Mapping[str, int]
 ) -> dict[str, Any]:
-    """Return the allocations with nothing on the ``old`` drives, but ``new`` legs."""
+    """Return the allocations with the ``new`` drives in place of the ``old``."""
     kept = {uuid: held for uuid, held in allocations.items() if uuid not in old}
     return kept | {uuid: {"resources": {RESOURCE_CLASS: new[uuid]}} for uuid in new}

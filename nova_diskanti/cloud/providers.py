@@ -1,4 +1,4 @@
-"""What Placement's providers have free, and compute nodes as the model's hosts."""
+"""What Placement's resource providers have free."""
 
 import copy
 import operator
@@ -8,13 +8,12 @@ from typing import Any
 
 from nova_diskanti.cloud import allocations, drives
 from nova_diskanti.cloud.allocations import Allocation
-from nova_diskanti.model import Flavor, Host
 from nova_diskanti.model.placeholder_drive import PLACEHOLDER_DRIVE_GB
 from nova_diskanti.model.spread import on_emptiest
 
 
 class Providers:
-    """Placement's provider summaries, less what has been booked since."""
+    """Placement's provider summaries, less what has been planned or claimed since."""
 
     def __init__(self, summaries: Mapping[str, Mapping[str, Any]]) -> None:
         self._summaries = summaries
@@ -22,6 +21,8 @@ class Providers:
         self._used: set[str] = set()
         #: The nodes that a consolidation pass is moving instances off.
         self.emptying: set[str] = set()
+        #: The providers outside each node's tree that it draws on, such as storage.
+        self.shared: dict[str, set[str]] = defaultdict(set)
         self._free_gb: dict[str, tuple[int, ...]] = {}
         self._trees: dict[str, list[str]] = defaultdict(list)
         self._drives: dict[str, list[str]] = defaultdict(list)
@@ -104,37 +105,11 @@ class Providers:
         """Return the emptiest drives for one instance, or None if it does not fit."""
         return on_emptiest(sizes, self.free_gb(node))
 
-    def host(
-        self,
-        node: str,
-        resources: Collection[str],
-        shared: Iterable[str],
-        cost: float,
-        cost_per_vcpu: float,
-    ) -> Host:
-        """Return a node as a host, with its tree and ``shared`` providers pooled.
-
-        Pooling can only overstate what fits. Hold the plan to fits() afterwards.
-        """
+    def free_amounts(self, node: str, resources: Collection[str]) -> dict[str, int]:
+        """Return what is free in a node's tree and on its sharing providers, summed."""
         free = dict.fromkeys(resources, 0)
-        for uuid in {*self._trees[node], *shared}:
+        for uuid in {*self._trees[node], *self.shared.get(node, ())}:
             for resource in self._summaries[uuid]["resources"]:
                 if resource in free:
                     free[resource] += self.free(uuid, resource)
-        return Host(
-            node,
-            free.pop("VCPU", 0),
-            free.pop("MEMORY_MB", 0),
-            self.free_gb(node),
-            free,
-            cost=cost,
-            cost_per_vcpu=cost_per_vcpu,
-            occupied=self.in_use(node),
-        )
-
-
-def as_flavor(amounts: Mapping[str, int], sizes: tuple[int, ...]) -> Flavor:
-    """Return a flavor named after its shape, so that equal shapes are one flavor."""
-    rest = dict(sorted(amounts.items()))
-    name = " ".join([*(f"{r}={n}" for r, n in rest.items()), f"disks={list(sizes)}"])
-    return Flavor(name, rest.pop("VCPU", 0), rest.pop("MEMORY_MB", 0), sizes, rest)
+        return free

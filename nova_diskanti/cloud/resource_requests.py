@@ -1,6 +1,7 @@
 """What a request asks of Placement, as Nova's own functions work it out."""
 
-from collections.abc import Container
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import nova.conf
@@ -12,36 +13,42 @@ CONF = nova.conf.CONF
 
 def queries(context: Any, spec: Any, host_manager: Any) -> tuple[Any, ...]:
     """Return Nova's ResourceRequest and, for dedicated CPUs, its fallback to VCPU."""
-
-    def query(pinning: bool) -> Any:
-        request = utils.resources_from_request_spec(
-            context, spec, host_manager, enable_pinning_translate=pinning
+    return _with_fallback(
+        functools.partial(
+            utils.resources_from_request_spec, context, spec, host_manager
         )
-        # max_placement_results would hide hosts, perhaps the only ones with the
-        # drives. Nova lifts it in the same way for server groups.
-        request._limit = None
-        return request
-
-    first = query(pinning=True)
-    if first.cpu_pinning_requested and not CONF.workarounds.disable_fallback_pcpu_query:
-        return first, query(pinning=False)
-    return (first,)
+    )
 
 
-def applies(index: int, resource_classes: Container[str]) -> bool:
-    """Say whether a host may answer one of those queries, given what it reports.
+def anywhere(spec: Any) -> tuple[Any, ...]:
+    """Do as queries(), without the request's destination."""
+    found = _with_fallback(
+        functools.partial(utils.ResourceRequest.from_request_spec, spec)
+    )
+    for query in found:
+        if query.get_num_of_suffixed_groups() > 1 and not query.group_policy:
+            query.group_policy = "none"
+    return found
 
-    The fallback is for hosts that do not report PCPU at all.
-    """
-    return index == 0 or "PCPU" not in resource_classes
 
-
-def of_flavor(flavor: Any) -> list[dict[str, int]]:
+def of_flavor(flavor: Any, is_bfv: bool = False) -> list[dict[str, int]]:
     """Return the amounts of each query, for a flavor and an image that suits it."""
     # Nova refuses memory encryption with any other image.
     properties = objects.ImageMetaProps(
         hw_firmware_type="uefi", hw_machine_type="q35", hw_firmware_stateless=True
     )
     image = objects.ImageMeta(properties=properties)
-    spec = objects.RequestSpec(flavor=flavor, image=image)
+    spec = objects.RequestSpec(flavor=flavor, image=image, is_bfv=is_bfv)
     return [query.merged_resources() for query in queries(None, spec, None)]
+
+
+def _with_fallback(build: Callable[..., Any]) -> tuple[Any, ...]:
+    found = [build(enable_pinning_translate=True)]
+    fallback = not CONF.workarounds.disable_fallback_pcpu_query
+    if found[0].cpu_pinning_requested and fallback:
+        found.append(build(enable_pinning_translate=False))
+    for query in found:
+        # max_placement_results would hide hosts, perhaps the only ones with the
+        # drives. Nova lifts it in the same way for server groups.
+        query._limit = None
+    return tuple(found)

@@ -3,20 +3,20 @@
 import argparse
 
 from nova_diskanti import files
-from nova_diskanti.cmd import census, options
+from nova_diskanti.cmd import options, snapshot_options
 from nova_diskanti.exception import InvalidProblem
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_problem(parser, "the running cloud")
-    census.add_arguments(parser)
+    snapshot_options.add_arguments(parser)
     options.add_format(parser)
 
 
 def run(args: argparse.Namespace) -> int:
     notes: tuple[str, ...] = ()
     if args.problem is None:
-        snapshot = census.read(args)
+        snapshot = snapshot_options.read(args)
         problem, notes = snapshot.problem, snapshot.notes
     elif args.os_cloud or args.config_file or args.drives or args.spread:
         raise InvalidProblem(

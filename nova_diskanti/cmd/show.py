@@ -16,8 +16,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from nova_diskanti.census import show
     from nova_diskanti.files.drives import report_json, report_table
+    from nova_diskanti.snapshot import show
 
     report = show.report(credentials.connect(args), args.name)
     print((report_json if args.format == "json" else report_table)(report))

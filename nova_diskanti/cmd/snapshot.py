@@ -3,12 +3,12 @@
 import argparse
 
 from nova_diskanti import files
-from nova_diskanti.cmd import census
+from nova_diskanti.cmd import snapshot_options
 from nova_diskanti.files.snapshot import snapshot_json, snapshot_yaml
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    census.add_arguments(parser)
+    snapshot_options.add_arguments(parser)
     parser.add_argument(
         "--cold",
         action="store_true",
@@ -24,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    snapshot = census.read(args, cold=args.cold)
+    snapshot = snapshot_options.read(args, cold=args.cold)
     if args.format == "html":
         print(files.cloud_html(snapshot.problem))
     else:

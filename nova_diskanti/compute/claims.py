@@ -31,7 +31,9 @@ def assign(
     ``drive_ids`` has one host's drives by provider, as an evacuation has allocations on
     two hosts. ``present`` names the disks that a migrating instance has.
     """
-    drive_gb = {p: gb for p, gb in drives.legs(allocations).items() if p in drive_ids}
+    drive_gb = {
+        p: gb for p, gb in drives.gb_by_drive(allocations).items() if p in drive_ids
+    }
     if not drive_gb:
         return {}
     found = {disk: drive_ids[p] for disk, p in wanted.assign(drive_gb).items()}

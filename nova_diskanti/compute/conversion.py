@@ -13,7 +13,8 @@ from typing import Any
 from nova_diskanti.cloud import disks, drives
 from nova_diskanti.cloud.api import ApiError
 from nova_diskanti.cloud.placement import Full, Placement, Stale
-from nova_diskanti.cloud.trees import Tree, read_tree
+from nova_diskanti.collector.records import Tree
+from nova_diskanti.collector.trees import read_tree
 from nova_diskanti.compute import claims
 from nova_diskanti.compute.errors import DriveError
 from nova_diskanti.compute.folder import Folder
@@ -38,7 +39,7 @@ def claim(
             )
         if ids.keys() & held.keys():
             return dict(held)
-        held = drives.with_legs(held, ids, _emptiest(tree, layout))
+        held = drives.with_gb_by_drive(held, ids, _emptiest(tree, layout))
         claims.assign(layout, held, ids, present)  # Raises on a bad layout.
         # Another guest's start, or the scheduler, may have claimed since the read.
         with contextlib.suppress(Full, Stale):
@@ -51,7 +52,7 @@ def release(uuid: str, providers: Collection[str]) -> None:
     """Delete an instance's allocations on these drives."""
     placement = Placement()
     consumer = placement.consumer(uuid)
-    held = drives.with_legs(consumer["allocations"], providers, {})
+    held = drives.with_gb_by_drive(consumer["allocations"], providers, {})
     if held != consumer["allocations"]:
         placement.rewrite({uuid: consumer | {"allocations": held}})
 
@@ -69,9 +70,9 @@ def require_free_space(inst_dir: Folder) -> None:
 
 
 def _emptiest(tree: Tree, layout: disks.Layout) -> dict[str, int]:
-    free_gb = tree.capacity.legs.copy()
-    for held in tree.claims.values():
-        free_gb.subtract(held.legs)
+    free_gb = tree.capacity.gb_by_drive.copy()
+    for held in tree.allocations.values():
+        free_gb.subtract(held.gb_by_drive)
     providers, free = list(free_gb), list(free_gb.values())
     if (chosen := on_emptiest(layout.sizes, free)) is None:
         raise DriveError(

@@ -38,7 +38,7 @@ def disks_on(
     Returns None for a host that cannot tell: its driver is too old, or ``consumer``
     has no drive allocation, so the driver may be Nova's own. Raises on no answer.
     """
-    if host != CONF.host and not drives.legs(Placement().claims(consumer)):
+    if host != CONF.host and not drives.gb_by_drive(Placement().claims(consumer)):
         return None
     return _request_files(context, host, inst_dir)
 

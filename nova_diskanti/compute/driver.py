@@ -300,7 +300,7 @@ class Driver(LiveDriver):
         allocations = self._allocations(context, instance)
         capacity_check.require_capacity(instance, allocations)
         ids = {}
-        for provider in records.legs(allocations):
+        for provider in records.gb_by_drive(allocations):
             name = self.virtapi.reportclient.get_resource_provider_name(
                 context, provider
             )

@@ -4,6 +4,7 @@ import uuid
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import os_resource_classes as orc
 from oslo_utils import units
 
 from nova_diskanti.cloud import backends
@@ -56,7 +57,7 @@ def report(
 
     # DISK_GB counts the disks on a missing drive too, so it must count that drive.
     if total_gb:
-        disk = node.inventory["DISK_GB"]
+        disk = node.inventory[orc.DISK_GB]
         disk["allocation_ratio"] = max(disk["allocation_ratio"], ratio)
         disk["total"] = total_gb
         disk["max_unit"] = int(total_gb * max(1, ratio))

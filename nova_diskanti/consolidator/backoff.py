@@ -19,8 +19,8 @@ from oslo_utils import timeutils
 
 from nova_diskanti.cloud import migration_journal
 from nova_diskanti.cloud.placement import Placement
+from nova_diskanti.consolidator.reading import Reading
 from nova_diskanti.consolidator.record import Wait
-from nova_diskanti.consolidator.survey_snapshot import Snapshot
 from nova_diskanti.files.text import counted
 from nova_diskanti.model import Instance, Problem
 
@@ -113,7 +113,7 @@ class Backoff:
             for failure in self._failures.pop(key, ()):
                 self._placement.delete_trait(failure.trait)
 
-    def waits(self, cloud: Snapshot) -> list[Wait]:
+    def waits(self, cloud: Reading) -> list[Wait]:
         """Return the servers and hosts that plans leave out, or try last."""
         if not self._failures:
             return []
@@ -125,7 +125,7 @@ class Backoff:
                 )
         return [wait for wait in found if wait]
 
-    def problems(self, cloud: Snapshot, *, drain: bool) -> list[Problem]:
+    def problems(self, cloud: Reading, *, drain: bool) -> list[Problem]:
         """Return the problems to solve in turn, until one has moves.
 
         Each lets more of what has failed be tried than the one before. The last still
@@ -173,7 +173,7 @@ class Backoff:
                 until = datetime.fromtimestamp(end, UTC).isoformat(timespec="seconds")
         return Wait(kind, name, len(failures), until)
 
-    def _elsewhere(self, instance: Instance, cloud: Snapshot) -> Instance:
+    def _elsewhere(self, instance: Instance, cloud: Reading) -> Instance:
         """Rule out the targets that an instance has failed to reach."""
         failures = self._failures.get((Kind.SERVER, _hex(instance.name)))
         if not (failures and instance.hosts):

@@ -12,7 +12,7 @@ from nova_diskanti.model import Consolidation
 
 if TYPE_CHECKING:
     from nova_diskanti.consolidator.passes import Goal
-    from nova_diskanti.consolidator.survey import Snapshot
+    from nova_diskanti.consolidator.reading import Reading
 
 
 def run(
@@ -66,7 +66,7 @@ def _apply(goal: "Goal", format: str, full: bool) -> int:
     def say(line: str) -> None:
         print(line, file=sys.stderr, flush=True)
 
-    def show(cloud: "Snapshot", plan: Consolidation) -> None:
+    def show(cloud: "Reading", plan: Consolidation) -> None:
         if format != "json":
             table = files.moves_table(cloud.problem, plan, full=full)
             print(table, end="\n\n", flush=True)

@@ -1,4 +1,4 @@
-"""Whether the hosts that take instances have the room that the limits ask for."""
+"""Whether the hosts that take instances have the capacity that the limits ask for."""
 
 from collections import Counter
 from collections.abc import Collection
@@ -7,7 +7,7 @@ from nova_diskanti.model import Flavor, Ledger, Limits, Problem
 from nova_diskanti.model.moves import kept_free
 from nova_diskanti.model.spread import on_emptiest
 
-_ONE_MORE = "room for one more instance"
+_ONE_MORE = "capacity for one more instance"
 
 
 def shortfall(
@@ -19,7 +19,7 @@ def shortfall(
 ) -> set[str]:
     """Return what ``hosts`` are short of, each resource pooled over them all.
 
-    Disk goes by DISK_GB, since a host that reports no drives has a bottomless one.
+    Disk goes by DISK_GB, since a host that reports no drives has a placeholder one.
     With no headroom asked for, they are still short once a flavor that they run fits
     none. Given a ``spare`` host, only what that could make up for counts.
     """

@@ -8,7 +8,8 @@ from nova_diskanti.cloud.api import ApiError, Json
 from nova_diskanti.cloud.placement import Placement
 from nova_diskanti.consolidator.compute import Compute
 from nova_diskanti.consolidator.headroom import shortfall
-from nova_diskanti.consolidator.survey import Snapshot
+from nova_diskanti.consolidator.host_kinds import kind
+from nova_diskanti.consolidator.reading import Reading
 from nova_diskanti.model import Ledger, Limits
 
 LOG = logging.getLogger(__name__)
@@ -28,7 +29,7 @@ class Hosts:
         self,
         compute: Compute,
         placement: Placement,
-        cloud: Snapshot,
+        cloud: Reading,
         limits: Limits,
         has_lock: Callable[[], bool],
     ) -> None:
@@ -42,6 +43,7 @@ class Hosts:
             for name, node in cloud.nodes.items()
             if node.up and (cloud.scope is None or name in cloud.scope)
         }
+        self._kinds = {name: kind(node) for name, node in self._nodes.items()}
         self._open = {name for name, node in self._nodes.items() if not node.disabled}
 
     def disable(self, emptied: Iterable[str]) -> Iterator[str]:
@@ -81,7 +83,7 @@ class Hosts:
         node = self._nodes[name]
         others = self._open - {name}
         in_zone = {one for one in others if self._nodes[one].zone == node.zone}
-        alike = {one for one in in_zone if self._nodes[one].kind == node.kind}
+        alike = {one for one in in_zone if self._kinds[one] == self._kinds[name]}
         return any(
             shortfall(self._problem, hosts, self._limits, name, self._ledger)
             for hosts in (alike, in_zone, others)

@@ -122,7 +122,7 @@ class MigrationTracker:
         if migration["status"] in _SUCCEEDED:
             if not self._source_is_free():
                 return None
-            gb_by_drive = drives.legs(self._placement.claims(server["id"]))
+            gb_by_drive = drives.gb_by_drive(self._placement.claims(server["id"]))
             return Outcome(Result.MADE, gb_by_drive=gb_by_drive)
         if migration["status"] == "finished" and server["status"] == "VERIFY_RESIZE":
             return self._confirm(server)

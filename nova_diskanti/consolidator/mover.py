@@ -20,8 +20,9 @@ from nova_diskanti.consolidator.migration_tracker import (
     Outcome,
     Result,
 )
+from nova_diskanti.consolidator.reader import Reader
+from nova_diskanti.consolidator.reading import Reading
 from nova_diskanti.consolidator.record import Record, RecordedMove
-from nova_diskanti.consolidator.survey import Snapshot, Surveyor
 from nova_diskanti.model import Consolidation, Move
 
 CONF = nova.conf.CONF
@@ -32,7 +33,7 @@ _MAX_FAILED_POLLS = 120
 _CELL_DOWN_POLLS = 12
 
 
-def recorded_moves(cloud: Snapshot, plan: Consolidation) -> dict[Move, RecordedMove]:
+def recorded_moves(cloud: Reading, plan: Consolidation) -> dict[Move, RecordedMove]:
     problem = cloud.problem
     gb = {i.name: sum(problem.flavors[i.flavor].disks_gb) for i in problem.instances}
     return {
@@ -54,13 +55,13 @@ class Mover:
         self,
         compute: Compute,
         placement: Placement,
-        surveyor: Surveyor,
+        reader: Reader,
         backoff: Backoff,
         record: Record,
         say: Callable[[str], None],
         halt: Callable[[], str | None],
     ) -> None:
-        self._compute, self._placement, self._surveyor = compute, placement, surveyor
+        self._compute, self._placement, self._reader = compute, placement, reader
         self._record, self._say, self._halt = record, say, halt
         self._backoff = backoff
         self._options = CONF.diskanti_consolidator
@@ -112,7 +113,7 @@ class Mover:
         record.ended = record.ended or self._halt()
         return bool(record.ended)
 
-    def carry_out(self, cloud: Snapshot, plan: Consolidation) -> bool:
+    def carry_out(self, cloud: Reading, plan: Consolidation) -> bool:
         """Return, with no migration running, whether every move was made."""
         options = self._options
         if not self.halted():
@@ -160,9 +161,9 @@ class Mover:
         for node in sources.union(self._placement.having(drives.EMPTYING_TRAIT)):
             self._placement.set_trait(node, drives.EMPTYING_TRAIT, node in sources)
 
-    def _objection(self, cloud: Snapshot, move: Move, to_used: bool) -> str | None:
+    def _objection(self, cloud: Reading, move: Move, to_used: bool) -> str | None:
         """Say why a move is no longer possible, or may no longer be worth making."""
-        if why := self._surveyor.objection(move, cold=self._options.cold_migration):
+        if why := self._reader.objection(move, cold=self._options.cold_migration):
             return why
         source, target = cloud.nodes[move.source], cloud.nodes[move.target]
         if newcomers := self._compute.servers_on(source.host) - self._seen:
@@ -173,13 +174,15 @@ class Mover:
         return None
 
     def _journal_entry(
-        self, cloud: Snapshot, move: Move, to_used: bool
+        self, cloud: Reading, move: Move, to_used: bool
     ) -> JournalEntry | str:
         """Return the journal entry of a move, or why it must not be made."""
         if why := self._objection(cloud, move, to_used):
             return why
         uuid, node = move.instance, cloud.nodes[move.target]
-        planned = [node.drives[k].uuid for k in move.disks] if node.drives else []
+        planned = (
+            [node.tree.drives[k].uuid for k in move.disks] if node.tree.drives else []
+        )
         after = max((m["id"] for m in self._compute.migrations(uuid)), default=0)
         try:
             # After the list, which is empty and gives no error if the cell is down.
@@ -248,10 +251,10 @@ class Mover:
 
     @staticmethod
     def _finish(
-        cloud: Snapshot, queue: MigrationQueue, move: Move, outcome: Outcome
+        cloud: Reading, queue: MigrationQueue, move: Move, outcome: Outcome
     ) -> bool:
         """Say whether the rest of the plan fits, given where the disks really went."""
-        index = {d.uuid: k for k, d in enumerate(cloud.nodes[move.target].drives)}
+        index = {d.uuid: k for k, d in enumerate(cloud.nodes[move.target].tree.drives)}
         if (
             outcome.gb_by_drive is None
             or not outcome.gb_by_drive.keys() <= index.keys()

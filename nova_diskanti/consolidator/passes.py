@@ -16,8 +16,9 @@ from nova_diskanti.consolidator.backoff import Backoff
 from nova_diskanti.consolidator.compute import Compute
 from nova_diskanti.consolidator.mover import Mover, recorded_moves
 from nova_diskanti.consolidator.planning import Goal
+from nova_diskanti.consolidator.reader import Reader
+from nova_diskanti.consolidator.reading import Reading
 from nova_diskanti.consolidator.record import Record, now
-from nova_diskanti.consolidator.survey import Snapshot, Surveyor
 from nova_diskanti.model import Consolidation, Ledger
 
 __all__ = ["Goal", "maintain", "preview", "run_pass"]
@@ -39,7 +40,7 @@ def run_pass(
     goal: Goal,
     say: Callable[[str], None] = LOG.info,
     halt: Callable[[], str | None] = lambda: None,
-    on_plan: Callable[[Snapshot, Consolidation], None] = lambda cloud, plan: None,
+    on_plan: Callable[[Reading, Consolidation], None] = lambda cloud, plan: None,
 ) -> Record:
     """Run a pass and save its record. Raises Busy if another one is acting.
 
@@ -51,9 +52,9 @@ def run_pass(
     return record
 
 
-def preview(goal: Goal) -> tuple[Snapshot, Consolidation]:
+def preview(goal: Goal) -> tuple[Reading, Consolidation]:
     """Return the cloud and a plan for it. This needs no credentials or lock."""
-    cloud = planning.read(Surveyor(), goal)
+    cloud = planning.read(Reader(), goal)
     # A drain tries every server, whatever has failed before.
     problems = (
         [cloud.problem]
@@ -88,12 +89,12 @@ class _Pass:
     ) -> None:
         self._compute, self._goal, self._record, self._say = compute, goal, record, say
         self._held = held
-        self._placement, self._surveyor = Placement(), Surveyor()
+        self._placement, self._reader = Placement(), Reader()
         self._backoff = Backoff(self._placement)
         self._mover = Mover(
             compute,
             self._placement,
-            self._surveyor,
+            self._reader,
             self._backoff,
             record,
             say,
@@ -113,7 +114,7 @@ class _Pass:
             )
         self._unmark()
 
-    def run(self, on_plan: Callable[[Snapshot, Consolidation], None]) -> None:
+    def run(self, on_plan: Callable[[Reading, Consolidation], None]) -> None:
         goal, record = self._goal, self._record
         if goal.apply:
             self.maintain()
@@ -127,7 +128,7 @@ class _Pass:
             return
 
         if goal.drain and (k := planning.drive_index(cloud, *goal.drain)) is not None:
-            provider = cloud.nodes[goal.drain[0]].drives[k].uuid
+            provider = cloud.nodes[goal.drain[0]].tree.drives[k].uuid
             self._placement.set_trait(provider, drives.DRAINING_TRAIT, True)
         cloud = self._execute(cloud, plan)
         record.backoff = self._backoff.waits(cloud)
@@ -138,8 +139,8 @@ class _Pass:
         )
         self._unmark()
 
-    def _read(self) -> Snapshot:
-        cloud, record = planning.read(self._surveyor, self._goal), self._record
+    def _read(self) -> Reading:
+        cloud, record = planning.read(self._reader, self._goal), self._record
         for cell in cloud.unread_cells:
             if cell not in record.unread_cells:
                 record.unread_cells.append(cell)
@@ -161,7 +162,7 @@ class _Pass:
         if self._has_lock():
             self._mover.unmark()
 
-    def _execute(self, cloud: Snapshot, plan: Consolidation) -> Snapshot:
+    def _execute(self, cloud: Reading, plan: Consolidation) -> Reading:
         """Move until a plan is complete, and return the cloud as it is then."""
         record, fruitless = self._record, 0
         while plan.moves:
@@ -180,7 +181,7 @@ class _Pass:
             plan = self._next_plan(cloud)
         return cloud
 
-    def _next_plan(self, cloud: Snapshot) -> Consolidation:
+    def _next_plan(self, cloud: Reading) -> Consolidation:
         """Plan with what is left of the budget, and without what would not move."""
         goal, record, pinned = self._goal, self._record, self._mover.pinned
         limits = planning.limits_of(cloud, goal)
@@ -204,7 +205,7 @@ class _Pass:
         record.stays, record.backoff = list(plan.stays), self._backoff.waits(cloud)
         return plan
 
-    def _update_hosts(self, cloud: Snapshot, sources: set[str]) -> None:
+    def _update_hosts(self, cloud: Reading, sources: set[str]) -> None:
         """Report those of ``sources`` that are empty, and disable or enable hosts."""
         record, ledger = self._record, Ledger(cloud.problem)
         empty = {n for n in sources & cloud.nodes.keys() if not ledger.in_use(n)}

@@ -9,7 +9,8 @@ import nova.conf
 
 from nova_diskanti import engine
 from nova_diskanti.consolidator import caps, weights
-from nova_diskanti.consolidator.survey import Snapshot, Surveyor
+from nova_diskanti.consolidator.reader import Reader
+from nova_diskanti.consolidator.reading import Reading
 from nova_diskanti.exception import DiskantiError, suggestion
 from nova_diskanti.model import Consolidation, Limits, Problem, Status, Stay
 from nova_diskanti.model.check import same_cost
@@ -39,9 +40,9 @@ class Goal:
     seed: int = 0
 
 
-def read(surveyor: Surveyor, goal: Goal) -> Snapshot:
+def read(reader: Reader, goal: Goal) -> Reading:
     options = CONF.diskanti_consolidator
-    return surveyor.read(
+    return reader.read(
         cold=options.cold_migration,
         cooldown=0 if goal.drain else options.cooldown,
         scope=goal.scope or (None if goal.drain else options.scope),
@@ -49,7 +50,7 @@ def read(surveyor: Surveyor, goal: Goal) -> Snapshot:
     )
 
 
-def limits_of(cloud: Snapshot, goal: Goal) -> Limits:
+def limits_of(cloud: Reading, goal: Goal) -> Limits:
     given = {} if goal.drain else {n: CONF.diskanti_consolidator[n] for n in _LIMITS}
     return Limits(
         **{**given, **goal.limits, "scope": cloud.scope, "apart": cloud.apart}
@@ -57,7 +58,7 @@ def limits_of(cloud: Snapshot, goal: Goal) -> Limits:
 
 
 def first_plan(
-    cloud: Snapshot, problems: Sequence[Problem], goal: Goal, limits: Limits
+    cloud: Reading, problems: Sequence[Problem], goal: Goal, limits: Limits
 ) -> tuple[Consolidation, bool]:
     """Return the first plan that has moves, and whether it is of the last problem."""
     for problem in problems[:-1]:
@@ -66,7 +67,7 @@ def first_plan(
     return _plan(cloud, problems[-1], goal, limits), True
 
 
-def drive_index(cloud: Snapshot, host: str, wanted: str | None) -> int | None:
+def drive_index(cloud: Reading, host: str, wanted: str | None) -> int | None:
     """Return the index of the drive with that ID or provider, if one is named."""
     if host not in cloud.nodes and cloud.unread_cells:
         raise DiskantiError(
@@ -77,7 +78,7 @@ def drive_index(cloud: Snapshot, host: str, wanted: str | None) -> int | None:
         raise DiskantiError(f"unknown host {host!r}{suggestion(host, cloud.nodes)}")
     if wanted is None:
         return None
-    known = cloud.nodes[host].drives
+    known = cloud.nodes[host].tree.drives
     for index, drive in enumerate(known):
         if wanted in (drive.id, drive.uuid):
             return index
@@ -86,7 +87,7 @@ def drive_index(cloud: Snapshot, host: str, wanted: str | None) -> int | None:
 
 
 def _plan(
-    cloud: Snapshot, problem: Problem, goal: Goal, limits: Limits
+    cloud: Reading, problem: Problem, goal: Goal, limits: Limits
 ) -> Consolidation:
     first = plan = _solve(cloud, problem, goal, limits)
     known: dict[frozenset[str], dict[str, int]] = {}
@@ -105,7 +106,7 @@ def _plan(
 
 
 def _solve(
-    cloud: Snapshot, problem: Problem, goal: Goal, limits: Limits
+    cloud: Reading, problem: Problem, goal: Goal, limits: Limits
 ) -> Consolidation:
     seconds = goal.seconds
     stop = engine.Stop(
@@ -124,5 +125,5 @@ def _solve(
 
     plan = weights.drain(cloud, problem, host, drain)
     why = "its records cannot be read; the log has the cause"
-    unread = tuple(Stay(uuid, host, why) for uuid in cloud.nodes[host].unread)
+    unread = tuple(Stay(uuid, host, why) for uuid in cloud.nodes[host].unread or ())
     return dataclasses.replace(plan, stays=plan.stays + unread)

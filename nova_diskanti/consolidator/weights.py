@@ -10,7 +10,7 @@ from typing import Any
 
 from oslo_log import log as logging
 
-from nova_diskanti.consolidator.survey_snapshot import Snapshot
+from nova_diskanti.consolidator.reading import Reading
 from nova_diskanti.model import Consolidation, Instance, Problem
 from nova_diskanti.scheduler import weighing
 
@@ -22,7 +22,7 @@ _OUTWEIGHED = "every other host that may take it has a lower weight than its own
 class Shortfalls:
     """For each server, how far each node's weight is below the best, by node UUID.
 
-    The unit is the cost of the dearest host, so no saving makes up for more than 1.
+    The unit is the cost of the most costly host, so no saving makes up for more than 1.
     """
 
     def __init__(self, weighers: Sequence[Any], states: Mapping[str, Any]) -> None:
@@ -41,13 +41,16 @@ class Shortfalls:
                 penalties = weighing.penalties(weights, (), scale=1)
                 self._tables[key] = {n: one.cost for n, one in penalties.items()}
             except Exception:
-                LOG.exception("Weighing failed.", instance_uuid=spec.instance_uuid)
+                LOG.exception(
+                    "A weigher raised, so only a drain moves the server.",
+                    instance_uuid=spec.instance_uuid,
+                )
                 self._tables[key] = {}
         self.by_server[spec.instance_uuid] = self._tables[key]
 
 
 def restricted(
-    cloud: Snapshot, problem: Problem, limits: Mapping[str, float] | None = None
+    cloud: Reading, problem: Problem, limits: Mapping[str, float] | None = None
 ) -> Problem:
     """Confine each server to hosts that weigh about as much as its own, or more.
 
@@ -76,7 +79,7 @@ def restricted(
 
 
 def drain(
-    cloud: Snapshot,
+    cloud: Reading,
     problem: Problem,
     host: str,
     solve: Callable[[Problem], Consolidation],
@@ -97,7 +100,7 @@ def drain(
             del left[0]
 
 
-def _steps(cloud: Snapshot, server: Instance) -> list[float]:
+def _steps(cloud: Reading, server: Instance) -> list[float]:
     """Return ever wider limits, each with twice as many weights as the last."""
     table = cloud.shortfalls[server.name]
     others = (server.hosts or frozenset()) - {server.host}

@@ -26,7 +26,7 @@ class HostType:
 
 @dataclasses.dataclass(frozen=True)
 class ServerType:
-    """A flavor whose root and data disks each need a drive of their own."""
+    """A flavor whose root and data disks must be on different drives."""
 
     name: str
     count: int

@@ -1,18 +1,15 @@
 """The recent flavor mix, from which small batches get their forecast."""
 
 import threading
-from collections.abc import Iterator
-from datetime import datetime
-from typing import Any
+from collections.abc import Iterable, Iterator
 
-from nova import context as nova_context
-from nova import exception, objects
-from nova.compute import vm_states
-from nova.scheduler import utils
+from nova import exception
 from oslo_log import log as logging
 
-from nova_diskanti.cloud import disks
-from nova_diskanti.cloud.providers import as_flavor
+from nova_diskanti.cloud import resource_requests
+from nova_diskanti.collector import nova_db, problem
+from nova_diskanti.collector.cells import Cells
+from nova_diskanti.collector.records import Server
 from nova_diskanti.engine import History
 from nova_diskanti.model import Flavor
 
@@ -34,55 +31,31 @@ class Arrivals:
 
     def _load(self) -> None:
         try:
-            cells = nova_context.scatter_gather_skip_cell0(
-                nova_context.get_admin_context(), _newest
-            )
+            cells = Cells()
         except Exception:
             LOG.exception(
                 "Cannot list the cells, so the flavor forecast starts empty. It "
                 "fills as requests arrive; no action is needed."
             )
             return
-        found = []
-        for cell, answer in cells.items():
-            if nova_context.is_cell_failure_sentinel(answer):
-                LOG.warning(
-                    "Cell %s did not answer, so the flavor forecast starts without "
-                    "its servers. The forecast needs no action.",
-                    cell,
-                )
-            else:
-                found += answer
+        found = list(_flavors(nova_db.newest_servers(cells, History.LENGTH)))
+        for name in cells.errors:
+            LOG.warning(
+                "Cell %s did not answer, so the flavor forecast starts without its "
+                "servers. The forecast needs no action.",
+                name,
+            )
         if found:
             # Replaced whole, as a batch may be reading the old one.
-            found.sort(key=lambda arrival: arrival[0])
-            self.history = History(flavor for _, flavor in found)
+            self.history = History(found)
         LOG.info("The flavor forecast starts from %d servers.", len(found))
 
 
-def _newest(context: Any) -> list[tuple[datetime, Flavor]]:
-    """Return the creation time and flavor of a cell's newest active instances."""
-    instances = objects.InstanceList.get_by_filters(
-        context,
-        {"deleted": False, "vm_state": vm_states.ACTIVE},
-        limit=History.LENGTH,
-        expected_attrs=["flavor"],
-    )
-    return list(_flavors(context, instances))
-
-
-def _flavors(context: Any, instances: Any) -> Iterator[tuple[datetime, Flavor]]:
-    by_instance = objects.BlockDeviceMappingList.bdms_by_instance_uuid(
-        context, [instance.uuid for instance in instances]
-    )
-    for instance in instances:
-        mappings = by_instance.get(instance.uuid, ())
-        is_bfv = any(mapping.is_root and mapping.is_volume for mapping in mappings)
+def _flavors(servers: Iterable[Server]) -> Iterator[Flavor]:
+    """Leave out those that would be refused today, as no more are to be expected."""
+    for server in (one for one in servers if one.layout):
         try:
-            layout = disks.layout(instance.flavor, mappings, is_bfv=is_bfv)
-            spec = objects.RequestSpec(flavor=instance.flavor, is_bfv=is_bfv)
-            amounts = utils.ResourceRequest.from_request_spec(spec).merged_resources()
-        except (disks.InvalidLayout, exception.NovaException):
-            # It would be refused today, so no more like it are to be expected.
+            amounts = resource_requests.of_flavor(server.flavor, server.volume_backed)
+        except exception.NovaException:
             continue
-        yield instance.created_at, as_flavor(amounts, layout.sizes)
+        yield problem.flavor(amounts[0], server.disks.sizes)

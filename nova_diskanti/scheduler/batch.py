@@ -17,29 +17,24 @@ from typing import Any, NamedTuple
 import nova.conf
 from oslo_log import log as logging
 
+from nova_diskanti.cloud import lookups, outage
+from nova_diskanti.collector.scheduling import abandoned_requests
+from nova_diskanti.collector.scheduling.candidates import Candidates
+from nova_diskanti.collector.scheduling.queries import Queries
+from nova_diskanti.collector.scheduling.request import Request
 from nova_diskanti.engine import History
-from nova_diskanti.scheduler import (
-    abandoned_requests,
-    capacity_recheck,
-    claims,
-    lookups,
-    outage,
-    planner,
-)
+from nova_diskanti.scheduler import capacity_recheck, claims, planner
 from nova_diskanti.scheduler.arrivals import Arrivals
 from nova_diskanti.scheduler.batch_summary import Summary
 from nova_diskanti.scheduler.batch_weights import BatchWeights
-from nova_diskanti.scheduler.candidates import Candidates
 from nova_diskanti.scheduler.claim_retries import ClaimRetries
 from nova_diskanti.scheduler.claims import Claim, ClaimResult, Picks
 from nova_diskanti.scheduler.group_recheck import GroupRecheck
 from nova_diskanti.scheduler.memory import BuildFailures, GroupMembers, Members
 from nova_diskanti.scheduler.metrics import Metrics
 from nova_diskanti.scheduler.outcomes import REASONS, Outcome, Refusal
-from nova_diskanti.scheduler.request import Request
 from nova_diskanti.scheduler.selections import Selections
 from nova_diskanti.scheduler.solving import Solving
-from nova_diskanti.scheduler.survey import Survey
 from nova_diskanti.scheduler.tentative_plan import Pick, PlanInputs, TentativePlan
 from nova_diskanti.scheduler.worker import Worker
 
@@ -115,10 +110,8 @@ class Batch:
             for request in self._requests.values()
         }
         self._wait: float | None = None if parent else CONF.diskanti.lookup_wait
-        self._candidates: Candidates = (
-            parent._candidates.without_time_limit()
-            if parent
-            else Candidates(self._wait)
+        self._queries: Queries = (
+            parent._queries.without_time_limit() if parent else Queries(self._wait)
         )
         lookahead = CONF.diskanti.lookahead
         self._history = shared.arrivals.history if lookahead else History()
@@ -239,7 +232,7 @@ class Batch:
     def _attempt(self, placement: Any) -> None:
         for request in self._waiting():
             self._claims[request].undo(placement)
-        if unanswered := self._candidates.ask(placement, self._waiting()):
+        if unanswered := self._queries.ask(placement, self._waiting()):
             if not lookups.one(outage.is_up, self._wait).done():
                 return  # All of Placement is slow. Splitting the batch would not help.
             self._split_by_cause(unanswered)
@@ -256,15 +249,15 @@ class Batch:
         selections = Selections(tentative)
         answers = {request: selections.of(request) for request in picks}
 
-        granted = self._claim(placement, picks, inputs.survey)
+        granted = self._claim(placement, picks, inputs.candidates)
         withdrawn = capacity_recheck.over_capacity(
-            placement, inputs.survey.summaries, granted
+            placement, inputs.candidates.summaries, granted
         )
         for request in withdrawn:
             LOG.warning(
                 "A concurrent claim has put a resource provider of host %s over "
                 "capacity. This claim is released and the server is scheduled again.",
-                ", ".join(sorted({pick.offer.host for pick in granted[request]})),
+                ", ".join(sorted({pick.host_state.host for pick in granted[request]})),
                 instance_uuid=request.instances[0],
             )
         withdrawn |= self._breaking_groups(placement, inputs, granted)
@@ -291,7 +284,7 @@ class Batch:
         self._refuse_unplaced(placement, tentative, planned.refused)
 
     def _has_candidates(self, request: Request) -> bool:
-        return any(self._candidates.listed(request))
+        return any(self._queries.listed(request))
 
     def _refuse_unplaced(
         self, placement: Any, tentative: TentativePlan, refused: Mapping[Request, str]
@@ -304,22 +297,24 @@ class Batch:
             kind
             for kind, request in {request.kind: request for request in refused}.items()
             if placed
-            and not all(map(tentative.providers.fits, self._candidates.listed(request)))
+            and not all(map(tentative.providers.fits, self._queries.listed(request)))
         }
         final = [request for request in refused if request.kind not in used_up]
-        again = self._candidates.widen(placement, final)
+        again = self._queries.widen(placement, final)
         silent = {}
         for request in (request for request in final if request not in again):
-            if self._wait is not None and request.kind in tentative.survey.partial:
-                silent[request] = tentative.survey.partial[request.kind]
+            if self._wait is not None and request.kind in tentative.candidates.partial:
+                silent[request] = tentative.candidates.partial[request.kind]
             else:
                 self._refuse(request, Outcome.NO_HOST, refused[request])
         self._split_by_cause(silent)
 
-    def _claim(self, placement: Any, picks: Picks, survey: Survey) -> Picks:
+    def _claim(self, placement: Any, picks: Picks, candidates: Candidates) -> Picks:
         """Return the picks that Placement granted."""
         granted = {}
-        roots = {p: one["root_provider_uuid"] for p, one in survey.summaries.items()}
+        roots = {
+            p: one["root_provider_uuid"] for p, one in candidates.summaries.items()
+        }
         results = claims.write(placement, self._claims, picks, roots)
         for request, result in results.items():
             if result is ClaimResult.GRANTED:
@@ -340,7 +335,7 @@ class Batch:
     def _breaking_groups(
         self, placement: Any, inputs: PlanInputs, granted: Picks
     ) -> set[Request]:
-        recheck = GroupRecheck(placement, inputs.survey.states, granted)
+        recheck = GroupRecheck(placement, inputs.candidates.states, granted)
         calls = {
             r: functools.partial(recheck.conflicts, r) for r in granted if r.policy
         }
@@ -375,17 +370,25 @@ class Batch:
 
     def _read_inputs(self, placement: Any) -> PlanInputs:
         """Read the hosts and groups. Only requests that can be planned stay waiting."""
-        shared, answers = self._shared, self._candidates.answers
-        survey = Survey(self._waiting(), shared.host_manager, answers, self._wait)
-        self._retries.count_unexplained(survey)
-        failures = shared.failures.recent(survey.states.values())
+        shared, answers = self._shared, self._queries.answers
+        candidates = Candidates(
+            self._waiting(), shared.host_manager, answers, self._wait
+        )
+        self._retries.count_unexplained(candidates)
+        failures = shared.failures.recent(candidates.states.values())
         weighers = shared.host_manager.weighers
-        weights = BatchWeights(survey, self._waiting(), weighers, failures, self._wait)
+        weights = BatchWeights(
+            candidates, self._waiting(), weighers, failures, self._wait
+        )
         self._split_by_cause(
-            {r: survey.late[r.kind] for r in self._waiting() if r.kind in survey.late}
+            {
+                r: candidates.late[r.kind]
+                for r in self._waiting()
+                if r.kind in candidates.late
+            }
         )
         for request in self._waiting():
-            if error := survey.errors.get(request.kind):
+            if error := candidates.errors.get(request.kind):
                 self._results[request] = error
             elif self._retries.is_exhausted(request):
                 self._refuse(
@@ -394,9 +397,9 @@ class Batch:
                     "every attempt to claim failed. Look for Placement's errors "
                     "above, or raise [diskanti] claim_attempts",
                 )
-        members = self._locate_members(placement, survey)
+        members = self._locate_members(placement, candidates)
         return PlanInputs(
-            survey,
+            candidates,
             members,
             weights,
             tuple(self._claimed),
@@ -404,12 +407,12 @@ class Batch:
             {c for flavor in self._history.flavors.values() for c in flavor.resources},
         )
 
-    def _locate_members(self, placement: Any, survey: Survey) -> Members:
+    def _locate_members(self, placement: Any, candidates: Candidates) -> Members:
         if not (grouped := [r for r in self._waiting() if r.group is not None]):
             return {}
         locate = self._shared.members.locate
         locating = lookups.one(
-            lambda: locate(grouped, survey.states, placement), self._wait
+            lambda: locate(grouped, candidates.states, placement), self._wait
         )
         if locating.done():
             return locating.result()
@@ -423,8 +426,8 @@ class Batch:
         if pick.request.group is not None:
             self._shared.members.note(pick.request, pick.instance, pick.node)
         if CONF.diskanti.lookahead and not pick.request.is_move:
-            self._history.note(tentative.survey.flavors[pick.request.kind])
-        self._summary.add(tentative.survey, pick)
+            self._history.note(tentative.candidates.flavors[pick.request.kind])
+        self._summary.add(tentative.candidates, pick)
 
     def _refuse(self, request: Request, outcome: Outcome, why: str) -> None:
         level = logging.INFO if outcome is Outcome.NO_HOST else logging.WARNING

@@ -2,13 +2,14 @@
 
 from collections.abc import Collection
 
+import os_resource_classes as orc
 from oslo_log import log as logging
 
 from nova_diskanti.cloud import allocations
+from nova_diskanti.collector.scheduling.candidates import Candidates
+from nova_diskanti.collector.scheduling.request import Request
 from nova_diskanti.scheduler.metrics import Metrics
-from nova_diskanti.scheduler.request import Request
 from nova_diskanti.scheduler.solving import Solving
-from nova_diskanti.scheduler.survey import Survey
 from nova_diskanti.scheduler.tentative_plan import Pick
 
 LOG = logging.getLogger(__name__)
@@ -23,11 +24,11 @@ class Summary:
         self._opened: set[str] = set()
         self.conflicts = 0
 
-    def add(self, survey: Survey, pick: Pick) -> None:
+    def add(self, candidates: Candidates, pick: Pick) -> None:
         self._placed += 1
-        cost, per_vcpu = survey.costs(pick.node)
-        self._cost += per_vcpu * allocations.totals(pick.allocation)["VCPU"]
-        if not (survey.providers.in_use(pick.node) or pick.node in self._opened):
+        cost, per_vcpu = candidates.costs(pick.node)
+        self._cost += per_vcpu * allocations.totals(pick.allocation)[orc.VCPU]
+        if not (candidates.providers.in_use(pick.node) or pick.node in self._opened):
             self._opened.add(pick.node)
             self._cost += cost
 

@@ -10,10 +10,11 @@ from nova.scheduler.weights import affinity
 from nova.weights import normalize
 from oslo_log import log as logging
 
+from nova_diskanti.cloud import lookups
+from nova_diskanti.collector.scheduling.candidates import Candidates
+from nova_diskanti.collector.scheduling.request import Request
 from nova_diskanti.engine.online.penalties import Penalty
-from nova_diskanti.scheduler import lookups, weighing
-from nova_diskanti.scheduler.request import Request
-from nova_diskanti.scheduler.survey import Offer, Survey
+from nova_diskanti.scheduler import weighing
 from nova_diskanti.scheduler.weighing import Weight
 
 CONF = nova.conf.CONF
@@ -38,29 +39,29 @@ class BatchWeights:
     """Hosts are weighed as they were before the batch, soft server groups aside.
 
     ``failures`` has the recent failed builds that count against each node. A kind
-    whose weighers raise, or take over ``wait`` seconds, is added to the survey's
+    whose weighers raise, or take over ``wait`` seconds, is added to the candidates's
     ``errors`` or ``late``.
     """
 
     def __init__(
         self,
-        survey: Survey,
+        candidates: Candidates,
         requests: Iterable[Request],
         weighers: Sequence[Any],
         failures: Mapping[str, int],
         wait: float | None,
     ) -> None:
-        self._emptying = survey.providers.emptying
+        self._emptying = candidates.providers.emptying
         self._kinds: dict[str, _Weighed] = {}
-        kinds = {r.kind: r for r in requests if r.kind in survey.offers}
+        kinds = {r.kind: r for r in requests if r.kind in candidates.passed}
         calls = {
-            request: functools.partial(_weigh, survey, request, weighers, failures)
+            request: functools.partial(_weigh, candidates, request, weighers, failures)
             for request in kinds.values()
         }
         for request, call in lookups.run(calls, wait).items():
             instance = request.instances[0]
             if not call.done():
-                survey.late[request.kind] = f"the weighers are slow for {instance}"
+                candidates.late[request.kind] = f"the weighers are slow for {instance}"
             elif error := call.exception():
                 LOG.error(
                     "Weighing failed, so the request fails. Fix the weigher, or "
@@ -68,7 +69,7 @@ class BatchWeights:
                     exc_info=error,
                     instance_uuid=instance,
                 )
-                survey.errors[request.kind] = error
+                candidates.errors[request.kind] = error
             else:
                 self._kinds[request.kind] = call.result()
 
@@ -96,28 +97,31 @@ class BatchWeights:
 
 
 def _weigh(
-    survey: Survey,
+    candidates: Candidates,
     request: Request,
     weighers: Sequence[Any],
     failures: Mapping[str, int],
 ) -> _Weighed:
-    offers = [_with(failures, offer) for offer in survey.offers[request.kind].values()]
+    hosts = [
+        _with(failures, host_state)
+        for host_state in candidates.passed[request.kind].values()
+    ]
     others = [one for one in weighers if type(one) not in _SOFT_GROUPS]
     soft = {
-        offer.uuid: weighing.finite(one.weight_multiplier(offer))
+        host_state.uuid: weighing.finite(one.weight_multiplier(host_state))
         for one in weighers
         if type(one) in _SOFT_GROUPS and one.policy_name == request.policy
-        for offer in offers
+        for host_state in hosts
     }
-    costs = (survey.costs(offer.uuid) for offer in offers)
-    scale = weighing.max_cost(costs, survey.flavors[request.kind].vcpus)
-    return _Weighed(weighing.weigh(others, offers, request.spec), soft, scale)
+    costs = (candidates.costs(host_state.uuid) for host_state in hosts)
+    scale = weighing.max_cost(costs, candidates.flavors[request.kind].vcpus)
+    return _Weighed(weighing.weigh(others, hosts, request.spec), soft, scale)
 
 
-def _with(failures: Mapping[str, int], offer: Offer) -> Offer:
-    """Return the offer with the given count of failed builds in place of Nova's."""
-    count = failures.get(offer.uuid, 0)
-    if count != offer.failed_builds:
-        offer = copy.copy(offer)
-        offer.failed_builds = count
-    return offer
+def _with(failures: Mapping[str, int], host_state: Any) -> Any:
+    """Return the state with the given count of failed builds in place of Nova's."""
+    count = failures.get(host_state.uuid, 0)
+    if count != host_state.failed_builds:
+        host_state = copy.copy(host_state)
+        host_state.failed_builds = count
+    return host_state

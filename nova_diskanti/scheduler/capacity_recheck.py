@@ -12,10 +12,10 @@ from concurrent import futures
 from typing import Any
 
 from nova_diskanti.cloud import allocations, capacity
-from nova_diskanti.cloud.trees import CALLS_AT_ONCE
+from nova_diskanti.cloud.api import CALLS_AT_ONCE
+from nova_diskanti.cloud.outage import Outage
+from nova_diskanti.collector.scheduling.request import Request
 from nova_diskanti.scheduler.claims import Picks
-from nova_diskanti.scheduler.outage import Outage
-from nova_diskanti.scheduler.request import Request
 
 
 def over_capacity(

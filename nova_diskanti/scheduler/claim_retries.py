@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import nova.conf
 
-from nova_diskanti.scheduler.request import Request
-from nova_diskanti.scheduler.survey import Survey
+from nova_diskanti.collector.scheduling.candidates import Candidates
+from nova_diskanti.collector.scheduling.request import Request
 from nova_diskanti.scheduler.tentative_plan import Pick
 
 CONF = nova.conf.CONF
@@ -30,10 +30,10 @@ class ClaimRetries:
         """Note a claim that Placement refused. The next reading shows why."""
         self._refused[request] = picks
 
-    def count_unexplained(self, survey: Survey) -> None:
+    def count_unexplained(self, candidates: Candidates) -> None:
         """Count as failed the refused claims that still fit their providers."""
         for request, picks in self._refused.items():
-            if _still_fit(survey, picks):
+            if _still_fit(candidates, picks):
                 self.failed(request)
                 self._by_node[request].update({pick.node for pick in picks})
         self._refused.clear()
@@ -49,8 +49,8 @@ class ClaimRetries:
         }
 
 
-def _still_fit(survey: Survey, picks: Sequence[Pick]) -> bool:
-    providers = survey.providers.copy()
+def _still_fit(candidates: Candidates, picks: Sequence[Pick]) -> bool:
+    providers = candidates.providers.copy()
     for pick in picks:
         try:
             if not providers.fits(pick.allocation):

@@ -13,10 +13,9 @@ from typing import Any
 from nova import exception
 from oslo_log import log as logging
 
-from nova_diskanti.cloud import allocations
+from nova_diskanti.cloud import allocations, outage
 from nova_diskanti.cloud.allocations import Held
-from nova_diskanti.scheduler import outage
-from nova_diskanti.scheduler.request import Request
+from nova_diskanti.collector.scheduling.request import Request
 from nova_diskanti.scheduler.tentative_plan import Pick
 
 LOG = logging.getLogger(__name__)

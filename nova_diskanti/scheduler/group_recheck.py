@@ -8,9 +8,9 @@ the other's allocation, and releases its own.
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from nova import exception, objects
+import os_resource_classes as orc
 
-from nova_diskanti.scheduler.request import Request
+from nova_diskanti.collector.scheduling.request import Request
 from nova_diskanti.scheduler.tentative_plan import Pick
 
 
@@ -71,23 +71,19 @@ class GroupRecheck:
                 self._held[member] = found["allocations"]
             held = self._held[member]
             if held and nodes.isdisjoint(held):
-                root = max(held, key=lambda p: "MEMORY_MB" in held[p]["resources"])
+                root = max(held, key=lambda p: orc.MEMORY_MB in held[p]["resources"])
                 yield ConflictingMember(member, root)
 
     def _read_members(self, request: Request) -> set[str]:
-        """Read the members anew: one may have joined since the request was sent."""
-        key, group = request.group_key, request.group
-        if key not in self._members:
-            try:
-                if "uuid" in group:
-                    group = objects.InstanceGroup.get_by_uuid(request.context, key)
-                self._members[key] = set(group.members or ())
-            except exception.InstanceGroupNotFound:
-                self._members[key] = set()
+        """Read each group's members once."""
+        if (key := request.group_key) not in self._members:
+            self._members[key] = request.read_members()
         return self._members[key]
 
     def _nodes(self, pick: Pick) -> set[str]:
-        return {n for n, state in self._states.items() if state.host == pick.offer.host}
+        return {
+            n for n, state in self._states.items() if state.host == pick.host_state.host
+        }
 
     def _consumers_on(self, request: Request, node: str) -> Collection[str]:
         if node not in self._consumers:

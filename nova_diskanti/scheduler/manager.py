@@ -19,8 +19,8 @@ from oslo_service import periodic_task
 
 from nova_diskanti import conf
 from nova_diskanti.cloud import release
+from nova_diskanti.collector.scheduling import request, resizes
 from nova_diskanti.engine import plugins
-from nova_diskanti.scheduler import request, resizes
 from nova_diskanti.scheduler.batch import Batch, Grant, Result, SharedState, SplitBatch
 from nova_diskanti.scheduler.batcher import Batcher, Limits, QueueFull
 from nova_diskanti.scheduler.identity import Identity
@@ -89,7 +89,7 @@ class DiskantiManager(manager.SchedulerManager):
 
     @periodic_task.periodic_task(spacing=30)
     def _sweep_orphans(self, context: Any) -> None:
-        self.metrics.swept.inc(self._sweeper.sweep(context))
+        self.metrics.swept.inc(self._sweeper.sweep())
 
     @messaging.expected_exceptions(exception.NoValidHost)
     def select_destinations(

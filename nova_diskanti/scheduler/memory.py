@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import nova.conf
 
-from nova_diskanti.scheduler.request import Request
+from nova_diskanti.collector.scheduling.request import Request
 
 CONF = nova.conf.CONF
 

@@ -4,10 +4,10 @@ import dataclasses
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 
+from nova_diskanti.collector.scheduling.request import Request
 from nova_diskanti.engine.online.penalties import Penalties
 from nova_diskanti.model import Plan, Problem
-from nova_diskanti.scheduler.question import Question
-from nova_diskanti.scheduler.request import Request
+from nova_diskanti.scheduler.problem_builder import ProblemBuilder
 from nova_diskanti.scheduler.tentative_plan import PlanInputs, TentativePlan
 
 Solve = Callable[[Problem, Penalties], Plan]
@@ -54,12 +54,12 @@ def _place(
     while waiting := [
         r for r in requests if result.tentative.missing(r) and r not in result.refused
     ]:
-        question = Question(result.tentative, waiting, use_weights, piecemeal)
-        taken, rejected, reasons = _replay(result.tentative, question, solve)
+        builder = ProblemBuilder(result.tentative, waiting, use_weights, piecemeal)
+        taken, rejected, reasons = _replay(result.tentative, builder, solve)
         # Penalties apply once the driver has admitted requests, so they can cost one
         # its place only in a later round.
         result.weights_applied |= bool(
-            question.confined or (rejected and question.penalties)
+            builder.confined or (rejected and builder.penalties)
         )
         if rejected:
             # The plan was not carried out, so its refusals prove nothing.
@@ -68,10 +68,10 @@ def _place(
                 _bar(result, request, [node])
             continue
         for request, reason in reasons.items():
-            if request in question.confined:
+            if request in builder.confined:
                 if request.policy == "affinity":
                     # It cannot be split, so it goes on to the next best nodes.
-                    posed = question.problem.requests[question.owners.index(request)]
+                    posed = builder.problem.requests[builder.owners.index(request)]
                     _bar(result, request, posed.hosts or ())
                     continue
                 if request not in piecemeal:
@@ -93,22 +93,22 @@ def _place(
 
 
 def _replay(
-    tentative: TentativePlan, question: Question, solve: Solve
+    tentative: TentativePlan, builder: ProblemBuilder, solve: Solve
 ) -> tuple[int, list[tuple[Request, str]], dict[Request, str]]:
     """Solve, and return the number of picks taken, those rejected, and refusals."""
-    if not question.problem.hosts:
+    if not builder.problem.hosts:
         reason = "Placement, the filters and the server group leave no host"
-        return 0, [], dict.fromkeys(question.owners, reason)
-    answer = solve(question.problem, question.penalties)
+        return 0, [], dict.fromkeys(builder.owners, reason)
+    answer = solve(builder.problem, builder.penalties)
     taken, rejected = 0, []
     for placement in sorted(answer.placements, key=lambda p: p.request):
-        request = question.owners[placement.request]
+        request = builder.owners[placement.request]
         if tentative.take(request, placement.host, placement.disks):
             taken += 1
         else:
             rejected.append((request, placement.host))
     unplaced = sorted(answer.unplaced, key=lambda entry: entry.request)
-    return taken, rejected, {question.owners[e.request]: e.reason for e in unplaced}
+    return taken, rejected, {builder.owners[e.request]: e.reason for e in unplaced}
 
 
 def _bar(result: Result, request: Request, nodes: Iterable[str]) -> None:

@@ -8,15 +8,14 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from nova import context as nova_context
-from nova import exception
 from oslo_log import log as logging
 
-from nova_diskanti.cloud import aggregates, allocations, drives
+from nova_diskanti.cloud import allocations, drives
 from nova_diskanti.cloud.allocations import Allocation
-from nova_diskanti.cloud.api import ApiError, Json
-from nova_diskanti.cloud.placement import Placement
 from nova_diskanti.cloud.providers import Providers
-from nova_diskanti.scheduler import request
+from nova_diskanti.collector import eligibility
+from nova_diskanti.collector.records import Node
+from nova_diskanti.collector.scheduling import filter_candidates, request
 
 LOG = logging.getLogger(__name__)
 
@@ -57,7 +56,7 @@ class RequestState:
                 other._wanted_by_others.append(self._wanted)
             _UNDER_WAY.add(self)
             _BY_HOST.update(dict.fromkeys(hosts, self))
-        self._summaries = _read(spec, hosts)
+        self._summaries = filter_candidates.summaries(spec, hosts)
         self.providers = Providers(self._summaries)
 
     @staticmethod
@@ -83,7 +82,7 @@ class RequestState:
             for host in hosts:
                 if found := self._candidates(host, spec.flavor, needs, contested):
                     host.allocation_candidates = found
-                    self._wanted.update(drives.legs(found[0]["allocations"]))
+                    self._wanted.update(drives.gb_by_drive(found[0]["allocations"]))
                     self._proposals[host] = _Proposal(host.num_instances, [*found])
         if not self._proposals:
             if needs.origin:
@@ -105,7 +104,7 @@ class RequestState:
                 # A later filter may have dropped some. Nova notes which it took.
                 claim = next(c for c in candidates if _serves(c, groups))
                 self.providers.book(self._known(claim))
-                self._claimed.update(drives.legs(claim["allocations"]))
+                self._claimed.update(drives.gb_by_drive(claim["allocations"]))
 
     def _candidates(
         self, host: Any, flavor: Any, needs: request.Needs, contested: Counter[str]
@@ -113,14 +112,18 @@ class RequestState:
         node, layout, providers = host.uuid, needs.layout, self.providers
         if node not in self._summaries:
             return []  # It has filled up since Nova asked.
-        if not aggregates.terms(host.aggregates).permits(flavor):
-            return []
-        if needs.origin and not needs.origin.permits(host, providers):
+        has_drives = bool(providers.drive_count(node))
+        if eligibility.refusal(
+            Node.of_state(host),
+            flavor,
+            needs_drives=layout.needs_drives,
+            has_drives=has_drives,
+        ) or (needs.origin and not needs.origin.permits(host, providers)):
             return []
         bare = map(allocations.without_drives, host.allocation_candidates)
         fitting = [one for one in bare if providers.fits(self._known(one))]
-        if not providers.drive_count(node):
-            return [] if layout.needs_drives else fitting
+        if not has_drives:
+            return fitting
         free_gb = providers.free_gb(node)
         uuids = providers.drives_at(node, range(len(free_gb)))
         free = dict(zip(uuids, free_gb, strict=True))
@@ -160,32 +163,3 @@ def _serves(candidate: Allocation, groups: Sequence[Any]) -> bool:
         set(candidate["mappings"][group.requester_id]) == set(group.provider_uuids)
         for group in groups
     )
-
-
-def _read(spec: Any, hosts: Sequence[Any]) -> Json:
-    """Return the summaries of the hosts' trees, which Nova does not give filters.
-
-    One resource of the request finds every tree, with no permutations of devices.
-    """
-    first = hosts[0]
-    held = first.allocation_candidates[0]["allocations"][first.uuid]["resources"]
-    resource = "MEMORY_MB" if "MEMORY_MB" in held else min(held)
-    path = f"/allocation_candidates?resources={resource}:{held[resource]}"
-    if len(hosts) == 1:
-        path += f"&in_tree={first.uuid}"
-    try:
-        get = Placement().get
-        summaries = get(path)["provider_summaries"]
-        # Placement's max_allocation_candidates may have cut the answer short.
-        for host in hosts if len(hosts) > 1 and summaries else ():
-            if host.uuid not in summaries:
-                summaries |= get(f"{path}&in_tree={host.uuid}")["provider_summaries"]
-        return summaries
-    except ApiError as error:
-        LOG.error(
-            "Cannot read the drives from Placement, so the request fails: %s. "
-            "Check Placement, then repeat the request.",
-            error,
-            instance_uuid=spec.instance_uuid,
-        )
-        raise exception.NoValidHost(reason="The drives cannot be read.") from error

@@ -9,7 +9,7 @@ from nova import objects
 
 from nova_diskanti.cloud import allocations
 from nova_diskanti.cloud.disks import Layout
-from nova_diskanti.scheduler.request import Request
+from nova_diskanti.collector.scheduling.request import Request
 from nova_diskanti.scheduler.tentative_plan import Pick, TentativePlan
 
 #: Equally good nodes, used in turn, and whether the tier is for tight ones: those
@@ -40,7 +40,7 @@ class Selections:
             others = (
                 other
                 for other in self._alternates(pick, chosen)
-                if other.offer.cell_uuid == pick.offer.cell_uuid
+                if other.host_state.cell_uuid == pick.host_state.cell_uuid
                 and self._tentative.admitted(request, pick.instance, [other.node])
             )
             alternates = itertools.islice(others, request.alternates)
@@ -64,13 +64,15 @@ class Selections:
         """Return every node twice: in a tier for tight nodes, and in one for others."""
         tentative = self._tentative
         scale = tentative.inputs.weights.scale(request)
-        penalties = tentative.penalties(request, tentative.survey.offers[request.kind])
+        penalties = tentative.penalties(
+            request, tentative.candidates.passed[request.kind]
+        )
         tiers: dict[tuple[float, bool, float, int], deque[str]] = defaultdict(deque)
         for node, penalty in penalties.items():
             cost = (
                 0
                 if tentative.providers.in_use(node)
-                else tentative.survey.costs(node)[0]
+                else tentative.candidates.costs(node)[0]
             )
             for tight in (False, True):
                 # A weight that outranks any cost outranks free capacity too.
@@ -96,5 +98,5 @@ class Selections:
 
 def _selection(pick: Pick) -> Any:
     return objects.Selection.from_host_state(
-        pick.offer, pick.allocation, allocations.VERSION
+        pick.host_state, pick.allocation, allocations.VERSION
     )

@@ -10,11 +10,12 @@ from oslo_log import log as logging
 
 from nova_diskanti.cloud import allocations
 from nova_diskanti.cloud.allocations import Allocation
+from nova_diskanti.collector.host_states import consumed, for_filters
+from nova_diskanti.collector.scheduling.candidates import Candidates
+from nova_diskanti.collector.scheduling.request import Request
 from nova_diskanti.engine.online.penalties import Penalty
 from nova_diskanti.scheduler.batch_weights import BatchWeights
 from nova_diskanti.scheduler.memory import Members
-from nova_diskanti.scheduler.request import Request
-from nova_diskanti.scheduler.survey import Offer, Survey, as_offer, consumed
 
 LOG = logging.getLogger(__name__)
 
@@ -25,12 +26,12 @@ class Pick:
 
     request: Request
     instance: str
-    offer: Offer
+    host_state: Any
     allocation: Allocation
 
     @property
     def node(self) -> str:
-        return self.offer.uuid
+        return self.host_state.uuid
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ class PlanInputs:
     and RAM.
     """
 
-    survey: Survey
+    candidates: Candidates
     members: Members
     weights: BatchWeights
     claimed: Sequence[Pick]
@@ -61,14 +62,14 @@ class TentativePlan:
 
     def __init__(self, inputs: PlanInputs, picks: Iterable[Pick] = ()) -> None:
         self.inputs = inputs
-        self.survey = inputs.survey
-        self.providers = self.survey.providers.copy()
+        self.candidates = inputs.candidates
+        self.providers = self.candidates.providers.copy()
         self.picks: dict[Request, list[Pick]] = defaultdict(list)
         self._members = copy.deepcopy(inputs.members)
         self._changed: dict[str, Any] = {}
-        self._refiltered: dict[str, dict[str, Offer | None]] = {}
+        self._refiltered: dict[str, dict[str, Any]] = {}
         for pick in inputs.claimed:
-            if pick.node in self.survey.states:
+            if pick.node in self.candidates.states:
                 self._consume(pick)
         for pick in picks:
             self._add(pick)
@@ -83,11 +84,13 @@ class TentativePlan:
 
     def open_nodes(self, request: Request) -> list[str]:
         """Return the nodes that could take one more of this kind, drives aside."""
-        return [n for n in self.survey.offers[request.kind] if self._find(request, n)]
+        return [
+            n for n in self.candidates.passed[request.kind] if self._find(request, n)
+        ]
 
     def members(self, request: Request, node: str) -> set[str]:
         """Return the members of the request's server group on a node's host."""
-        host = self.survey.states[node].host
+        host = self.candidates.states[node].host
         return self._members[request.group_key].get(host, set())
 
     def group_hosts(self, request: Request, instance: str) -> set[str]:
@@ -111,7 +114,7 @@ class TentativePlan:
         if request.policy == "affinity" and (
             tied := self.group_hosts(request, instance)
         ):
-            return [n for n in nodes if self.survey.states[n].host in tied]
+            return [n for n in nodes if self.candidates.states[n].host in tied]
         return nodes
 
     def penalties(self, request: Request, nodes: Collection[str]) -> dict[str, Penalty]:
@@ -128,7 +131,7 @@ class TentativePlan:
         """Return a pick with the given drives, if it passes the filters and fits."""
         if not (found := self._find(request, node)):
             return None
-        offer, allocation = found
+        host_state, allocation = found
         if self.providers.drive_count(node):
             drives = self.providers.planned(
                 node, request.planned_drives, request.layout.sizes
@@ -136,7 +139,7 @@ class TentativePlan:
             allocation = allocations.with_drives(allocation, request.layout, drives)
         if not self.providers.fits(allocation):
             return None
-        return Pick(request, instance, offer, allocation)
+        return Pick(request, instance, host_state, allocation)
 
     def take(self, request: Request, node: str, disks: Sequence[int]) -> bool:
         """Place the request's next instance, or return False if it may not go there."""
@@ -147,30 +150,32 @@ class TentativePlan:
             self._add(pick)
         return pick is not None
 
-    def _find(self, request: Request, node: str) -> tuple[Offer, Allocation] | None:
-        offer = self.survey.offers[request.kind][node]
+    def _find(self, request: Request, node: str) -> tuple[Any, Allocation] | None:
+        host_state = self.candidates.passed[request.kind][node]
         if node in self._changed:
             known = self._refiltered[node]
             if request.kind not in known:
-                known[request.kind] = self._refilter(request, offer)
-            offer = known[request.kind]
-        for candidate in offer.allocation_candidates if offer else ():
+                known[request.kind] = self._refilter(request, host_state)
+            host_state = known[request.kind]
+        for candidate in host_state.allocation_candidates if host_state else ():
             if self.providers.fits(candidate):
-                return offer, candidate
+                return host_state, candidate
         return None
 
-    def _refilter(self, request: Request, offer: Offer) -> Offer | None:
-        fitting = [c for c in offer.allocation_candidates if self.providers.fits(c)]
+    def _refilter(self, request: Request, host_state: Any) -> Any:
+        fitting = [
+            c for c in host_state.allocation_candidates if self.providers.fits(c)
+        ]
         if not fitting:
             return None
-        now = as_offer(self._changed[offer.uuid], fitting)
+        now = for_filters(self._changed[host_state.uuid], fitting)
         try:
-            return self.survey.filter(request, [now]).get(offer.uuid)
+            return self.candidates.filter(request, [now]).get(host_state.uuid)
         except Exception:
             LOG.exception(
                 "Filtering failed for host %s, so this request skips that host. "
                 "Fix the filter that raised this error.",
-                offer.host,
+                host_state.host,
                 instance_uuid=request.instances[0],
             )
             return None
@@ -182,9 +187,9 @@ class TentativePlan:
 
     def _consume(self, pick: Pick) -> None:
         """Consume a pick as Nova does, but from a copy of the host's state."""
-        before = self._changed.get(pick.node, self.survey.states[pick.node])
+        before = self._changed.get(pick.node, self.candidates.states[pick.node])
         spec = pick.request.spec
-        state = consumed(before, pick.offer, spec, pick.allocation, pick.instance)
+        state = consumed(before, pick.host_state, spec, pick.allocation, pick.instance)
         self._changed[pick.node] = state
         self._refiltered[pick.node] = {}
         if pick.request.group is not None and pick.request.group_key in self._members:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import nova.conf
+import os_resource_classes as orc
 from nova.scheduler import weights
 
 from nova_diskanti import conf
@@ -22,7 +23,7 @@ class DiskantiWeigher(weights.BaseHostWeigher):
     """Ranks the hosts that DiskantiFilter passed, and weighs each by its rank.
 
     Nova scales weights to the range that it finds. Weighed by cost itself, two
-    cheap hosts would hardly differ beside one dear host, and other weighers would
+    cheap hosts would hardly differ beside one costly host, and other weighers would
     choose between them. Ranks on a fixed scale are always a full step apart.
 
     That would outweigh the operator's weighers too, so they are part of the rank.
@@ -68,10 +69,10 @@ class DiskantiWeigher(weights.BaseHostWeigher):
         # A filter after ours may leave a host with none. Nova then skips it.
         claim = (obj.allocation_candidates or [{"allocations": {}}])[0]
         idle = not providers.in_use(node)
-        added = cost * idle + per_vcpu * allocations.totals(claim)["VCPU"]
-        room = _room(providers, node, claim)
+        added = cost * idle + per_vcpu * allocations.totals(claim)[orc.VCPU]
+        fitting = _instances_fitting(providers, node, claim)
         # Of idle hosts at one price, the largest puts off the next for longest.
-        return added, idle, -room if idle else room
+        return added, idle, -fitting if idle else fitting
 
 
 def _providers(host: Any) -> Providers:
@@ -81,11 +82,13 @@ def _providers(host: Any) -> Providers:
 
 
 def _costs(providers: Providers, host: Any) -> tuple[float, float]:
-    terms = aggregates.terms(host.aggregates)
-    return terms.costs(host, providers.drive_count(host.uuid))
+    settings = aggregates.settings(host.aggregates)
+    return settings.costs(host, providers.drive_count(host.uuid))
 
 
-def _room(providers: Providers, node: str, claim: allocations.Allocation) -> float:
+def _instances_fitting(
+    providers: Providers, node: str, claim: allocations.Allocation
+) -> float:
     """Return how many such instances the node's own resources would hold."""
     return min(
         (

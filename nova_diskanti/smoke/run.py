@@ -6,10 +6,11 @@ import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from nova_diskanti.cloud.api import Api, Json, NotFound
+from nova_diskanti.cloud.api import Api, NotFound
+from nova_diskanti.collector import rest
 from nova_diskanti.exception import DiskantiError
 from nova_diskanti.files.text import counted, printable
-from nova_diskanti.smoke import survey
+from nova_diskanti.smoke import preflight
 from nova_diskanti.smoke.server import Server
 
 #: A root and two data disks, where the hosts have the drives for them.
@@ -44,7 +45,7 @@ class SmokeTest:
         return self._passed
 
     def _run(self, cleanup: contextlib.ExitStack) -> None:
-        self._step("cloud", self._survey)
+        self._step("cloud", self._preflight)
 
         # Each undo is registered first: a request can succeed and its reply be lost.
         if not self._options.flavor:
@@ -53,7 +54,7 @@ class SmokeTest:
         server = Server(self._api, self._name, self._options.timeout)
         cleanup.callback(self._undo, "server", server.delete)
 
-        image, flavor = self._image["id"], self._flavor["id"]
+        image, flavor = self._image["id"], self._flavor.flavorid
         check_claims = functools.partial(server.check_claims, self._expected_gb)
         self._step("boot", lambda: server.boot(image, flavor, self._network))
         self._step("drives", check_claims)
@@ -64,34 +65,36 @@ class SmokeTest:
             self._step(f"{kind} move", functools.partial(server.move, kind))
             self._step("drives", check_claims)
 
-    def _survey(self) -> str:
+    def _preflight(self) -> str:
         options = self._options
         self._api = api = Api(options.cloud)
-        counts = [count for count in survey.drive_counts(api) if count > 1]
+        source = rest.Rest(api)
+        counts = [count for count in preflight.drive_counts(source) if count > 1]
         if not counts:
-            raise survey.CheckFailed(
-                "no host that is up and enabled has two drives with room"
+            raise preflight.CheckFailed(
+                "no host that is up and enabled has two drives with free space"
             )
-        self._image = survey.find(api, "image", "image", options.image)
+        self._image = preflight.find(api, "image", "image", options.image)
         self._network: str | None = None
         if options.network:
-            self._network = survey.find(api, "network", "network", options.network)[
+            self._network = preflight.find(api, "network", "network", options.network)[
                 "id"
             ]
-        self._flavor: Json = (
-            survey.find_flavor(api, options.flavor)
-            if options.flavor
-            else survey.smallest_flavor(
-                self._name, self._image, min(_DRIVES, *counts[:2])
+        if options.flavor:
+            self._flavor = preflight.find_flavor(source, options.flavor)
+        else:
+            drives = min(_DRIVES, *counts[:2])
+            self._new_flavor = preflight.smallest_flavor(
+                self._name, self._image, drives
             )
-        )
-        self._expected_gb = survey.expected_gb(self._flavor)
+            self._flavor = rest.flavor(self._new_flavor)
+        self._expected_gb = preflight.expected_gb(self._flavor)
         needed = len(self._expected_gb)
         self._hosts = sum(count >= needed for count in counts)
         return f"{counted(self._hosts, 'host')} with {needed} or more drives"
 
     def _create_flavor(self) -> str:
-        flavor = dict(self._flavor)
+        flavor = dict(self._new_flavor)
         specs = {"extra_specs": flavor.pop("extra_specs")}
         self._api.request("compute", "POST", "/flavors", {"flavor": flavor})
         path = f"/flavors/{self._name}/os-extra_specs"

@@ -7,7 +7,8 @@ from typing import Any, TypeVar
 
 from nova_diskanti.cloud import down_cells, drives
 from nova_diskanti.cloud.api import Api, Json, NotFound
-from nova_diskanti.smoke.survey import CheckFailed, require_cells
+from nova_diskanti.collector import rest
+from nova_diskanti.smoke.preflight import CheckFailed
 
 T = TypeVar("T")
 
@@ -44,24 +45,24 @@ class Server:
         """Require one drive for each size, and every claim on the server's node."""
         node = self._show()["OS-EXT-SRV-ATTR:hypervisor_hostname"]
         held = self._held(self._id)
-        legs = drives.legs(held)
-        if not legs:
+        gb_by_drive = drives.gb_by_drive(held)
+        if not gb_by_drive:
             raise CheckFailed(
                 "the server holds no drives; is a stock nova-scheduler running?"
             )
         by_drive = {}
-        for provider, gb in legs.items():
+        for provider, gb in gb_by_drive.items():
             name = self._api.get("placement", f"/resource_providers/{provider}")["name"]
             if (drive := drives.drive_id(node, name)) is None:
                 raise CheckFailed(f"the server is on {node} but holds {name}")
             by_drive[drive] = gb
-        if sorted(legs.values()) != expected_gb:
+        if sorted(gb_by_drive.values()) != expected_gb:
             raise CheckFailed(
-                f"the server holds {sorted(legs.values())} GB on its drives, "
+                f"the server holds {sorted(gb_by_drive.values())} GB on its drives, "
                 f"where its flavor needs {expected_gb}"
             )
         shown = ", ".join(f"{gb} GB on {d}" for d, gb in sorted(by_drive.items()))
-        return f"{len(legs)} distinct drives of {node}: {shown}"
+        return f"{len(gb_by_drive)} distinct drives of {node}: {shown}"
 
     def move(self, kind: str) -> str:
         """Migrate to the scheduler's choice, and see the source's claim go."""
@@ -71,7 +72,7 @@ class Server:
         self._migrations.add(migration["uuid"])
         if migration["status"] in _NOT_MOVED:
             raise CheckFailed(f"the migration failed: {self._last_error()}")
-        if self._at_rest()["status"] == "VERIFY_RESIZE":
+        if self._idle()["status"] == "VERIFY_RESIZE":
             self._act({"confirmResize": None})
         self._wait(
             lambda: self._show()["status"] != "VERIFY_RESIZE", "the confirmation"
@@ -89,7 +90,7 @@ class Server:
             # The request may have arrived though its answer did not.
             found = self._api.get("compute", "/servers", name=self._name)["servers"]
             if not found:
-                require_cells(self._api)
+                rest.Rest(self._api).zones()  # A cell that is down may have it.
                 return "no server was made"
             self._id = found[0]["id"]
         with contextlib.suppress(NotFound):
@@ -105,20 +106,20 @@ class Server:
         return "the server and its claims are gone"
 
     def _host(self) -> str:
-        """Return the host of the server, which must be active once at rest."""
-        server = self._at_rest()
+        """Return the host of the server, which must be active once it has no task."""
+        server = self._idle()
         if server["status"] != "ACTIVE":
             cause = server.get("fault", {}).get("message", "no fault is recorded")
             raise CheckFailed(f"the server is {server['status']}: {cause.strip()}")
         return str(server["OS-EXT-SRV-ATTR:host"])
 
-    def _at_rest(self) -> Json:
+    def _idle(self) -> Json:
         def probe() -> Json | None:
             server = self._show()
             busy = server["status"] == "BUILD" or server["OS-EXT-STS:task_state"]
             return server if server["status"] == "ERROR" or not busy else None
 
-        return self._wait(probe, "the server to come to rest")
+        return self._wait(probe, "the server's task to end")
 
     def _ended_migration(self) -> Json | None:
         for migration in self._list_migrations():
@@ -134,7 +135,7 @@ class Server:
 
     def _last_error(self) -> str:
         """Say what Nova recorded. A failed move leaves no fault on the server."""
-        self._at_rest()
+        self._idle()
         path = f"/servers/{self._id}/os-instance-actions"
         request = self._api.get("compute", path)["instanceActions"][0]["request_id"]
         events = self._api.get("compute", f"{path}/{request}")["instanceAction"]

@@ -1,6 +1,5 @@
 """The check that the image back end of every host is known."""
 
-import types
 from collections.abc import Iterator
 
 import nova.conf
@@ -14,18 +13,11 @@ CONF = nova.conf.CONF
 
 
 def check(reading: Reading) -> Iterator[Finding]:
-    member_of = reading.aggregates_by_host()
-    nodes = reading.nodes()
-    trees = reading.capacities(nodes)
-    undeclared = set()
-    for node in nodes:
-        state = types.SimpleNamespace(
-            aggregates=member_of[node.host], hypervisor_type=node.hypervisor_type
-        )
-        traits = trees[node.uuid].drive_traits if node.uuid in trees else None
-        if backends.images_type(state, traits, CONF.diskanti.default_images_type):
+    default, undeclared = CONF.diskanti.default_images_type, set()
+    for node in reading.nodes(trees=True):
+        if backends.images_type(node, node.tree.drive_traits, default):
             continue
-        if len(words := backends.declared(state.aggregates)) > 1:
+        if len(words := backends.declared(node.aggregates)) > 1:
             yield warning(
                 f"The aggregates of host {node.host} disagree on diskanti:images_type "
                 f"({', '.join(sorted(words))}). Leave one value."

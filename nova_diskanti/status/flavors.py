@@ -36,13 +36,13 @@ def aggregate_metadata(reading: Reading) -> Iterator[Finding]:
     names = [flavor.name for flavor in flavors]
     known = {word for flavor in flavors for word in aggregates.names(flavor)}
     for one in reading.aggregates():
-        terms, ignored = aggregates.parse(one.metadata)
+        settings, ignored = aggregates.parse(one.metadata)
         if ignored:
             yield warning(
                 f"Aggregate {one.name} has {' and '.join(ignored)}, which is ignored. "
                 + aggregates.USAGE
             )
-        for name in sorted((terms.flavors or frozenset()) - known):
+        for name in sorted((settings.flavors or frozenset()) - known):
             hint = suggestion(name, names, "remove it if no server still has it.")
             yield warning(
                 f"Aggregate {one.name} lists {name!r} in diskanti:flavors, which is no "

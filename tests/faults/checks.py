@@ -17,17 +17,17 @@ def claims_within_capacity(placement):
     held = defaultdict(dict)
     for provider in providers:
         path = f"/resource_providers/{provider['uuid']}"
-        legs = placement.get(f"{path}/allocations")["allocations"]
+        allocations = placement.get(f"{path}/allocations")["allocations"]
         for kind, stock in placement.get(f"{path}/inventories")["inventories"].items():
-            used = sum(leg["resources"].get(kind, 0) for leg in legs.values())
+            used = sum(one["resources"].get(kind, 0) for one in allocations.values())
             capacity = (stock["total"] - stock["reserved"]) * stock["allocation_ratio"]
             assert used <= capacity, (provider["name"], kind)
-        for consumer, leg in legs.items():
+        for consumer, one in allocations.items():
             drives = held[consumer].setdefault(
                 names[provider["root_provider_uuid"]], []
             )
-            if GB in leg["resources"]:
-                drives[:] = sorted([*drives, leg["resources"][GB]])
+            if GB in one["resources"]:
+                drives[:] = sorted([*drives, one["resources"][GB]])
     return held
 
 

@@ -5,7 +5,7 @@ import uuid
 
 def held(cloud, consumer):
     found = cloud.placement_get(f"/allocations/{consumer}")["allocations"]
-    return {key: {"resources": leg["resources"]} for key, leg in found.items()}
+    return {key: {"resources": one["resources"]} for key, one in found.items()}
 
 
 def hold(cloud, consumer, allocations, consumer_type=None):
@@ -24,6 +24,8 @@ def hold(cloud, consumer, allocations, consumer_type=None):
 def claim(cloud, resources, consumer=None):
     """Claim by provider name for an instance, by default one unknown to Nova."""
     consumer = consumer or str(uuid.uuid4())
-    legs = {cloud.provider(p)["uuid"]: {"resources": r} for p, r in resources.items()}
-    hold(cloud, consumer, legs, "INSTANCE")
+    allocations = {
+        cloud.provider(p)["uuid"]: {"resources": r} for p, r in resources.items()
+    }
+    hold(cloud, consumer, allocations, "INSTANCE")
     return consumer

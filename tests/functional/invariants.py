@@ -15,7 +15,7 @@ UNFINISHED = {"queued", "preparing", "running", "migrating", "finished"}
 _CLAIMS = """allocations a
     JOIN resource_providers p ON p.id = a.resource_provider_id
     JOIN resource_classes c ON c.id = a.resource_class_id"""
-_LEGS = sqlalchemy.text(f"""
+_ALLOCATIONS = sqlalchemy.text(f"""
     SELECT a.consumer_id, root.name, p.uuid, c.name, a.used FROM {_CLAIMS}
     JOIN resource_providers root ON root.id = p.root_provider_id""")
 _OVERFULL = sqlalchemy.text(f"""
@@ -30,9 +30,9 @@ def violations(cloud):
     servers = {server["id"]: server for server in cloud.settle()}
     held = {}  # consumer -> host -> provider -> resources
     with db_api.get_placement_engine().connect() as database:
-        legs = database.execute(_LEGS).all()
+        allocations = database.execute(_ALLOCATIONS).all()
         overfull = database.execute(_OVERFULL).all()
-    for consumer, host, provider, name, amount in legs:
+    for consumer, host, provider, name, amount in allocations:
         there = held.setdefault(consumer, {}).setdefault(host, {})
         there.setdefault(provider, {"resources": {}})["resources"][name] = amount
     found = [
@@ -45,7 +45,7 @@ def violations(cloud):
         if host and host not in held.get(uuid, {}):
             found.append(f"server {uuid} has no allocation on its host {host}")
         elif host:
-            found += _shared_drives(server, drives.legs(held[uuid][host]))
+            found += _shared_drives(server, drives.gb_by_drive(held[uuid][host]))
     return found
 
 
@@ -66,8 +66,8 @@ def _leaks(cloud, servers, held):
                 yield f"allocation of {consumer} on {host} is left without its instance"
 
 
-def _shared_drives(server, legs):
-    """Placement has one leg per drive, so too few legs means a shared drive."""
+def _shared_drives(server, allocations):
+    """Placement has one allocation per drive, so too few means a shared drive."""
     flavor = server["flavor"]
     policy = flavor["extra_specs"].get("diskanti:policy", "").strip().lower()
     if policy not in ("spread", "spread-ephemeral"):
@@ -82,8 +82,8 @@ def _shared_drives(server, legs):
     if not ephemerals and flavor["ephemeral"]:
         ephemerals = int(flavor["extra_specs"].get("diskanti:ephemeral_disks", 1))
     apart = roots + ephemerals if policy == "spread" else max(roots, ephemerals)
-    if len(legs) < apart:
-        yield f"server {server['id']} has {apart} spread disks on {len(legs)} drives"
+    if len(allocations) < apart:
+        yield f"server {server['id']} has {apart} spread disks on {len(allocations)} drives"
 
 
 def _block_device_mappings(uuid):

@@ -192,15 +192,15 @@ class MixedCloud:
         wanted = Counter(MEMORY_MB=flavor["ram"], DISK_GB=sum(sizes))
         wanted["PCPU" if pinned else "VCPU"] = flavor["vcpus"]
         claim = self.cloud.placement_get(f"/allocations/{server['id']}")["allocations"]
-        held = {self._providers[uuid]: leg["resources"] for uuid, leg in claim.items()}
+        held = {self._providers[uuid]: one["resources"] for uuid, one in claim.items()}
         assert held[host] == +wanted, server["name"]
-        legs = [
+        gb_by_drive = [
             resources[drives.RESOURCE_CLASS]
             for name, resources in held.items()
             if drives.drive_id(host, name)
         ]
         on_drives = filter(None, sizes) if HOSTS[host].storage == "drives" else ()
-        assert sorted(legs) == sorted(on_drives), server["name"]
+        assert sorted(gb_by_drive) == sorted(on_drives), server["name"]
 
     def _check_back_ends(self):
         """No move, finished or not, has taken local disks to another back end."""

@@ -9,9 +9,9 @@ from nova import objects
 from nova.scheduler import rpcapi
 from nova.scheduler.client import report
 
-from nova_diskanti.audit import cells
 from nova_diskanti.cloud import drives
 from nova_diskanti.cloud.placement import Placement
+from nova_diskanti.collector import consumers
 from nova_diskanti.demo.cloud import wait_for
 
 from .audit_steps import audit, kinds, manage
@@ -70,7 +70,7 @@ def test_leaked_claims_go_and_all_others_stay(cloud):
         wait_for(lambda: len(audit(hosts=False).findings) == 4, "the rollback")
     assert "b" in cloud.claims(failed["id"])
 
-    drive = next(iter(drives.legs(held(cloud, moved["id"]))))
+    drive = next(iter(drives.gb_by_drive(held(cloud, moved["id"]))))
     on_drive = {drive: {"resources": {drives.RESOURCE_CLASS: 1}}}
     archived, typed, stranger = (str(uuid.uuid4()) for _ in range(3))
     hold(cloud, archived, on_drive)
@@ -91,14 +91,14 @@ def test_leaked_claims_go_and_all_others_stay(cloud):
         ("foreign-claim", stranger),
     }
 
-    read = cells._read
+    read = consumers._read
 
     def without_cell2(context, *args):
         if context.cell_uuid == cloud.runtime.cell_mappings["cell2"].uuid:
             raise ConnectionError
         return read(context, *args)
 
-    with mock.patch.object(cells, "_read", without_cell2):
+    with mock.patch.object(consumers, "_read", without_cell2):
         partial = audit(hosts=False, heal=True)
     assert kinds(partial) == ["not-checked"]
     assert "cell2" in partial.findings[0].detail
@@ -145,7 +145,7 @@ def test_nothing_is_healed_on_a_guess_or_in_a_race(cloud):
     manage("heal_allocations", instance_uuid=stripped["id"], force=True)
     silent = audit(heal=True, timeout=0.2)
     assert kinds(silent) == ["not-checked", "not-checked", "missing-claim"]
-    assert not silent.healed and not drives.legs(held(cloud, stripped["id"]))
+    assert not silent.healed and not drives.gb_by_drive(held(cloud, stripped["id"]))
     hold(cloud, stripped["id"], whole)
 
     # The server is given a claim between the audit's last look and its write.
@@ -165,7 +165,7 @@ def test_nothing_is_healed_on_a_guess_or_in_a_race(cloud):
     assert "a" not in cloud.claims(shelved["id"])
     assert [one.host for one in raced.healed] == ["a"]
 
-    drive = next(iter(drives.legs(whole)))
+    drive = next(iter(drives.gb_by_drive(whole)))
     path = f"/resource_providers/{drive}/inventories/{drives.RESOURCE_CLASS}"
     cloud.add_trait(cloud.providers()[drive]["name"], drives.DRAINING_TRAIT)
     assert kinds(audit(hosts=False, heal=True)) == []

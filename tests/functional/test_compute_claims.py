@@ -82,8 +82,11 @@ def test_a_request_spec_that_is_wrong_already(start_cloud, with_filter):
         assert cloud.api.get_server(server["id"])[HOST] == host
         own = {"VCPU": 1, "MEMORY_MB": 1024, "DISK_GB": 30}
         assert cloud.claims(server["id"])[host] == own
-        legs = cloud.drives(server["id"])
-        assert sorted(legs[leg] for leg in legs if leg[0] == host) == [10, 20]
+        on_drives = cloud.drives(server["id"])
+        assert sorted(on_drives[drive] for drive in on_drives if drive[0] == host) == [
+            10,
+            20,
+        ]
 
     cloud.act(server, "os-migrateLive", {"host": None, "block_migration": True})
     assert_claims("b")
@@ -105,14 +108,14 @@ def set_capacity(cloud, provider, resource, capacity):
 
 
 @contextlib.contextmanager
-def granted_twice(cloud, host, vcpus, rivals=1):
-    """Once all the rivals hold their claims, leave a host with only so many vCPUs.
+def granted_twice(cloud, host, vcpus, servers=1):
+    """Once all the servers hold their claims, leave a host with only so many vCPUs.
 
     That is what a double grant leaves, and SQLite cannot be brought to make one.
     """
     node, real = cloud.hosts[host].uuid, capacity_check.require_capacity
     meeting = threading.Barrier(
-        rivals, lambda: set_capacity(cloud, node, "VCPU", vcpus)
+        servers, lambda: set_capacity(cloud, node, "VCPU", vcpus)
     )
 
     def check(instance, allocations, *args):
@@ -131,7 +134,7 @@ def test_of_two_that_claimed_the_same_capacity_one_is_refused(hosts):
     cloud.add_aggregate("cheap", ["a"], {"diskanti:cost": "1"})
     cloud.add_aggregate("dear", ["b"], {"diskanti:cost": "100"})
 
-    with granted_twice(cloud, "a", vcpus=1, rivals=2):
+    with granted_twice(cloud, "a", vcpus=1, servers=2):
         stayed, moved = sorted(cloud.batch(*[{"flavor": "db"}] * 2), key=host_of)
     assert (host_of(stayed), host_of(moved)) == ("a", "b")
     assert "a has 2 VCPU claimed of 1" in cloud.log

@@ -173,7 +173,7 @@ def test_a_failed_rebuild_keeps_its_claim_and_the_next_one_spreads(cloud):
     manage("heal_allocations", instance_uuid=server["id"], force=True)
     assert cloud.act(server, "rebuild", {"imageRef": IMAGE})["status"] == "ACTIVE"
     cloud.assert_placed(server, a)
-    assert sorted(drives.legs(held(cloud, server["id"])).values()) == [2, 2]
+    assert sorted(drives.gb_by_drive(held(cloud, server["id"])).values()) == [2, 2]
     assert mount_of(a, server, "disk") != mount_of(a, server, "disk.eph0")
 
 

@@ -46,7 +46,7 @@ def test_claims_are_healed_after_novas_own_repairs(cloud):
     assert manage("heal_allocations", instance_uuid=server["id"], force=True) == 0
     assert manage("audit", delete=True) == 4
     assert held(cloud, server["id"]).keys() == {a.uuid}
-    assert held(cloud, deleted["id"]).keys() == drives.legs(stale).keys()
+    assert held(cloud, deleted["id"]).keys() == drives.gb_by_drive(stale).keys()
     assert kinds(audit()) == ["leaked-claim", "missing-claim"]
     assert held(cloud, deleted["id"])
 
@@ -75,11 +75,11 @@ def test_claims_are_healed_after_novas_own_repairs(cloud):
     assert kinds(left) == ["shared-drive", "orphaned-file"]
     assert left.findings[1].detail == str(stray)
     assert stray.read_text() == "someone's data"
-    assert sorted(drives.legs(held(cloud, server["id"])).values()) == [2, 5]
+    assert sorted(drives.gb_by_drive(held(cloud, server["id"])).values()) == [2, 5]
     stray.unlink()
     with a.unmounted(spare):
         assert kinds(audit(heal=True)) == ["not-checked", "missing-disk"]
-    assert sorted(drives.legs(held(cloud, server["id"])).values()) == [2, 5]
+    assert sorted(drives.gb_by_drive(held(cloud, server["id"])).values()) == [2, 5]
 
     # The advice works, and no step of a move looks like a fault.
     seen = []

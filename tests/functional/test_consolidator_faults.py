@@ -10,8 +10,8 @@ from nova.conf import CONF
 from oslo_utils import timeutils
 
 from nova_diskanti import files
-from nova_diskanti.cloud.cells import gather
 from nova_diskanti.cloud.placement import Placement
+from nova_diskanti.collector.cells import gather
 from nova_diskanti.consolidator import mover, passes
 from nova_diskanti.exception import DiskantiError
 from nova_diskanti.status.reading import Reading, Unreachable

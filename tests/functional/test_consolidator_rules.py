@@ -6,7 +6,7 @@ from nova.conf import CONF
 from nova.tests.fixtures import libvirt as fakelibvirt
 
 from nova_diskanti.consolidator.passes import Goal, preview
-from nova_diskanti.consolidator.survey import Surveyor
+from nova_diskanti.consolidator.reader import Reader
 from nova_diskanti.model import Move, Status
 
 from . import mixed_hosts
@@ -62,14 +62,14 @@ def test_host_hints_hold_in_both_directions_and_within_a_plan(start_cloud):
     assert not preview(Goal(drain=("pair", None)))[1].moves
 
     # Servers that arrive after the plan was made.
-    surveyor = Surveyor()
+    reader = Reader()
     move = Move(named, where["named"], "a", (0, 1))
-    assert surveyor.objection(move, cold=False) is None
+    assert reader.objection(move, cold=False) is None
     boot(cloud, "late", "a", different_host=[named])
-    assert "different_host" in surveyor.objection(move, cold=False)
+    assert "different_host" in reader.objection(move, cold=False)
     boot(cloud, "later", where["named"], same_host=[named])
     move = Move(named, where["named"], "b", (0, 1))
-    assert "same_host" in surveyor.objection(move, cold=False)
+    assert "same_host" in reader.objection(move, cold=False)
 
 
 @pytest.mark.slow

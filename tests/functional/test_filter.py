@@ -12,9 +12,10 @@ from nova.conf import CONF
 from oslo_utils import uuidutils
 
 from nova_diskanti.cloud import drives
+from nova_diskanti.collector.scheduling import request
 from nova_diskanti.demo.cloud import STOCK, wait_for
 from nova_diskanti.demo.hypervisor import drive_name
-from nova_diskanti.scheduler import request, request_state
+from nova_diskanti.scheduler import request_state
 
 from . import stock
 from .base import ROOT, SPREAD, blank, host_of, refused

@@ -1,18 +1,16 @@
 """Every command reads a flavor and a server's metadata as Nova does."""
 
-import types
-
 import pytest
 from nova import objects
 from nova.conf import CONF
 from nova.virt import hardware
 
-from nova_diskanti.census import needs, snapshot
-from nova_diskanti.census.assumptions import Assumptions
-from nova_diskanti.census.records import Spec
-from nova_diskanti.cloud import migration_blockers, resource_requests
+from nova_diskanti.cloud import resource_requests
+from nova_diskanti.collector import flavor_resources, migration_blockers, problem
+from nova_diskanti.collector.records import Node, NovaFlavor, Server
 from nova_diskanti.consolidator.passes import Goal, preview
 from nova_diskanti.demo.cloud import DISKANTI, STOCK
+from nova_diskanti.snapshot.assumptions import Assumptions
 from nova_diskanti.status import fit
 from nova_diskanti.status.reading import Reading
 
@@ -47,25 +45,24 @@ WORDS = ["1", "t", "True", " on ", "y", "YES", "0", "f", "False", "off", "n", "N
 def test_a_snapshot_without_nova_reads_a_flavor_as_nova_does(specs):
     sizes = {"vcpus": 6, "memory_mb": 512, "root_gb": 10, "ephemeral_gb": 5, "swap": 1}
     flavor = objects.Flavor(name="f", extra_specs=specs, **sizes)
-    spec = Spec("f", **sizes, specs=tuple(specs.items()))
+    spec = NovaFlavor("f", **sizes, specs=tuple(specs.items()))
 
     first, *fallback = resource_requests.of_flavor(flavor)
 
-    assert needs.amounts(spec, pinning=True) == first
-    assert needs.amounts(spec, pinning=False) == (fallback[0] if fallback else first)
+    assert flavor_resources.amounts(spec, pinning=True) == first
+    assert flavor_resources.amounts(spec, pinning=False) == (
+        fallback[0] if fallback else first
+    )
     properties = {"hw_firmware_type": "uefi", "hw_machine_type": "q35"}
     image = objects.ImageMeta.from_dict({"properties": properties})
     encrypted = hardware.get_mem_encryption_constraint(flavor, image)
-    assert bool(needs.device(spec)) == bool(encrypted)
+    assert bool(flavor_resources.device(spec)) == bool(encrypted)
 
 
 def test_every_word_for_no_opts_a_server_out():
     def stays(word):
-        fields = {"locked": False, "task_state": None, "vm_state": "active"}
-        server = types.SimpleNamespace(
-            metadata={"diskanti:consolidate": word}, **fields
-        )
-        return migration_blockers.by_state(server, cold=False, host_up=True)
+        server = Server("s", "active", metadata={"diskanti:consolidate": word})
+        return migration_blockers.by_state(server, Node("n", "h", "n"), cold=False)
 
     assert [word for word in WORDS if stays(word)] == WORDS[6:-1]
 
@@ -105,7 +102,7 @@ def test_all_commands_agree_with_what_boots(start_cloud, scheduler, smoke):  # n
     opted = cloud.boot("unencrypted", host="b", metadata={"diskanti:consolidate": "n"})
     assert host_of(opted) == "b"
 
-    seen = snapshot.take(cloud.admin, Assumptions([], [], False)).problem
+    seen = problem.take(cloud.admin, Assumptions([], [], False)).problem
     read, plan = preview(Goal(drain=("a", None)))
     live = {one.name: one for one in read.problem.instances}
     for name, uuid in servers.items():
@@ -116,7 +113,7 @@ def test_all_commands_agree_with_what_boots(start_cloud, scheduler, smoke):  # n
     assert seen.flavors.keys() == {*flavors, "encrypted"}
     assert [one.host for one in seen.instances if not one.movable] == ["b"]
     assert [uuid for uuid, one in live.items() if not one.movable] == [opted["id"]]
-    # b has one VCPU left, which is all that either needs.
+    # b has one VCPU left, which is all that either flavor_resources.
     assert (len(plan.moves), len(plan.stays)) == (1, 1)
 
     cloud.delete({"id": servers["unencrypted"]})
@@ -136,7 +133,7 @@ def test_the_fallback_is_for_dedicated_cpus_on_hosts_without_pcpu(cloud):
         cloud.add_flavor(name, vcpus=4, specs=specs)
 
     findings = " ".join(finding.text for finding in fit.check(Reading(60)))
-    seen = snapshot.take(cloud.admin, Assumptions([], [], False)).problem
+    seen = problem.take(cloud.admin, Assumptions([], [], False)).problem
 
     for name in ("mixed", "explicit", "dedicated"):
         none = name != "dedicated"

@@ -12,14 +12,14 @@ from . import base, invariants
 from .claims import held, hold
 
 
-def claim(cloud, consumer, legs):
+def claim(cloud, consumer, gb_by_drive):
     """Give a consumer exactly these GB on these drives of host ``a``."""
     kept = {
-        provider: leg
-        for provider, leg in held(cloud, consumer).items()
-        if drives.RESOURCE_CLASS not in leg["resources"]
+        provider: one
+        for provider, one in held(cloud, consumer).items()
+        if drives.RESOURCE_CLASS not in one["resources"]
     }
-    for index, size in legs.items():
+    for index, size in gb_by_drive.items():
         drive = cloud.provider(drive_name("a", index))["uuid"]
         kept[drive] = {"resources": {drives.RESOURCE_CLASS: size}}
     hold(cloud, consumer, kept, "INSTANCE")

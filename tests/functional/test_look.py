@@ -180,7 +180,7 @@ def test_a_mixed_cloud_in_pages(cloud, run):
     assert "10 of 1,000 DISK_GB" in run("show", "plain")
     assert "plain reports no drives" in run("show", twin["id"])
     assert "no disk on a drive" in run("show", "no")
-    assert "no claim" in run("show", "failed")
+    assert "no allocation" in run("show", "failed")
     assert twin["id"] in run("show", "web", status=2)
     assert "did you mean 'plain'" in run("show", "plan", status=2)
     for name in ("", "(../?", str(uuid.uuid4())):
@@ -294,7 +294,7 @@ def test_a_stock_cloud(start_cloud, run):
     assert [one.why for one in problem.instances[1:3]] == [
         *("", "it is a bare metal server")
     ]
-    assert "on no drive the disks of on-dense-1" in run("show", "dense-1")
+    assert "disks of on-dense-1 are on no drive" in run("show", "dense-1")
 
     objects.HostMapping.get_by_host(admin, "dense-2").destroy()
     assert "dense-2" not in run.snapshot().hosts and "discovery: dense-2" in run.err

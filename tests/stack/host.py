@@ -41,7 +41,7 @@ class Host:
             self.options = options
 
     def watch_closely(self):
-        """Have the periodic task, which surveys and sweeps the drives, run often."""
+        """Have the periodic task, which checks and sweeps the drives, run often."""
         self.configure(self.options | {"DEFAULT": {"update_resources_interval": 3}})
 
     def drives(self):

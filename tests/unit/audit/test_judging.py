@@ -14,12 +14,21 @@ from nova_diskanti.audit.findings import (
     Report,
     SetDriveAllocations,
 )
-from nova_diskanti.audit.view import Migration, Node, Records, Server, View
+from nova_diskanti.audit.view import View
 from nova_diskanti.cloud.disks import Bundle, DiskPolicy, Layout
 from nova_diskanti.cloud.layouts import Disk, HostLayout, Leftover
-from nova_diskanti.cloud.trees import Claim
+from nova_diskanti.collector.records import (
+    Consumers,
+    Drive,
+    Migration,
+    Node,
+    Resources,
+    Server,
+    Tree,
+)
 
-NODES = {"A": Node("a", {"X": "x", "Y": "y", "Z": "z"}), "B": Node("b", {})}
+TREE = Tree(drives=[Drive(name.upper(), name) for name in "xyz"])
+NODES = {"A": Node("A", "a", "a", tree=TREE), "B": Node("B", "b", "b")}
 SPREAD = Layout(DiskPolicy.SPREAD, (Bundle(("disk",), 1), Bundle(("disk.eph0",), 5)))
 BUNDLED = Layout(DiskPolicy.NONE, (Bundle(("disk", "disk.eph0"), 6),))
 APART = {"disk": Disk("x"), "disk.eph0": Disk("y")}
@@ -28,11 +37,16 @@ GOOD = {"X": 1, "Y": 5}
 
 
 def claim(**gb):
-    return Claim(Counter(VCPU=1), Counter(gb))
+    return Resources(Counter(VCPU=1), Counter(gb))
 
 
 def server(**fields):
-    usual = {"host": "a", "node": "A", "layout": SPREAD, "required": frozenset(APART)}
+    usual = {
+        "host": "a",
+        "node": "A",
+        "layout": SPREAD,
+        "required_disks": frozenset(APART),
+    }
     return Server("s", "active", **usual | fields)
 
 
@@ -41,8 +55,8 @@ def judge(one, held, files=None, leftovers=(), **records):
     if files is not None:
         layouts["a"] = HostLayout({"s": "/s"}, {"s": files}, [*leftovers], [*"xyz"])
     servers = {"s": one} if one else {}
-    view = View(NODES, held, layouts, Records(servers, **records))
-    return [(f.kind, f.remedy) for f in (*claims.judge(view, 60), *disks.judge(view))]
+    view = View(NODES, held, layouts, Consumers(servers, **records))
+    return [(f.kind, f.remedy) for f in (*claims.check(view, 60), *disks.check(view))]
 
 
 def set_drives(**gb):
@@ -111,7 +125,7 @@ def test_a_failed_migration_that_kept_the_claim(undone, expected):
 
 def test_only_an_evacuation_explains_a_claim_on_a_second_host():
     held = {"s": {"A": claim(**GOOD), "B": claim()}}
-    assert judge(server(evacuated=frozenset("b")), held) == []
+    assert judge(server(evacuated_from=frozenset("b")), held) == []
     assert judge(server(), held) == [("leaked-claim", Release(frozenset("B")))]
 
 

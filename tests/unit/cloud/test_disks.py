@@ -100,7 +100,7 @@ def test_the_drive_allocations_alone_give_the_schedulers_mapping():
     candidate = {"allocations": {"n": {"resources": {"VCPU": 1}}}, "mappings": {"": []}}
 
     claim = allocations.with_drives(candidate, layout, ["b", "c", "a"])
-    gb_by_drive = dict(reversed(drives.legs(claim["allocations"]).items()))
+    gb_by_drive = dict(reversed(drives.gb_by_drive(claim["allocations"]).items()))
 
     found = layout.assign(gb_by_drive)
     assert found == {"disk": "b", "disk.swap": "b", "disk.eph0": "a", "disk.eph1": "c"}

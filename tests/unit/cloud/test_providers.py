@@ -33,9 +33,11 @@ def cloud():
 
 
 def test_a_host_is_what_its_tree_has_free():
-    host = cloud().host("a", ["VCPU", "MEMORY_MB", "VGPU", "DISK_GB"], ["nfs"], 3, 0)
-    assert host.amounts == {"vcpus": 6, "ram_mb": 0, "VGPU": 2, "DISK_GB": 40}
-    assert (host.disks_gb, host.occupied) == ((30, 100), True)
+    providers = cloud()
+    providers.shared["a"].add("nfs")
+    free = providers.free_amounts("a", ["VCPU", "MEMORY_MB", "VGPU", "DISK_GB"])
+    assert free == {"VCPU": 6, "MEMORY_MB": 0, "VGPU": 2, "DISK_GB": 40}
+    assert (providers.free_gb("a"), providers.in_use("a")) == ((30, 100), True)
 
 
 def test_disks_go_to_the_emptiest_open_drives():

@@ -9,23 +9,24 @@ from oslo_utils import fixture as time_fixture
 
 from nova_diskanti import conf
 from nova_diskanti.cloud.migration_journal import JournalEntry
+from nova_diskanti.collector.records import Node, Server
 from nova_diskanti.consolidator.backoff import PREFIX, Backoff
-from nova_diskanti.consolidator.survey_snapshot import Node, Server, Snapshot
+from nova_diskanti.consolidator.reading import Reading
 from nova_diskanti.model import Flavor, Host, Instance, Problem
 
 DAY = 86400
 #: Two servers on each of the hosts a, b and c. x and y are empty.
 ON = {str(uuid.UUID(int=n)): host for n, host in enumerate("aabbcc")}
 A1, A2, B1, B2, C1, C2 = ON
-CLOUD = Snapshot(
+CLOUD = Reading(
     Problem(
         {"f": Flavor("f", 1, 1)},
         {name: Host(name, 8, 8) for name in "abcxy"},
         instances=tuple(Instance(s, "f", ON[s], hosts=frozenset("xy")) for s in ON),
     ),
     None,
-    {name: Node(name, name, False, None, True, ()) for name in "abcxy"},
-    dict.fromkeys(ON, Server("", False, False)),
+    {name: Node(name, name, name) for name in "abcxy"},
+    dict.fromkeys(ON, Server("", "active")),
 )
 
 

@@ -8,12 +8,12 @@ from nova_diskanti.model import Flavor, Host, Instance, Limits, Problem
     ("running", "hosts", "limits", "short"),
     [
         (3, "a", Limits(), set()),
-        (4, "a", Limits(), {"room for one more instance"}),
+        (4, "a", Limits(), {"capacity for one more instance"}),
         (3, "a", Limits(headroom=0.25), set()),
         (3, "a", Limits(headroom=0.3), {"vcpus"}),
         (4, "ab", Limits(spare_hosts=1), set()),
         (4, "ab", Limits(spare_hosts=2), {"vcpus", "ram_mb"}),
-        (0, "", Limits(), {"room for one more instance"}),
+        (0, "", Limits(), {"capacity for one more instance"}),
     ],
 )
 def test_shortfall(running, hosts, limits, short):

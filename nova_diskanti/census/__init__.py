@@ -1,1 +1,0 @@
-"""A cloud as its public APIs show it. This changes nothing, and needs no Nova."""

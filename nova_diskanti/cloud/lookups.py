@@ -1,0 +1,61 @@
+"""Running a batch's lookups so that a slow one delays no other."""
+
+import math
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Mapping
+from concurrent import futures
+from typing import TypeVar
+
+from oslo_context import context as oslo_context
+
+from nova_diskanti.cloud.api import CALLS_AT_ONCE
+
+Key = TypeVar("Key")
+Result = TypeVar("Result")
+
+
+def run(
+    calls: Mapping[Key, Callable[[], Result]],
+    wait: float | None,
+    at_once: int = CALLS_AT_ONCE,
+) -> dict[Key, futures.Future[Result]]:
+    """Run the calls, and return once each has ended or has had ``wait`` seconds.
+
+    A call whose time is up runs on, but no longer counts towards ``at_once``.
+    """
+    queue, started = deque(calls), {}
+    deadlines: dict[futures.Future[Result], float] = {}
+    while queue or deadlines:
+        while queue and len(deadlines) < at_once:
+            key = queue.popleft()
+            started[key] = _start(calls[key])
+            limit = math.inf if wait is None else wait
+            deadlines[started[key]] = time.monotonic() + limit
+        left = None if wait is None else min(deadlines.values()) - time.monotonic()
+        futures.wait(deadlines, left, futures.FIRST_COMPLETED)
+        now = time.monotonic()
+        deadlines = {f: t for f, t in deadlines.items() if t > now and not f.done()}
+    return started
+
+
+def one(call: Callable[[], Result], wait: float | None) -> futures.Future[Result]:
+    return run({None: call}, wait)[None]
+
+
+def _start(call: Callable[[], Result]) -> futures.Future[Result]:
+    """Start a thread. A pool that hanging calls had filled would stop every batch."""
+    future: futures.Future[Result] = futures.Future()
+    context = oslo_context.get_current()
+
+    def work() -> None:
+        if context:
+            context.update_store()  # For the request's ID in the log.
+        try:
+            future.set_result(call())
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=work, name="lookup", daemon=True).start()
+    return future

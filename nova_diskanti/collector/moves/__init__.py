@@ -1,0 +1,1 @@
+"""What a consolidation pass reads of each server: where Nova would let it move."""

@@ -1,0 +1,1 @@
+"""What the scheduler and the filter read: a request, and the hosts that take it."""

@@ -1,0 +1,99 @@
+"""Where a moving server's local disks are, and which hosts can receive them."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, Self
+
+import nova.conf
+from nova import exception, objects
+from nova.compute import task_states
+from oslo_log import log as logging
+
+from nova_diskanti import conf
+from nova_diskanti.cloud import backends, disks
+from nova_diskanti.cloud.api import ApiError
+from nova_diskanti.cloud.backends import Operation
+from nova_diskanti.cloud.placement import Placement
+from nova_diskanti.cloud.providers import Providers
+from nova_diskanti.collector import nova_db, trees
+
+CONF = nova.conf.CONF
+conf.register_opts(CONF)
+LOG = logging.getLogger(__name__)
+
+_LISTED = 5
+
+
+@dataclass(frozen=True)
+class Origin:
+    source: backends.Source
+    cell: str | None
+    has_ephemeral: bool
+    #: Whether an administrator chose the destination.
+    named: bool
+
+    @classmethod
+    def of(cls, spec: Any, instance: Any, layout: disks.Layout) -> Self | None:
+        """Return None for a server that has no disks on a host."""
+        if instance is None or not instance.host or not layout.bundles:
+            return None
+        wanted = spec.requested_destination if "requested_destination" in spec else None
+        cell = wanted.cell.uuid if wanted and "cell" in wanted and wanted.cell else None
+        named = bool(wanted and "host" in wanted and wanted.host)
+        present = disks.ephemeral_disks(instance.flavor, instance.get_bdms())
+        source = backends.Source(
+            instance.host, _images_type(instance), _operation(instance)
+        )
+        return cls(source, cell, bool(present), named)
+
+    def permits(self, state: Any, providers: Providers) -> bool:
+        """Say whether the disks would arrive on the node of Nova's HostState."""
+        if self.cell and state.cell_uuid != self.cell:
+            # Between cells the root travels as a snapshot, and nothing else does.
+            return not (self.has_ephemeral and backends.is_libvirt(state))
+        there = backends.images_type(
+            state, providers.drive_traits(state.uuid), CONF.diskanti.default_images_type
+        )
+        return self.source.permits(state.host, there, self.named)
+
+    def explain(self, states: Iterable[Any], providers: Providers, uuid: str) -> None:
+        """Log which hosts this ruled out, for a server that was left with none."""
+        if hosts := sorted({s.host for s in states if not self.permits(s, providers)}):
+            LOG.warning(
+                "Nova cannot be relied on to move the local disks from %s (image back "
+                "end: %s) to %s, which are in another cell or have another or an "
+                "undeclared back end. To declare one, %s.",
+                self.source.host,
+                self.source.images_type or "not declared",
+                ", ".join(hosts[:_LISTED]) + " and others" * (len(hosts) > _LISTED),
+                backends.HOW_TO_DECLARE,
+                instance_uuid=uuid,
+            )
+
+
+def _operation(instance: Any) -> Operation:
+    if instance.task_state == task_states.MIGRATING:
+        return Operation.LIVE
+    if instance.task_state == task_states.REBUILDING:
+        return Operation.EVACUATE
+    return Operation.COLD
+
+
+def _images_type(instance: Any) -> str | None:
+    context = instance._context
+    try:
+        found = objects.ComputeNode.get_by_host_and_nodename(
+            context, instance.host, instance.node
+        )
+    except exception.ComputeHostNotFound:
+        return None
+    try:
+        traits = trees.drive_traits(Placement().get, found.uuid)
+    except ApiError as error:
+        raise exception.NoValidHost(
+            reason=f"Placement did not list the drives of host {instance.host}: "
+            f"{error}. Check Placement, then repeat the request."
+        ) from error
+    node = nova_db.node(found, None, context)
+    node.aggregates = objects.AggregateList.get_by_host(context, instance.host)
+    return backends.images_type(node, traits, CONF.diskanti.default_images_type)

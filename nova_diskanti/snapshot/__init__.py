@@ -1,0 +1,1 @@
+"""``snapshot``, ``capacity`` and ``show``, which change nothing and need no Nova."""
