@@ -83,7 +83,7 @@ def _shared_drives(server, allocations):
         ephemerals = int(flavor["extra_specs"].get("diskanti:ephemeral_disks", 1))
     apart = roots + ephemerals if policy == "spread" else max(roots, ephemerals)
     if len(allocations) < apart:
-        yield f"server {server['id']} has {apart} spread disks on {len(allocations)} drives"
+        yield f"{server['id']} has {apart} spread disks on {len(allocations)} drives"
 
 
 def _block_device_mappings(uuid):
