@@ -69,7 +69,9 @@ class Server:
 
     def wait_for_migration(self, *statuses):
         def reached():
-            latest = self.migrations()[-1]
+            # The conductor makes the record after the API has answered.
+            assert (found := self.migrations())
+            latest = found[-1]
             if latest["status"] in {"error", "failed", "completed"} - set(statuses):
                 pytest.fail(f"The migration ended otherwise: {latest}")
             assert latest["status"] in statuses
