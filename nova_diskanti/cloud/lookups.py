@@ -1,4 +1,4 @@
-"""Running a batch's lookups so that a slow one delays no other."""
+"""Running lookups in threads, so that a slow one delays no other."""
 
 import math
 import threading

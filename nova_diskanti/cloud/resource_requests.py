@@ -31,6 +31,12 @@ def anywhere(spec: Any) -> tuple[Any, ...]:
     return found
 
 
+def destination(spec: Any, field: str) -> Any:
+    """Return a field of the requested destination, or None if it is not set."""
+    wanted = spec.requested_destination if "requested_destination" in spec else None
+    return getattr(wanted, field) if wanted and field in wanted else None
+
+
 def of_flavor(flavor: Any, is_bfv: bool = False) -> list[dict[str, int]]:
     """Return the amounts of each query, for a flavor and an image that suits it."""
     # Nova refuses memory encryption with any other image.

@@ -7,10 +7,9 @@ from typing import Any
 
 from nova import context as nova_context
 from nova import objects
-from nova.compute import vm_states
+from nova.compute import instance_actions, task_states, vm_states
 from oslo_utils import timeutils
 
-from nova_diskanti.cloud import evacuations
 from nova_diskanti.collector import nova_db
 from nova_diskanti.collector.cells import Cells
 from nova_diskanti.collector.records import Consumers, Migration, Node, Server
@@ -72,6 +71,20 @@ def cells_of(uuids: Collection[str]) -> dict[str, Any]:
     return {m.instance_uuid: m.cell_mapping for m in _mappings(uuids) if m.cell_mapping}
 
 
+def evacuation_failed(instance: Any) -> bool:
+    """Say whether an instance's task state is all that is left of an evacuation.
+
+    When the scheduler does not answer, the conductor records the error in the
+    instance's action. It leaves the task state, and the migration ``accepted``.
+    """
+    if instance.task_state != task_states.REBUILDING:
+        return False
+    newest = objects.InstanceActionList.get_by_instance_uuid(
+        instance._context, instance.uuid, limit=1
+    )
+    return any(a.action == instance_actions.EVACUATE and a.message for a in newest)
+
+
 def _mappings(uuids: Collection[str]) -> list[Any]:
     context = nova_context.get_admin_context()
     lookup = objects.InstanceMappingList.get_by_instance_uuids
@@ -120,7 +133,7 @@ def _read(
 def _with_progress(server: Server, node: str | None, moves: list[Any]) -> Server:
     instance, state = server.instance, server.vm_state
     doing = [
-        not evacuations.has_failed(instance._context, instance) and server.task_state,
+        not evacuation_failed(instance) and server.task_state,
         state in (vm_states.BUILDING, vm_states.RESIZED) and state,
         *(f"migration {m.uuid} is {m.status}" for m in moves if m.status != _EVACUATED),
     ]

@@ -10,7 +10,6 @@ from typing import Any
 from nova import objects
 from nova.compute import vm_states
 
-from nova_diskanti.cloud import evacuations
 from nova_diskanti.collector import cells, consumers
 from nova_diskanti.collector.scheduling.request import Request
 
@@ -29,7 +28,7 @@ def abandoned(requests: Sequence[Request], wait: float | None) -> list[Request]:
         found = objects.InstanceList.get_by_filters(
             there, {"uuid": sorted(uuids), "deleted": False}, expected_attrs=[]
         )
-        return uuids - {one.uuid for one in found if _is_moving(there, one)}
+        return uuids - {one.uuid for one in found if _is_moving(one)}
 
     gone = {uuid for uuid, cell in cell_of.items() if cell.is_cell0()}
     asked = {cell.uuid: cell for cell in cell_of.values() if not cell.is_cell0()}
@@ -38,9 +37,9 @@ def abandoned(requests: Sequence[Request], wait: float | None) -> list[Request]:
     return [request for request in requests if request.instances[0] in gone]
 
 
-def _is_moving(context: Any, instance: Any) -> bool:
+def _is_moving(instance: Any) -> bool:
     return (
         instance.task_state is not None
         and instance.vm_state != vm_states.BUILDING
-        and not evacuations.has_failed(context, instance)
+        and not consumers.evacuation_failed(instance)
     )

@@ -9,9 +9,8 @@ from nova import context as nova_context
 from nova import exception, objects
 from nova.compute import vm_states
 
-from nova_diskanti.cloud import evacuations
 from nova_diskanti.cloud.placement import Placement
-from nova_diskanti.collector import cells, trees
+from nova_diskanti.collector import cells, consumers, trees
 
 
 def suspects(
@@ -50,7 +49,7 @@ def _leaked(uuid: str, held: Collection[str], context: Any) -> set[str]:
         instance = objects.Instance.get_by_uuid(context, uuid, expected_attrs=[])
     except exception.InstanceNotFound:
         return set()
-    if instance.task_state and not evacuations.has_failed(context, instance):
+    if instance.task_state and not consumers.evacuation_failed(instance):
         return set()
     if instance.vm_state == vm_states.SHELVED_OFFLOADED:
         return set(held)

@@ -10,7 +10,7 @@ from nova.compute import task_states
 from oslo_log import log as logging
 
 from nova_diskanti import conf
-from nova_diskanti.cloud import backends, disks
+from nova_diskanti.cloud import backends, disks, resource_requests
 from nova_diskanti.cloud.api import ApiError
 from nova_diskanti.cloud.backends import Operation
 from nova_diskanti.cloud.placement import Placement
@@ -37,14 +37,12 @@ class Origin:
         """Return None for a server that has no disks on a host."""
         if instance is None or not instance.host or not layout.bundles:
             return None
-        wanted = spec.requested_destination if "requested_destination" in spec else None
-        cell = wanted.cell.uuid if wanted and "cell" in wanted and wanted.cell else None
-        named = bool(wanted and "host" in wanted and wanted.host)
         present = disks.ephemeral_disks(instance.flavor, instance.get_bdms())
         source = backends.Source(
             instance.host, _images_type(instance), _operation(instance)
         )
-        return cls(source, cell, bool(present), named)
+        cell, host = (resource_requests.destination(spec, f) for f in ("cell", "host"))
+        return cls(source, cell and cell.uuid, bool(present), bool(host))
 
     def permits(self, state: Any, providers: Providers) -> bool:
         """Say whether the disks would arrive on the node of Nova's HostState."""

@@ -79,8 +79,8 @@ class Request:
     @property
     def home_cell(self) -> str | None:
         """The cell that a moving instance is in."""
-        wanted = self.spec.requested_destination
-        return wanted.cell.uuid if wanted and "cell" in wanted and wanted.cell else None
+        cell = resource_requests.destination(self.spec, "cell")
+        return cell.uuid if cell else None
 
     @property
     def only_cell(self) -> str | None:
@@ -160,8 +160,7 @@ def filtered_fields(spec: Any, *ignored: str) -> Any:
 
 def _planned_drives(spec: Any, instance: str) -> tuple[str, ...]:
     """Look for a pass's journal entry, if the move names its host as a pass does."""
-    wanted = spec.requested_destination
-    if not (wanted and "host" in wanted and wanted.host):
+    if not resource_requests.destination(spec, "host"):
         return ()
     path = f"/traits?name=startswith:{migration_journal.prefix_of(instance)}"
     reply = report.report_client_singleton().get(path, version=allocations.VERSION)

@@ -14,6 +14,7 @@ from nova.objects import fields
 from nova.virt import hardware
 from oslo_log import log as logging
 
+from nova_diskanti.cloud import resource_requests
 from nova_diskanti.cloud.api import ApiError
 from nova_diskanti.cloud.placement import Placement
 from nova_diskanti.collector import cells, trees
@@ -27,9 +28,8 @@ def review(context: Any, spec: Any) -> bool:
 
     Raises NoValidHost for a resize that the source host would refuse.
     """
-    wanted = spec.requested_destination if "requested_destination" in spec else None
     # The conductor names the instance's cell in every move, and in no build.
-    if not (wanted and "cell" in wanted and wanted.cell):
+    if not (cell := resource_requests.destination(spec, "cell")):
         return False
 
     def read(there: Any) -> Any:
@@ -37,12 +37,12 @@ def review(context: Any, spec: Any) -> bool:
         return objects.Instance.get_by_uuid(there, spec.instance_uuid, attributes)
 
     try:
-        instance = cells.read(context.elevated(), wanted.cell, read)
+        instance = cells.read(context.elevated(), cell, read)
     except exception.InstanceNotFound:
         return False
     other = spec.flavor.id != instance.flavor.id
     if other and instance.task_state == task_states.RESIZE_PREP:
-        _refuse_smaller_disks(context, wanted.cell, spec, instance)
+        _refuse_smaller_disks(context, cell, spec, instance)
         return False
     if other:
         LOG.info(
