@@ -17,6 +17,10 @@ def problems():
     return st.randoms(use_true_random=True).map(problem)
 
 
+def awkward_problems():
+    return st.randoms(use_true_random=True).map(awkward_problem)
+
+
 def rarely(rng, rare, usual):
     return rare if rng.random() < 0.08 else usual
 
@@ -85,3 +89,30 @@ def problem(rng):
     while sum(request.count for request in requests) > MOST_REQUESTED:
         requests.pop()
     return Problem(flavors, hosts, groups, tuple(instances), tuple(requests))
+
+
+def awkward_problem(rng):
+    """Return a problem that first fit and the pooled bound seldom solve.
+
+    A host fits two or three instances with much left over, so capacity pooled over
+    several hosts promises more than they hold.
+    """
+    flavors = {}
+    for name in "abc":
+        disks = tuple(rng.randint(2, 6) for _ in range(rng.randint(1, 2)))
+        flavors[name] = Flavor(name, rng.randint(3, 7), rng.randint(3, 7), disks)
+    common, other = (
+        Host(
+            "",
+            vcpus=rng.randint(9, 14),
+            ram_mb=rng.randint(9, 14),
+            disks_gb=(rng.randint(6, 9), rng.randint(6, 9)),
+            cost=rng.choice([2, 3, 5, 7.5]),
+            cost_per_vcpu=rng.choice([0, 0, 0.25]),
+        )
+        for _ in range(2)
+    )
+    hosts = {f"h{n}": replace(common if n else other, name=f"h{n}") for n in range(5)}
+    groups = {"g": Group("g", Policy.ANTI_AFFINITY)}
+    requests = [Request(name, 2, rng.choice([None] * 4 + ["g"])) for name in flavors]
+    return Problem(flavors, hosts, groups, (), tuple(requests))

@@ -48,12 +48,24 @@ def test_field_cases(name, driver, solver):
     assert [entry.request for entry in plan.unplaced] == FIELD[name]["unplaced"]
 
 
-@pytest.mark.parametrize("name", HARD)
-def test_a_short_search_of_a_hard_case_is_valid_and_its_bound_sound(name):
-    plan = solve(f"hard/{name}", seconds=1)
-    assert oracle.replay(cases.read(f"hard/{name}"), plan) == plan.cost
+@pytest.mark.parametrize(
+    ("name", "excess"), [("cold-20", 0), ("warm-50", 0), ("drives-cold-30", 0.01)]
+)
+def test_the_search_reaches_a_cost_on_hard_cases_that_first_fit_misses(name, excess):
+    """No clock is involved: the search ends at the goal or by its patience."""
+    problem, optimum = cases.read(f"hard/{name}"), HARD[name]["optimum"]
+    goal, stop = (1 + excess) * optimum, engine.Stop(patience=1)
+
+    def stop_at_goal(progress):
+        if progress.cost <= goal and progress.bound >= optimum:
+            stop.cancel()
+
+    plan = engine.solve(problem, stop, solver="highs", on_progress=stop_at_goal)
+
+    assert oracle.replay(problem, plan) == plan.cost
     assert not plan.unplaced
-    assert plan.bound <= HARD[name]["optimum"] <= plan.cost
+    assert plan.bound == optimum <= plan.cost <= goal
+    assert solve(f"hard/{name}", seconds=0).cost > goal
 
 
 def test_gurobi_solves_an_experiment_within_the_trial_licence():

@@ -28,10 +28,10 @@ from tests.unit.engine.test_properties import assert_sound, only_steps, seeded
     ids=["direct", "listed"],
 )
 @seeded
-@hypothesis.given(strategies.problems())
+@hypothesis.given(strategies.problems() | strategies.awkward_problems())
 def test_either_half_of_comb_proves_the_optimum(steps, problem):
     with only_steps(*steps):
-        plan = engine.solve(problem, engine.Stop(30), solver="highs")
+        plan = engine.solve(problem, engine.Stop(patience=3), solver="highs")
     assert_sound(problem, plan)
     assert plan.status is Status.OPTIMAL
 

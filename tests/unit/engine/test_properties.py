@@ -1,6 +1,8 @@
 """Every driver against exhaustive search. EXAMPLES=5000 makes a longer hunt."""
 
+import logging
 import os
+import random
 from unittest import mock
 
 import hypothesis
@@ -10,8 +12,9 @@ from nova_diskanti import engine
 from nova_diskanti.model import Status
 from tests.unit import oracle, strategies
 
+EXAMPLES = int(os.environ.get("EXAMPLES", 120))
 seeded = hypothesis.settings(
-    max_examples=int(os.environ.get("EXAMPLES", 120)),
+    max_examples=EXAMPLES,
     derandomize=True,
     deadline=None,
     suppress_health_check=[hypothesis.HealthCheck.too_slow],
@@ -31,7 +34,8 @@ def placed(plan):
 
 
 def assert_sound(problem, plan):
-    hypothesis.note(f"{problem}\n{plan}")
+    if hypothesis.currently_in_test_context():
+        hypothesis.note(f"{problem}\n{plan}")
     assert plan.cost == pytest.approx(oracle.replay(problem, plan))
     assert all(entry.reason for entry in plan.unplaced)
     optimum = oracle.least_cost(problem, placed(plan))
@@ -49,6 +53,20 @@ def test_exact_drivers_prove_the_optimum(driver, solver, problem):
     plan = engine.solve(problem, engine.Stop(30), driver=driver, solver=solver)
     assert_sound(problem, plan)
     assert plan.status is Status.OPTIMAL
+
+
+def test_comb_proves_the_optimum_where_it_needs_column_generation(caplog):
+    """First fit and the first bound solve nearly all of ``strategies.problems()``."""
+    caplog.set_level(logging.DEBUG, "nova_diskanti.engine.solve")
+    generated = 0
+    for seed in range(EXAMPLES):
+        caplog.clear()
+        problem = strategies.awkward_problem(random.Random(seed))
+        plan = engine.solve(problem, engine.Stop(patience=2), solver="highs")
+        assert plan.status is Status.OPTIMAL, seed
+        assert_sound(problem, plan)
+        generated += "generate_columns:" in caplog.text
+    assert generated >= EXAMPLES / 2
 
 
 @seeded
