@@ -51,7 +51,7 @@ def _costs(every: dict[str, Document]) -> Figure:
     cost.set_ylim(len(rows) - 0.5, -0.5)
     cost.set_xscale("symlog", linthresh=1, linscale=0.6)
     cost.set_xlim(left=-0.1)
-    cost.set_xlabel("Cost above the reference (%)")
+    cost.set_xlabel("Total cost above the reference (%)")
     time.set_xscale("log")
     time.set_xlabel("Seconds")
     for axes in (cost, time):

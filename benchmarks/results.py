@@ -1,12 +1,15 @@
 """The one file of measurements, from which every table and plot is made."""
 
 import json
+import math
 from pathlib import Path
 
 from benchmarks.generate import Document
 
 #: Section, then row, then contender, then figures.
 Results = dict[str, dict[str, Document]]
+
+_NOT_CONTENDERS = ("limit", "known", "paid")
 
 
 def load(path: Path) -> Results:
@@ -30,7 +33,12 @@ def save(path: Path, results: Results) -> None:
 
 def runs(row: Document) -> dict[str, Document]:
     """Return a row's figures by contender."""
-    return {name: run for name, run in row.items() if name not in ("limit", "known")}
+    return {name: run for name, run in row.items() if name not in _NOT_CONTENDERS}
+
+
+def paid(row: Document) -> float:
+    """Return the cost of the hosts in use at the start, which no plan can change."""
+    return row.get("paid", 0)
 
 
 def reference(row: Document) -> float | None:
@@ -49,7 +57,26 @@ def whole(run: Document) -> bool:
     return "cost" in run and not run["refused"]
 
 
-def excess(row: Document, name: str) -> float | None:
-    """Return by how many percent a contender's whole plan is above the reference."""
+def excess(row: Document, name: str, *, added: bool = False) -> float | None:
+    """Return by how many percent a contender's whole plan is above the reference.
+
+    That is of the total cost or, with ``added``, of the total less ``paid``.
+    """
     run, least = row.get(name, {}), reference(row)
-    return 100 * (run["cost"] / least - 1) if least and whole(run) else None
+    if not (least and whole(run)):
+        return None
+    return _percent_above(run["cost"], least, paid(row) * added)
+
+
+def gap(row: Document, name: str, *, added: bool = False) -> float:
+    """Like ``excess``, but above the run's own bound, and infinite without one."""
+    run = row[name]
+    if not (whole(run) and run.get("bound")):
+        return math.inf
+    return _percent_above(run["cost"], run["bound"], paid(row) * added)
+
+
+def _percent_above(cost: float, least: float, fixed: float) -> float:
+    if least > fixed:
+        return 100 * (cost - least) / (least - fixed)
+    return math.inf if cost > fixed else 0.0

@@ -8,6 +8,7 @@ from pathlib import Path
 from benchmarks import cases, consolidation, replay, traces
 from benchmarks.contenders import Contenders
 from benchmarks.generate import Document
+from nova_diskanti.model import Ledger
 
 #: Seconds for each contender on each case.
 LIMITS = {
@@ -66,7 +67,11 @@ def run(section: str, settings: Settings) -> Iterator[tuple[str, Document]]:
                 continue
             limit = settings.time_limit or _LONGER.get(case.name, LIMITS[section])
             runs = _runs(section, Contenders(case, limit, settings.cpsat_python))
-            yield case.name, {"limit": limit, "known": case.known} | runs
+            row: Document = {"limit": limit, "known": case.known}
+            # A consolidation can move every instance, so it decides the whole cost.
+            if section != "consolidate" and (paid := Ledger(case.problem).cost):
+                row["paid"] = paid
+            yield case.name, row | runs
 
 
 def _runs(section: str, contenders: Contenders) -> Document:

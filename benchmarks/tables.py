@@ -1,17 +1,20 @@
 """The results as reST tables, which read as well on a terminal."""
 
+import math
 import statistics
 from collections.abc import Iterator, Sequence
 
 from benchmarks import targets
 from benchmarks.generate import Document
-from benchmarks.results import Results, excess, reference, runs
+from benchmarks.results import Results, excess, gap, paid, reference, runs, whole
 
 
 def tables(results: Results) -> Iterator[tuple[str, str]]:
     special = {"replay": _replay, "consolidate": _consolidate, "passes": _passes}
     for section, rows in results.items():
         yield section, special.get(section, _costs)(rows)
+        if warm := {case: row for case, row in rows.items() if paid(row)}:
+            yield f"{section}-added", _added_costs(warm)
     if verdicts := list(targets.verdicts(results)):
         lines = [[*text, "yes" if met else "**no**"] for *text, met in verdicts]
         yield "targets", _table(["Work", "Target", "Measured", "Met"], lines)
@@ -45,8 +48,34 @@ def _cell(row: Document, name: str) -> str:
     elif (over := excess(row, name)) is None:
         outcome = f"cost {run['cost']:,.0f}"
     else:
-        outcome = f"{over:.2g}%" if 0 < over < 1 else f"{over:.1f}%"
+        outcome = _percent(over)
     return f"{outcome}, {run['seconds']:.1f} s"
+
+
+def _added_costs(rows: dict[str, Document]) -> str:
+    """Return the gaps on the cost that a plan decides: the total less ``paid``."""
+    lines = [
+        [
+            case,
+            f"{paid(row):,.0f}",
+            name,
+            f"{run['cost'] - paid(row):,.0f}",
+            _percent(gap(row, name, added=True)),
+            _percent(excess(row, name, added=True)),
+        ]
+        for case, row in rows.items()
+        for name, run in runs(row).items()
+        if whole(run)
+    ]
+    head = ["Case", "Hosts in use", "Plan", "Added cost"]
+    return _table([*head, "Above its own bound", "Above the reference"], lines)
+
+
+def _percent(over: float | None) -> str:
+    """Return "n/a" where there is no bound, or the bound adds nothing to ``paid``."""
+    if over is None or math.isinf(over):
+        return "n/a"
+    return f"{over:.2g}%" if 0 < over < 1 else f"{over:.1f}%"
 
 
 def _replay(rows: dict[str, Document]) -> str:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Iterator
 
 from benchmarks.generate import Document
-from benchmarks.results import Results, excess, whole
+from benchmarks.results import Results, excess, gap, whole
 
 #: The work, the target, what was measured, and whether that meets the target.
 Verdict = tuple[str, str, str, bool]
@@ -22,7 +22,7 @@ def verdicts(results: Results) -> Iterator[Verdict]:
 def _paper(rows: Rows) -> Iterator[Verdict]:
     runs = {name: row["comb"] for name, row in rows.items()}
     proven = {name for name, run in runs.items() if run.get("proven")}
-    rest = runs.keys() - proven
+    rest = {name: gap(rows[name], "comb") for name in sorted(runs.keys() - proven)}
     seconds = max(run["seconds"] for run in runs.values())
     quick = sum(run["seconds"] <= 1 for run in runs.values())
     measured = (
@@ -31,21 +31,21 @@ def _paper(rows: Rows) -> Iterator[Verdict]:
     yield (
         "The paper's cases",
         "proven optimum in 5 s (exp7-no-policy: 0.01%)",
-        measured
-        + "".join(f"; {name} {_gap(runs[name]):.3f}%" for name in sorted(rest)),
-        seconds <= 5
-        and all(n == "exp7-no-policy" and _gap(runs[n]) <= 0.01 for n in rest),
+        measured + "".join(f"; {name} {over:.3f}%" for name, over in rest.items()),
+        seconds <= 5 and all(n == "exp7-no-policy" and rest[n] <= 0.01 for n in rest),
     )
 
 
 def _hard(rows: Rows) -> Iterator[Verdict]:
     worst = _worst(rows.values(), "comb")
+    added = _worst(rows.values(), "comb", added=True)
     best = sum(excess(row, "comb") == 0 for row in rows.values())
     seconds = max(row["comb"]["seconds"] for row in rows.values())
     yield (
         "Uneven drives",
-        "within 1% in 10 s",
-        f"{best} of {len(rows)} at the optimum; worst {worst:.2f}%; all in {seconds} s",
+        "total cost within 1% in 10 s",
+        f"{best} of {len(rows)} at the optimum; worst {worst:.2f}% "
+        f"({added:.2f}% of the added cost); all in {seconds} s",
         worst <= 1 and seconds <= 10,
     )
 
@@ -79,19 +79,22 @@ def _public(rows: Rows) -> Iterator[Verdict]:
 def _scale(rows: Rows) -> Iterator[Verdict]:
     if not rows.keys() >= {"1000-hosts", "10000-hosts"}:
         return
-    small, large = (rows[f"{n}-hosts"]["comb to 1%"] for n in (1000, 10_000))
+    name, both = "comb to 1%", [rows["1000-hosts"], rows["10000-hosts"]]
+    small, large = (row[name] for row in both)
+    total, added = gap(both[1], name), gap(both[1], name, added=True)
     yield (
         "10,000 hosts",
-        "within 1% of the bound in 100 s and 2 GB",
-        f"{_gap(large):.2f}% in {large['seconds']} s and {large['megabytes']} MB",
-        _gap(large) <= 1 and large["seconds"] <= 100 and large["megabytes"] <= 2048,
+        "total cost, with the hosts in use, within 1% of the bound in 100 s and 2 GB",
+        f"{total:.2f}% ({added:.2f}% of the added cost) "
+        f"in {large['seconds']} s and {large['megabytes']} MB",
+        total <= 1 and large["seconds"] <= 100 and large["megabytes"] <= 2048,
     )
     time, memory = (large[key] / small[key] for key in ("seconds", "megabytes"))
     yield (
         "10,000 against 1,000 hosts",
-        "at most 12 times the time and memory",
-        f"{time:.1f} times the time to 1%, {memory:.1f} times the memory",
-        max(time, memory) <= 12 and max(_gap(small), _gap(large)) <= 1,
+        "at most 12 times the time and memory to 1% of the total cost",
+        f"{time:.1f} times the time, {memory:.1f} times the memory",
+        max(time, memory) <= 12 and all(gap(row, name) <= 1 for row in both),
     )
 
 
@@ -119,14 +122,9 @@ def _consolidate(rows: Rows) -> Iterator[Verdict]:
         )
 
 
-def _worst(rows: Iterable[Document], name: str) -> float:
-    return max(math.inf if (e := excess(row, name)) is None else e for row in rows)
-
-
-def _gap(run: Document) -> float:
-    """Return by how many percent a plan is above the bound that came with it."""
-    proved = whole(run) and run["bound"]
-    return 100 * (run["cost"] / run["bound"] - 1) if proved else math.inf
+def _worst(rows: Iterable[Document], name: str, added: bool = False) -> float:
+    overs = (excess(row, name, added=added) for row in rows)
+    return max(math.inf if over is None else over for over in overs)
 
 
 _JUDGES = {

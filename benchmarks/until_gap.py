@@ -1,5 +1,7 @@
 """Print a plan as ``nova-diskanti plan`` does, but stop at a proven gap of 1%.
 
+The gap is on the total cost, which includes the hosts already in use.
+
 A search that proves no optimum takes its whole limit at any size, so the
 command's own time says nothing of how the engine scales.
 """

@@ -4,7 +4,16 @@ from collections import Counter
 
 import pytest
 
-from benchmarks import cpsat, generate, replay, results, targets, traces
+from benchmarks import (
+    cpsat,
+    generate,
+    replay,
+    results,
+    sections,
+    tables,
+    targets,
+    traces,
+)
 from benchmarks.cases import Case
 from benchmarks.contenders import Contenders
 from benchmarks.ffd import first_fit_decreasing, fit
@@ -74,6 +83,25 @@ def test_a_target_is_missed_by_cost_or_by_refusal(tmp_path, cost, refused, met):
     results.save(tmp_path / "results", {"singly": {"case": row}})
     (verdict,) = targets.verdicts(results.load(tmp_path / "results"))
     assert verdict[-1] is met
+
+
+def test_a_warm_case_records_what_its_hosts_in_use_cost(monkeypatch):
+    monkeypatch.setitem(sections._FIELD, "hard", ("FFD",))
+    settings = sections.Settings(None, None, None, ["cold-20", "warm-50"])
+    rows = dict(sections.run("hard", settings))
+    assert [results.paid(row) for row in rows.values()] == [0, 33280]
+    assert list(results.runs(rows["warm-50"])) == ["FFD"]
+
+
+def test_gaps_are_given_on_the_added_cost_too():
+    run = {"cost": 1005, "bound": 1000, "refused": 0, "seconds": 1, "megabytes": 1}
+    row = {"limit": 1, "known": {"optimum": 1001}, "paid": 900, "comb to 1%": run}
+    free = row | {"paid": 1001}
+    rows = {"1000-hosts": free, "10000-hosts": row}
+    text = {name: " ".join(t.split()) for name, t in tables.tables({"scale": rows})}
+    assert "10000-hosts 900 comb to 1% 105 5.0% 4.0%" in text["scale-added"]
+    assert "1000-hosts 1,001 comb to 1% 4 n/a n/a" in text["scale-added"]
+    assert "0.50% (5.00% of the added cost) in 1 s and 1 MB yes" in text["targets"]
 
 
 class OnlyHost:
