@@ -1,7 +1,9 @@
 """Listing configurations, and caching the lists."""
 
 import dataclasses
+import os
 
+import numpy as np
 import pytest
 
 from nova_diskanti import engine
@@ -103,3 +105,23 @@ def test_a_directory_that_cannot_be_made_costs_only_speed(tmp_path):
     catalog = engine.Catalog(tmp_path / "file" / "cache")
     assert counts(Problem(FLAVORS, {"a": HOST}), catalog) == {"a": count(None)}
     assert isinstance(catalog.failure, OSError)
+
+
+def test_the_list_of_a_host_in_use_is_not_written_to_disk(tmp_path, listings):
+    hosts = {"a": dataclasses.replace(HOST, occupied=True)}
+    problem = Problem(FLAVORS, hosts, requests=(Request("big"),))
+    engine.solve(problem, engine.Stop(), driver="f2", catalog=engine.Catalog(tmp_path))
+    assert listings
+    assert not list(tmp_path.iterdir())
+
+
+def test_the_least_recently_used_files_are_deleted_at_the_limit(tmp_path, monkeypatch):
+    monkeypatch.setattr("nova_diskanti.engine.configurations.catalog._MAX_ENTRIES", 4)
+    for inputs in range(4):
+        engine.Catalog(tmp_path).put(inputs, np.ones((1, 1), int), persist=True)
+    for path in tmp_path.iterdir():
+        os.utime(path, (0, 0))
+    for inputs in (0, 1, 3):
+        engine.Catalog(tmp_path).get(inputs)
+    engine.Catalog(tmp_path).put(4, np.ones((1, 1), int), persist=True)
+    assert [n for n in range(5) if engine.Catalog(tmp_path).get(n) is None] == [2]

@@ -4,13 +4,14 @@ Small problems are all listed and mostly settled by the first dive, so these
 tests take the short cuts away.
 """
 
+import random
 from unittest import mock
 
 import hypothesis
 import pytest
 
 from nova_diskanti import engine
-from nova_diskanti.engine.comb import proof
+from nova_diskanti.engine.comb import integer_program, proof
 from nova_diskanti.engine.packing.encoding import Encoding
 from nova_diskanti.engine.packing.fleet import Fleet
 from nova_diskanti.engine.solvers.highs import Highs
@@ -56,3 +57,28 @@ def test_the_same_seed_gives_the_same_plan_with_a_cold_or_a_warm_cache():
     )
     assert cold.status is Status.OPTIMAL
     assert cold == warm
+
+
+@pytest.mark.parametrize("step", ["dive", "repack"])
+def test_either_heuristic_step_alone_improves_on_first_fit(step):
+    problem, stop = cases.read("hard/cold-20"), engine.Stop(patience=1)
+    goal = 1.03 * cases.expected("hard")["cold-20"]["optimum"]
+    with only_steps("generate_columns", step):
+        plan = engine.solve(
+            problem,
+            stop,
+            solver="highs",
+            on_progress=lambda progress: progress.cost <= goal and stop.cancel(),
+        )
+    assert plan.cost <= goal < engine.solve(problem, engine.Stop(0)).cost
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_bound_allows_for_configurations_omitted_from_the_program(seed):
+    problem = strategies.awkward_problem(random.Random(seed))
+    with (
+        mock.patch.object(integer_program, "_CONFIGURATIONS", 1),
+        only_steps("list_configurations", "generate_columns", "price", "solve_listed"),
+    ):
+        plan = engine.solve(problem, engine.Stop(patience=1), solver="highs")
+    assert_sound(problem, plan)

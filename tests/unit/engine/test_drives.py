@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 from hypothesis import strategies as st
 
+from nova_diskanti import engine
 from nova_diskanti.engine.packing import drives
+from nova_diskanti.model import Flavor, Group, Host, Policy, Problem, Request
 
 seeded = hypothesis.settings(max_examples=300, derandomize=True, deadline=None)
 disks = st.lists(st.integers(0, 6), max_size=3).map(lambda d: tuple(sorted(d)[::-1]))
@@ -71,3 +73,14 @@ def test_counts_split_into_a_layout_for_each_instance(orders, width):
 def test_the_exact_check_says_when_it_does_not_know():
     with pytest.raises(drives.Undecided):
         drives.ExactCheck(3).arrange(((3,), (3,), (2,), (2,), (2,)), [6, 6])
+
+
+def test_first_fit_lets_members_of_an_affinity_group_share_a_drive():
+    problem = Problem(
+        {"f": Flavor("f", 1, 1, (10,))},
+        {"a": Host("a", 2, 2, (20,))},
+        {"g": Group("g", Policy.AFFINITY)},
+        requests=(Request("f", 2, "g"),),
+    )
+    plan = engine.solve(problem, engine.Stop(0))
+    assert [placement.disks for placement in plan.placements] == [(0,), (0,)]

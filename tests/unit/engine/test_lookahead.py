@@ -86,3 +86,26 @@ def test_the_history_forgets():
     history = engine.History([SMALL])
     history.note(Flavor("other", 1, 1), engine.History.LENGTH)
     assert list(history.flavors) == list(history.forecast()) == ["other"]
+
+
+def test_only_the_comb_driver_looks_ahead():
+    history = engine.History([SMALL] * 100)
+    plan = engine.Lookahead().solve(LONE, history, engine.Stop(), driver="greedy")
+    assert plan.cost == 2
+
+
+@pytest.mark.parametrize(("free_before", "host"), [(2, "emptier"), (0, "fuller")])
+def test_capacity_is_kept_for_the_forecast_until_instances_leave(free_before, host):
+    large = Flavor("large", 2, 1024, (10,))
+
+    def cloud(free, *requests):
+        hosts = {
+            name: Host(name, vcpus, 8192, (100,), occupied=True)
+            for name, vcpus in {"fuller": free, "emptier": 3}.items()
+        }
+        return Problem({"small": SMALL}, hosts, requests=requests)
+
+    lookahead, history = engine.Lookahead(), engine.History([large] * 100)
+    lookahead.solve(cloud(free_before), history, engine.Stop())
+    plan = lookahead.solve(cloud(2, Request("small")), history, engine.Stop())
+    assert plan.placements[0].host == host

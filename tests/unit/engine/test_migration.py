@@ -288,3 +288,17 @@ def test_a_drain_finds_another_host_for_one_that_must_stay_apart():
     assert sorted(move.target for move in plan.moves) == ["h1", "h2"]
     plan = engine.drain(half_empty(2, 2), "h0", engine.Stop(), limits=limits)
     assert "stay apart" in plan.stays[0].reason
+
+
+@pytest.mark.parametrize("limits", [Limits(max_moves=2), Limits(max_gb=59)])
+def test_a_drain_stops_at_its_limit_on_moves_or_gb(limits):
+    plan = engine.drain(half_empty(4, 3), "h0", engine.Stop(), limits=limits)
+    assert (len(plan.moves), plan.copied_gb) == (2, 40)
+    assert ["limit" in stay.reason for stay in plan.stays] == [True]
+
+
+def test_a_drain_moves_only_to_hosts_in_scope():
+    limits = Limits(scope=frozenset({"h2"}))
+    plan = engine.drain(half_empty(4, 3), "h0", engine.Stop(), limits=limits)
+    assert [move.target for move in plan.moves] == ["h2"]
+    assert len(plan.stays) == 2

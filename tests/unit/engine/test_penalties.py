@@ -75,3 +75,14 @@ def test_instances_that_share_a_host_leave_it_together_and_the_gap_shows():
 
     assert {placement.host for placement in moved.placements} == {"b"}
     assert (moved.status, moved.cost, moved.bound) == (Status.FEASIBLE, 12, 10)
+
+
+def test_the_rank_decides_between_hosts_of_equal_cost():
+    hosts = {name: Host(name, 4, 4, occupied=True) for name in "abc"}
+    problem = Problem({"f": Flavor("f", 1, 1)}, hosts, requests=(Request("f"),))
+    plan = engine.solve(problem, engine.Stop())
+    ranks = {"a": Penalty(0, 2), "b": Penalty(0, 1), "c": Penalty()}
+
+    moved = apply_penalties(problem, plan, {0: ranks})
+
+    assert (plan.placements[0].host, moved.placements[0].host) == ("a", "c")

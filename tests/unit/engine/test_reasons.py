@@ -50,3 +50,17 @@ def test_a_request_crowded_out_is_told_of_the_others():
     [entry] = solve(*(Request("small", count) for count in (10, 7, 6))).unplaced
     assert entry.request == 1
     assert "vCPUs" in entry.reason
+
+
+def test_a_refusal_on_one_host_spares_an_equal_request_for_another():
+    a, b = frozenset("a"), frozenset("b")
+    requests = [Request("small", 5, hosts=hosts) for hosts in (a, a, b)]
+    assert [entry.request for entry in solve(*requests).unplaced] == [1]
+
+
+def test_an_affinity_group_on_a_host_outside_the_problem_takes_no_member():
+    groups = {"g": Group("g", Policy.AFFINITY, occupants={"elsewhere": 1})}
+    requests = (Request("small", group="g"),)
+    problem = Problem({f.name: f for f in FLAVORS}, HOSTS, groups, requests=requests)
+    [entry] = engine.solve(problem, engine.Stop()).unplaced
+    assert "affinity group g rules out every host" in entry.reason

@@ -6,11 +6,13 @@ import pytest
 
 from nova_diskanti.exception import InvalidPlan, InvalidProblem
 from nova_diskanti.model import (
+    Consolidation,
     Flavor,
     Group,
     Host,
     Instance,
     Ledger,
+    Move,
     Placement,
     Plan,
     Policy,
@@ -19,6 +21,7 @@ from nova_diskanti.model import (
     Status,
     Unplaced,
     check,
+    check_moves,
 )
 
 HOST = Host("a", 4, 4, (20, 40), {"VGPU": 2}, cost=10, cost_per_vcpu=0.5)
@@ -109,3 +112,19 @@ def test_a_host_is_paid_for_while_it_holds_anything(occupied, cost):
     ledger.remove(OLD)
     assert ledger.cost == cost
     assert ledger.drives["a"] == [20, 40]
+
+
+@pytest.mark.parametrize(
+    ("changes", "cost", "message"),
+    [
+        ({"movable": False}, 11, "old may not move to b"),
+        ({"hosts": frozenset("a")}, 11, "old may not move to b"),
+        ({"host": "b"}, 11, "it is on b"),
+        ({}, 10, "the cost is 11"),
+    ],
+)
+def test_moves_that_break_a_rule(changes, cost, message):
+    problem = replace(PROBLEM, instances=(replace(OLD, **changes),))
+    moves = (Move("old", "a", "b", (0, 1)),)
+    with pytest.raises(InvalidPlan, match=message):
+        check_moves(problem, Consolidation(Status.FEASIBLE, 11, cost, 0, moves))
