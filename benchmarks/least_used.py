@@ -38,7 +38,7 @@ def empty_least_used(problem: Problem) -> Consolidation:
 def _rehouse(
     ledger: Ledger, instances: list[Instance], targets: list[str]
 ) -> list[Instance]:
-    """Book all the instances or none, largest first, each on the first that fits."""
+    """Place all the instances or none, largest first, each on the first that fits."""
     flavors, copies = ledger.problem.flavors, list[Instance]()
     for instance in sorted(instances, key=lambda i: -flavors[i.flavor].vcpus):
         kind = instance.flavor, instance.group

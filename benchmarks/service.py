@@ -56,7 +56,7 @@ class Bench:
     def compare(
         self, work: str, rounds: Sequence[Mapping[Scheduler, Sequence[Request]]]
     ) -> Iterator[list[object]]:
-        """Take turns, so that a busy moment of the machine favours no one."""
+        """Alternate the schedulers, so that other load affects them equally."""
         samples = [{s: self.time(s, asked[s]) for s in asked} for asked in rounds]
         rates = {}
         for scheduler in rounds[0]:
@@ -100,7 +100,7 @@ def _measure(options: argparse.Namespace) -> Iterator[list[object]]:
             burst = {_STOCK: mixed[: options.stock_burst], _ONE: mixed, _TWO: mixed}
             yield from bench.compare("Mixed burst", [burst])
         else:
-            # Lone requests are planned with a forecast, which needs a past.
+            # Lone requests are planned with a forecast, which needs a history.
             for start in range(0, 60, 20):
                 bench.time(_ONE, mixed[start : start + 20])
         lone = [{_STOCK: [one], _ONE: [one]} for one in mixed[: options.lone]]
@@ -130,7 +130,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("--lone-only", action="store_true", help="for a small cloud")
     options = parser.parse_args(arguments)
 
-    # The services are in sessions of their own, so it is for us to end them.
+    # The services are in sessions of their own, so a signal to us does not end them.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     table = prettytable.PrettyTable(align="l")
     table.field_names = [

@@ -25,7 +25,7 @@ class Client:
     def __init__(self, cloud: Cloud) -> None:
         config.parse_args([""], default_config_files=[str(cloud.nova_conf)])
         objects.register_all()
-        # It takes a burst's many open calls for a leak.
+        # It warns of a leak when a burst has many calls open.
         logging.getLogger("oslo_messaging").setLevel(logging.ERROR)
         self._context = context.RequestContext("user", "project", is_admin=True)
         self._api = rpcapi.SchedulerAPI()

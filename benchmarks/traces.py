@@ -40,7 +40,7 @@ def cloud(public: Path | None) -> Problem:
 
 
 def daily(problem: Problem, seed: int) -> list[Arrival]:
-    """Arrivals that follow the day, and would settle at 45% of the vCPUs."""
+    """Arrivals with a daily cycle, and would settle at 45% of the vCPUs."""
     arrivals = _arrivals(problem, seed, load=0.45, swing=0.8)
     return list(itertools.takewhile(lambda arrival: arrival.hour < HOURS, arrivals))
 
