@@ -70,7 +70,8 @@ class Server:
     def wait_for_migration(self, *statuses):
         def reached():
             # The conductor makes the record after the API has answered.
-            assert (found := self.migrations())
+            found = self.migrations()
+            assert found
             latest = found[-1]
             if latest["status"] in {"error", "failed", "completed"} - set(statuses):
                 pytest.fail(f"The migration ended otherwise: {latest}")
