@@ -8,16 +8,18 @@ from pathlib import Path
 from unittest import mock
 
 import pytest
+from nova import context, objects
 from nova.tests.fixtures import libvirt as fakelibvirt
 
 from nova_diskanti.cloud import drives
+from nova_diskanti.compute import folder
 from nova_diskanti.demo.cloud import IMAGE, wait_for
 
 from . import compute_fixtures
 from .activity import Killed
 from .audit_steps import audit, kinds, manage
 from .claims import held
-from .compute_steps import boot, finish, live_move, mount_of, only, wait_for_move
+from .compute_steps import boot, finish, live_move, mount_of, only, use, wait_for_move
 from .test_moves import OTHER_IMAGE
 
 HARD = {"type": "HARD"}
@@ -127,6 +129,59 @@ def test_a_guest_with_a_drive_gone_is_not_stopped_and_not_rebuilt(cloud):
         assert (status(cloud, server), a.is_running(server)) == ("RESCUE", True)
     assert cloud.act(server, "unrescue")["status"] == "ACTIVE"
     cloud.assert_placed(server, a, names)
+
+
+def test_a_guest_on_a_read_only_drive_is_not_stopped(cloud):
+    server, _ = boot(cloud, "bare")
+    read_only = OSError(errno.EROFS, "Read-only file system")
+    with mock.patch("tempfile.TemporaryFile", side_effect=read_only):
+        assert cloud.act(server, "suspend")["status"] == "ACTIVE"
+    assert cloud.hosts["a"].is_running(server)
+
+
+def test_a_guest_that_arrived_keeps_its_disks_whatever_the_database_says(cloud):
+    a = cloud.hosts["a"]
+    server, names = boot(cloud, "bare")
+    # As after a live migration from b whose source died before recording the end.
+    (a.instances / server["id"] / folder.ARRIVING).touch()
+    instance = objects.Instance.get_by_uuid(context.get_admin_context(), server["id"])
+    instance.host = "b"
+    instance.save()
+    a.sweep()
+    instance.host = "a"
+    instance.save()
+    cloud.assert_placed(server, a, names)
+
+
+def test_a_restart_does_not_fail_a_revert_that_is_still_queued(cloud):
+    server, _ = boot(cloud, "bare")
+    cloud.act(server, "migrate", {"host": "b"})
+    cloud.settle()
+    admin = context.get_admin_context()
+    instance = objects.Instance.get_by_uuid(admin, server["id"])
+    migration = objects.Migration.get_by_instance_and_status(
+        admin, server["id"], "finished"
+    )
+    # What nova-api records before it casts the request.
+    instance.task_state, migration.status = "resize_reverting", "reverting"
+    instance.save(), migration.save()
+    cloud.hosts["b"].restart()
+    instance.refresh()
+    assert (instance.vm_state, instance.task_state) == ("resized", "resize_reverting")
+    instance.task_state, migration.status = None, "finished"
+    instance.save(), migration.save()
+    finish(cloud, server, "confirmResize")
+
+
+def test_a_guest_cannot_forge_the_format_of_a_raw_data_disk(cloud):
+    use(cloud, "flat", "ssh")
+    a = cloud.hosts["a"]
+    server, _ = boot(cloud, "plain")
+    file = a.disks(server)["disk.eph0"][0]
+    cloud.tools("qemu-img", "create", "-f", "qcow2", file, "2G")
+    (a.instances / server["id"] / "disk.info").unlink()
+    cloud.act(server, "reboot", HARD)
+    assert a.disks(server)["disk.eph0"] == (file, "raw")
 
 
 @pytest.mark.slow

@@ -81,6 +81,16 @@ def test_one_mount_point_listed_twice_is_refused(bay):
         bay.start(bay.mount("a"), bay.pattern)
 
 
+def test_qemus_user_can_enter_a_drives_folder(bay):
+    bay.mount("a")
+    before = os.umask(0o022)
+    try:
+        (drive,) = bay.start().refresh()
+    finally:
+        os.umask(before)
+    assert drive.path.stat().st_mode & 0o777 == 0o755
+
+
 def test_no_drives_is_refused(bay):
     with pytest.raises(DriveError, match="is empty"):
         Drives([], bay.root / "registry").start()

@@ -4,6 +4,7 @@ import json
 import uuid
 
 import pytest
+from oslo_concurrency import processutils
 
 from nova_diskanti.compute import folder
 from nova_diskanti.compute.errors import DriveError
@@ -60,7 +61,7 @@ def test_only_a_file_that_lost_its_link_is_deleted(home, trash):
     assert all(file.exists() for file in (kept, backup, recovered, foreign))
 
 
-@pytest.mark.parametrize("suffix", ["_resize", "_del"])
+@pytest.mark.parametrize("suffix", ["_resize", "_del", "_kept.1"])
 def test_a_folder_that_nova_set_aside_keeps_its_files(home, trash, suffix):
     file = make(home, "disk")
     with trash.deleting_unused(UUID):
@@ -110,3 +111,29 @@ def test_a_manifest_protects_files_until_it_is_dropped(home, trash):
     with trash.deleting_unused(UUID):
         home.drop_manifests()
     assert not file.exists()
+
+
+def test_a_file_outside_the_drives_is_not_deleted(home, trash, tmp_path):
+    rescued = tmp_path / home.new_file("disk", "one").name
+    rescued.touch()
+    home.link("disk", rescued)
+    with trash.deleting_unused(UUID):
+        (home.path / "disk").unlink()
+    assert rescued.exists()
+
+
+def test_a_link_by_another_path_still_protects_its_file(home, trash):
+    file = make(home, "disk")
+    with trash.deleting_unused(UUID):
+        home.link("disk", file.resolve())
+    assert file.exists()
+
+
+def test_a_failed_copy_off_a_drive_leaves_the_disk(home, trash, monkeypatch):
+    file = make(home, "disk")
+    half = 'head -c 4 "$0" > "$1"; exit 1'
+    monkeypatch.setattr(folder, "copy_command", lambda *ends: ("sh", "-c", half, *ends))
+    with pytest.raises(processutils.ProcessExecutionError), trash.deleting_unused(UUID):
+        home.move_off_drives()
+    assert list(home.path.iterdir()) == [home.path / "disk"]
+    assert file.read_text() == (home.path / "disk").read_text() == "data of disk"
