@@ -29,8 +29,6 @@ def run(args: argparse.Namespace) -> int:
     from nova_diskanti.engine.capacity.flavors import capacity
     from nova_diskanti.files.capacity import capacity_json, capacity_table
 
-    rooms = capacity(problem)
-    print(
-        capacity_json(rooms, notes) if args.format == "json" else capacity_table(rooms)
-    )
+    fits = capacity(problem)
+    print(capacity_json(fits, notes) if args.format == "json" else capacity_table(fits))
     return 0

@@ -3,7 +3,6 @@
 import argparse
 
 from nova_diskanti.cmd import moves, options
-from nova_diskanti.cmd.watch import Watch
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -29,23 +28,4 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    if args.problem is None:
-        return moves.on_cloud(args, None)
-    problem, limits = moves.from_file(args)
-
-    from nova_diskanti import engine
-
-    stop = engine.Stop(options.time_left(args))
-    watch = Watch("searching", stop.cancel)
-    plan = watch.run(
-        lambda: engine.consolidate(
-            problem,
-            stop,
-            limits,
-            solver=args.solver or "auto",
-            seed=args.seed,
-            on_progress=watch.report,
-        )
-    )
-    moves.show(args, problem, plan)
-    return 0
+    return moves.run(args)

@@ -93,9 +93,8 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True)
     for name, module in COMMANDS.items():
         summary = module.__doc__
-        module.add_arguments(
-            commands.add_parser(name, help=summary, description=summary)
-        )
+        command = commands.add_parser(name, help=summary, description=summary)
+        module.add_arguments(command)
     return parser
 
 

@@ -3,12 +3,20 @@
 import argparse
 import dataclasses
 import fnmatch
+import functools
+import sys
+from collections.abc import Mapping
 from typing import Any
 
 from nova_diskanti import files
 from nova_diskanti.cmd import options
+from nova_diskanti.cmd.plan import INCOMPLETE
+from nova_diskanti.cmd.watch import Watch
 from nova_diskanti.exception import InvalidProblem
 from nova_diskanti.model import Consolidation, Limits, Problem
+
+#: The host to empty, and its drive if only that is to be emptied.
+_Drain = tuple[str, str | None]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -39,63 +47,97 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def on_cloud(args: argparse.Namespace, drain: tuple[str, str | None] | None) -> int:
+def run(args: argparse.Namespace, drain: _Drain | None = None) -> int:
+    """Plan or make the moves of a consolidation, or of a drain if one is given."""
+    return _on_cloud(args, drain) if args.problem is None else _on_file(args, drain)
+
+
+def _on_cloud(args: argparse.Namespace, drain: _Drain | None) -> int:
     if args.apply and args.format == "html":
         raise InvalidProblem(
             "--format html shows a plan, and --apply may plan again as it goes: "
             "write the page first, then run --apply with a table or JSON"
         )
     try:
-        from nova_diskanti.consolidator import command
+        from nova_diskanti.cloud import startup
     except ImportError as error:
         raise InvalidProblem(
             f"give a problem file, or install the nova extra to read a cloud ({error})"
         ) from None
-    return command.run(
-        args.config_file,
-        limits=_given(args),
-        scope=args.scope,
-        drain=drain,
-        apply=args.apply,
-        seconds=args.time_limit,
-        solver=args.solver,
-        seed=args.seed,
-        format=args.format,
-        full=args.full,
+    startup.configure(args.config_file)
+    from nova_diskanti.cloud import failures
+    from nova_diskanti.consolidator import command, passes
+    from nova_diskanti.engine import solvers
+
+    # A wrong solver is refused before a pass takes its lock or touches anything.
+    if args.solver is not None:
+        solvers.load(args.solver)
+    limits, seconds = _given_limits(args), args.time_limit
+    goal = passes.Goal(
+        args.apply, limits, args.scope, drain, seconds, args.solver, args.seed
     )
+    with failures.named():
+        if args.apply:
+            return command.apply(goal, args.format, args.full)
+        cloud, plan = passes.preview(goal)
+    for cell in cloud.unread_cells:
+        print(
+            f"nova-diskanti: note: cell {cell} cannot be read, so the plan leaves out "
+            "its hosts; check its database",
+            file=sys.stderr,
+        )
+    names = {id: f"{s.name} ({id})" for id, s in cloud.servers.items() if s.name}
+    return _show(args, cloud.problem, plan, drain, names)
 
 
-def from_file(args: argparse.Namespace) -> tuple[Problem, Limits]:
+def _on_file(args: argparse.Namespace, drain: _Drain | None) -> int:
+    host, drive = drain or (None, None)
+    if drive is not None and not drive.isdecimal():
+        raise InvalidProblem(f"--drive {drive!r} is not an index, counted from 0")
     if args.apply:
         raise InvalidProblem(
             "--apply moves servers of the live cloud: leave out the problem file"
         )
     problem, scope = files.read_problem(args.problem), None
-    if args.scope is not None:
-        scope = frozenset(
-            h for h in problem.hosts if fnmatch.fnmatchcase(h, args.scope)
-        )
+    if (pattern := args.scope) is not None:
+        scope = frozenset(h for h in problem.hosts if fnmatch.fnmatchcase(h, pattern))
         if not scope:
-            raise InvalidProblem(f"--scope {args.scope!r} matches no host")
-    return problem, Limits(**_given(args), scope=scope)
+            raise InvalidProblem(f"--scope {pattern!r} matches no host")
+    limits = Limits(**_given_limits(args), scope=scope)
+
+    from nova_diskanti import engine
+
+    stop = engine.Stop(options.time_left(args))
+    watch = Watch("searching", stop.cancel)
+    if host is None:
+        search = functools.partial(engine.consolidate, on_progress=watch.report)
+    else:
+        index = None if drive is None else int(drive)
+        search = functools.partial(engine.drain, host=host, drive=index)
+    solver = args.solver or "auto"
+    plan = watch.run(
+        lambda: search(problem, stop=stop, limits=limits, solver=solver, seed=args.seed)
+    )
+    return _show(args, problem, plan, drain)
 
 
-def show(
+def _show(
     args: argparse.Namespace,
     problem: Problem,
     plan: Consolidation,
-    drain: tuple[str, str | None] | None = None,
-) -> None:
+    drain: _Drain | None,
+    names: Mapping[str, str] | None = None,
+) -> int:
+    """Print a plan, and return the exit status."""
     if args.format == "json":
         print(files.moves_json(plan))
     elif args.format == "html":
-        print(files.moves_html(problem, plan, drain=drain))
+        print(files.moves_html(problem, plan, drain=drain, names=names))
     else:
         print(files.moves_table(problem, plan, full=args.full))
+    return INCOMPLETE if drain and plan.stays else 0
 
 
-def _given(args: argparse.Namespace) -> dict[str, Any]:
-    names = (
-        field.name for field in dataclasses.fields(Limits) if field.name != "scope"
-    )
+def _given_limits(args: argparse.Namespace) -> dict[str, Any]:
+    names = (one.name for one in dataclasses.fields(Limits) if one.name != "scope")
     return {n: value for n in names if (value := getattr(args, n, None)) is not None}

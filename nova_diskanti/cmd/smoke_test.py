@@ -35,16 +35,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from nova_diskanti.smoke.run import Options, SmokeTest
 
-    test = SmokeTest(
-        Options(
-            cloud=args.os_cloud,
-            image=args.image,
-            flavor=args.flavor,
-            network=args.network,
-            moves=_MOVES[args.move],
-            timeout=args.timeout,
-        )
+    chosen = Options(
+        cloud=args.os_cloud,
+        image=args.image,
+        flavor=args.flavor,
+        network=args.network,
+        moves=_MOVES[args.move],
+        timeout=args.timeout,
     )
+    test = SmokeTest(chosen)
     # A CI job's time limit or a closed terminal must clean up as Ctrl-C does.
     before = {
         number: signal.signal(number, signal.default_int_handler)
