@@ -17,7 +17,7 @@ from typing import Self
 import nova.conf
 from oslo_utils import timeutils
 
-from nova_diskanti.cloud import migration_journal
+from nova_diskanti.cloud.migration_journal import JournalEntry, digest
 from nova_diskanti.cloud.placement import Placement
 from nova_diskanti.consolidator.reading import Reading
 from nova_diskanti.consolidator.record import Wait
@@ -94,20 +94,20 @@ class Backoff:
         while self._expired:
             self._placement.delete_trait(self._expired.pop().trait)
 
-    def failed(self, entry: migration_journal.JournalEntry, source: str) -> None:
+    def failed(self, entry: JournalEntry, source: str) -> None:
         server = _hex(entry.server)
         self._add(Kind.SERVER, server, entry.target)
-        self._add(Kind.SOURCE, migration_journal.digest(source), server)
+        self._add(Kind.SOURCE, digest(source), server)
         self._add(Kind.TARGET, entry.target, server)
 
     def refused(self, server: str, target: str) -> None:
         """Count, against the server alone, a move that keeps failing its last check."""
-        self._add(Kind.SERVER, _hex(server), migration_journal.digest(target))
+        self._add(Kind.SERVER, _hex(server), digest(target))
 
-    def succeeded(self, entry: migration_journal.JournalEntry, source: str) -> None:
+    def succeeded(self, entry: JournalEntry, source: str) -> None:
         for key in (
             (Kind.SERVER, _hex(entry.server)),
-            (Kind.SOURCE, migration_journal.digest(source)),
+            (Kind.SOURCE, digest(source)),
             (Kind.TARGET, entry.target),
         ):
             for failure in self._failures.pop(key, ()):
@@ -120,9 +120,7 @@ class Backoff:
         found = [self._wait(Kind.SERVER, name, _hex(name)) for name in cloud.servers]
         for kind in (Kind.SOURCE, Kind.TARGET):
             for name, node in cloud.nodes.items():
-                found.append(
-                    self._wait(kind, name, migration_journal.digest(node.host))
-                )
+                found.append(self._wait(kind, name, digest(node.host)))
         return [wait for wait in found if wait]
 
     def problems(self, cloud: Reading, *, drain: bool) -> list[Problem]:
@@ -179,12 +177,8 @@ class Backoff:
         if not (failures and instance.hosts):
             return instance
         tried = {failure.other for failure in failures}
-        hosts = frozenset(
-            name
-            for name in instance.hosts
-            if migration_journal.digest(cloud.nodes[name].host) not in tried
-        )
-        return dataclasses.replace(instance, hosts=hosts)
+        hosts = (h for h in instance.hosts if digest(cloud.nodes[h].host) not in tried)
+        return dataclasses.replace(instance, hosts=frozenset(hosts))
 
 
 def _without(problem: Problem, waits: list[Wait]) -> Problem:
@@ -199,12 +193,9 @@ def _without(problem: Problem, waits: list[Wait]) -> Problem:
         why = f"{counted(wait.failures, 'move')} {whose} failed, so {wait.outlook}"
         return dataclasses.replace(instance, movable=False, why=why)
 
-    hosts = {
-        name: dataclasses.replace(host, enabled=False)
-        if (Kind.TARGET, name) in by_name
-        else host
-        for name, host in problem.hosts.items()
-    }
+    hosts = dict(problem.hosts)
+    for name in (name for name in problem.hosts if (Kind.TARGET, name) in by_name):
+        hosts[name] = dataclasses.replace(hosts[name], enabled=False)
     instances = tuple(map(pinned, problem.instances))
     return dataclasses.replace(problem, hosts=hosts, instances=instances)
 

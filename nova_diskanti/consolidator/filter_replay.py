@@ -3,6 +3,7 @@
 A plan counts resources, but not NUMA cells, devices, or whatever else a filter does.
 """
 
+import dataclasses
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 
@@ -10,10 +11,14 @@ from oslo_log import log as logging
 
 from nova_diskanti.collector.moves.destinations import Destinations
 from nova_diskanti.collector.records import Node, Server
-from nova_diskanti.consolidator.caps import Caps
-from nova_diskanti.model import Instance, Move
+from nova_diskanti.model import Instance, Move, Problem
 
 LOG = logging.getLogger(__name__)
+
+#: For each set of instances, the most of them that each of some hosts may hold.
+Caps = Mapping[frozenset[str], Mapping[str, int]]
+#: A host without a cap has this much for each instance, so headroom is not at stake.
+_AMPLE = 100
 
 
 def refusals(
@@ -56,3 +61,31 @@ def refusals(
             held[kind, move.target] += 1
         held[kind, move.source] = max(0, held[kind, move.source] - 1)
     return {frozenset(alike[kind]): most for kind, most in caps.items()}
+
+
+def capped(problem: Problem, caps: Caps) -> Problem:
+    """Return a problem in which no move takes a host above a cap.
+
+    Each set gets a resource of its own, which leaves the choice among it to the plan.
+    """
+    hosts, flavors = dict(problem.hosts), dict(problem.flavors)
+    instances = {one.name: one for one in problem.instances}
+    for members, most in caps.items():
+        closed = {host for host, count in most.items() if not count}
+        for one in map(instances.__getitem__, members):
+            allowed = one.hosts and one.hosts - closed
+            instances[one.name] = dataclasses.replace(one, hosts=allowed)
+        if closed == most.keys():
+            continue
+        resource = f"capacity that Nova's filters leave for servers like {min(members)}"
+        for name, host in hosts.items():
+            cap = most.get(name, _AMPLE * len(members))
+            resources = {**host.resources, resource: cap}
+            hosts[name] = dataclasses.replace(host, resources=resources)
+        for one in map(instances.__getitem__, members):
+            flavor = flavors[one.flavor]
+            name = f"{flavor.name} like {min(members)}"
+            resources = {**flavor.resources, resource: 1}
+            flavors[name] = dataclasses.replace(flavor, name=name, resources=resources)
+            instances[one.name] = dataclasses.replace(one, flavor=name)
+    return Problem(flavors, hosts, problem.groups, tuple(instances.values()))

@@ -1,14 +1,17 @@
 """Disabling emptied hosts, and enabling them again when they are needed."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 
+import nova.conf
+import os_traits
 from oslo_log import log as logging
 
+from nova_diskanti.cloud import backends, drives, metadata
 from nova_diskanti.cloud.api import ApiError, Json
 from nova_diskanti.cloud.placement import Placement
+from nova_diskanti.collector.records import Aggregate, Node
 from nova_diskanti.consolidator.compute import Compute
 from nova_diskanti.consolidator.headroom import shortfall
-from nova_diskanti.consolidator.host_kinds import kind
 from nova_diskanti.consolidator.reading import Reading
 from nova_diskanti.model import Ledger, Limits
 
@@ -16,6 +19,11 @@ LOG = logging.getLogger(__name__)
 
 #: A pass enables a disabled host only if this is its ``disabled_reason``.
 REASON = "nova-diskanti: emptied by consolidation"
+#: These say what is being done with a host, not what it is.
+_STATUS_TRAITS = frozenset(
+    {os_traits.COMPUTE_STATUS_DISABLED, drives.EMPTYING_TRAIT, *drives.CLOSED_TRAITS}
+)
+_COSTS = frozenset({"cost", "cost_per_vcpu"})
 
 
 def is_ours(service: Json) -> bool:
@@ -43,7 +51,7 @@ class Hosts:
             for name, node in cloud.nodes.items()
             if node.up and (cloud.scope is None or name in cloud.scope)
         }
-        self._kinds = {name: kind(node) for name, node in self._nodes.items()}
+        self._kinds = {name: _kind(node) for name, node in self._nodes.items()}
         self._open = {name for name, node in self._nodes.items() if not node.disabled}
 
     def disable(self, emptied: Iterable[str]) -> Iterator[str]:
@@ -105,3 +113,34 @@ class Hosts:
             )
             return False
         return True
+
+
+def _kind(node: Node) -> Hashable:
+    """Return what makes hosts alike: all that a request can ask of one but its size."""
+    state, tree = node.state, node.tree
+    default = nova.conf.CONF.diskanti.default_images_type
+    return (
+        state.cell_uuid,
+        state.hypervisor_type,
+        backends.images_type(node, tree.drive_traits, default),
+        bool(tree.drives),
+        frozenset(one.uuid for one in node.aggregates if not _only_sets_cost(one)),
+        frozenset().union(*tree.traits.values()) - _STATUS_TRAITS,
+        frozenset(+tree.capacity.amounts),
+        bool(state.numa_topology)
+        and frozenset(
+            pages.size_kb
+            for cell in state.numa_topology.cells
+            for pages in cell.mempages
+            if pages.total
+        ),
+        frozenset(
+            (pool["vendor_id"], pool["product_id"], pool.get("physical_network"))
+            for pool in (state.pci_stats.pools if state.pci_stats else ())
+        ),
+    )
+
+
+def _only_sets_cost(aggregate: Aggregate) -> bool:
+    costs = metadata.settings(aggregate.metadata).keys() & _COSTS
+    return 0 < len(costs) == len(aggregate.metadata)

@@ -17,9 +17,6 @@ class MigrationQueue:
         self.left = list(moves)
         self.running: list[Move] = []
 
-    def sizes(self, move: Move) -> tuple[int, ...]:
-        return self._flavors[move.instance].disks_gb
-
     def ready(self, most: int, per_host: int) -> Move | None:
         """Return the first move that may start now.
 
@@ -54,7 +51,7 @@ class MigrationQueue:
         A host that reports no drives has no drive allocations.
         """
         self.drop(move)
-        sizes = self.sizes(move)
+        sizes = self._flavors[move.instance].disks_gb
         if not gb_by_drive or gb_by_drive == dict(zip(move.disks, sizes, strict=True)):
             self._done.append(move)
             return True

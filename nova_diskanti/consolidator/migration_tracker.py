@@ -113,8 +113,9 @@ class MigrationTracker:
             return deleted if self._source_is_free() else None
         if server[_TASK]:
             return None
+        settled = self._unchanged_for(_SETTLE_POLLS)
         if migration is None:
-            if not self._unchanged_for(_SETTLE_POLLS):
+            if not settled:
                 return None
             if self._refusal:
                 return Outcome(Result.FAILED, self._refusal)
@@ -128,11 +129,7 @@ class MigrationTracker:
             return self._confirm(server)
         # A service that dies can leave the record of a server in ERROR unfinished.
         if migration["status"] in _ENDED or server["status"] == "ERROR":
-            return (
-                self._fail(server, migration)
-                if self._unchanged_for(_SETTLE_POLLS)
-                else None
-            )
+            return self._fail(server, migration) if settled else None
         if time.monotonic() - self._since > _ORPHANED:
             return self._fail(server, migration)
         return None
@@ -145,10 +142,8 @@ class MigrationTracker:
             self._compute.confirm(server["id"])
         except ApiError as error:
             if self._unchanged_for(_CLAIM_POLLS):
-                return Outcome(
-                    Result.FAILED,
-                    f"moved, but not confirmed: {error}; confirm the resize by hand",
-                )
+                note = f"moved, but not confirmed: {error}; confirm the resize by hand"
+                return Outcome(Result.FAILED, note)
             LOG.warning(
                 "Could not confirm the migration of server %s; retrying: %s",
                 server["id"],
@@ -191,9 +186,8 @@ class MigrationTracker:
                     "the guest is still running, so the server was reset to active"
                 )
         else:
-            notes.append(f"the server is {server['status']} on {server[_HOST]}")
             notes.append(
-                "find where its guest runs, repair its state by hand, then run "
-                "`nova-diskanti audit`"
+                f"the server is {server['status']} on {server[_HOST]}; find where its "
+                "guest runs, repair its state by hand, then run `nova-diskanti audit`"
             )
         return Outcome(Result.FAILED, "; ".join(notes))

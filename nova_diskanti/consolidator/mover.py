@@ -3,7 +3,7 @@
 import dataclasses
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 import nova.conf
 
@@ -36,16 +36,11 @@ _CELL_DOWN_POLLS = 12
 def recorded_moves(cloud: Reading, plan: Consolidation) -> dict[Move, RecordedMove]:
     problem = cloud.problem
     gb = {i.name: sum(problem.flavors[i.flavor].disks_gb) for i in problem.instances}
-    return {
-        move: RecordedMove(
-            move.instance,
-            cloud.servers[move.instance].name,
-            move.source,
-            move.target,
-            gb[move.instance],
-        )
-        for move in plan.moves
-    }
+    recorded = {}
+    for move in plan.moves:
+        uuid, name = move.instance, cloud.servers[move.instance].name
+        recorded[move] = RecordedMove(uuid, name, move.source, move.target, gb[uuid])
+    return recorded
 
 
 class Mover:
@@ -99,12 +94,11 @@ class Mover:
             if trackers:
                 time.sleep(self._options.poll_interval)
 
-    def unmark(self) -> list[str]:
-        """Remove the emptying trait from the nodes that have it, and return them."""
+    def mark_emptying(self, sources: Collection[str]) -> None:
+        """Put the emptying trait on these nodes, and remove it from all others."""
         marked = self._placement.having(drives.EMPTYING_TRAIT)
-        for node in marked:
-            self._placement.set_trait(node, drives.EMPTYING_TRAIT, False)
-        return marked
+        for node in dict.fromkeys([*marked, *sources]):
+            self._placement.set_trait(node, drives.EMPTYING_TRAIT, node in sources)
 
     def halted(self) -> bool:
         record = self._record
@@ -115,19 +109,17 @@ class Mover:
 
     def carry_out(self, cloud: Reading, plan: Consolidation) -> bool:
         """Return, with no migration running, whether every move was made."""
-        options = self._options
         if not self.halted():
-            self._mark({cloud.nodes[move.source].uuid for move in plan.moves})
+            self.mark_emptying({cloud.nodes[move.source].uuid for move in plan.moves})
         self._seen.update(cloud.servers)
         listed = recorded_moves(cloud, plan)
         queue = MigrationQueue(cloud.problem, plan.moves)
         in_use = {instance.host for instance in cloud.problem.instances}
         trackers: dict[Move, MigrationTracker] = {}
+        most, per_host = self._options.max_concurrent, self._options.max_per_host
         valid = True
         while True:
-            while valid and (
-                move := queue.ready(options.max_concurrent, options.max_per_host)
-            ):
+            while valid and (move := queue.ready(most, per_host)):
                 if self.halted():
                     break
                 target = cloud.nodes[move.target].host
@@ -145,7 +137,7 @@ class Mover:
                     self.started += 1
             if not trackers:
                 break
-            time.sleep(options.poll_interval)
+            time.sleep(self._options.poll_interval)
             for move, tracker in list(trackers.items()):
                 if outcome := self._poll(tracker, _CELL_DOWN_POLLS):
                     del trackers[move]
@@ -157,12 +149,10 @@ class Mover:
             ]
         return valid and not queue.left
 
-    def _mark(self, sources: set[str]) -> None:
-        for node in sources.union(self._placement.having(drives.EMPTYING_TRAIT)):
-            self._placement.set_trait(node, drives.EMPTYING_TRAIT, node in sources)
-
-    def _objection(self, cloud: Reading, move: Move, to_used: bool) -> str | None:
-        """Say why a move is no longer possible, or may no longer be worth making."""
+    def _journal_entry(
+        self, cloud: Reading, move: Move, to_used: bool
+    ) -> JournalEntry | str:
+        """Return a move's journal entry, or why it is no longer possible or useful."""
         if why := self._reader.objection(move, cold=self._options.cold_migration):
             return why
         source, target = cloud.nodes[move.source], cloud.nodes[move.target]
@@ -171,18 +161,8 @@ class Mover:
             return f"{move.source} has a new server"
         if to_used and self._placement.is_unclaimed(target.uuid):
             return f"{move.target} has become empty"
-        return None
-
-    def _journal_entry(
-        self, cloud: Reading, move: Move, to_used: bool
-    ) -> JournalEntry | str:
-        """Return the journal entry of a move, or why it must not be made."""
-        if why := self._objection(cloud, move, to_used):
-            return why
-        uuid, node = move.instance, cloud.nodes[move.target]
-        planned = (
-            [node.tree.drives[k].uuid for k in move.disks] if node.tree.drives else []
-        )
+        uuid, target_drives = move.instance, target.tree.drives
+        planned = [target_drives[k].uuid for k in move.disks] if target_drives else []
         after = max((m["id"] for m in self._compute.migrations(uuid)), default=0)
         try:
             # After the list, which is empty and gives no error if the cell is down.
@@ -190,7 +170,7 @@ class Mover:
         except CellDown as error:
             return str(error)
         cold = self._options.cold_migration and server.get("status") == "SHUTOFF"
-        return JournalEntry.of(uuid, after, cold, node.host, planned)
+        return JournalEntry.of(uuid, after, cold, target.host, planned)
 
     def _tracker(self, entry: JournalEntry) -> MigrationTracker:
         interval = self._options.poll_interval
@@ -205,17 +185,15 @@ class Mover:
                 self._close(tracker, outcome)
         except ApiError as error:
             self._failed_polls[entry] += 1
-            if (
-                isinstance(error, CellDown)
-                and self._failed_polls[entry] >= cell_down_polls
-            ):
+            failures = self._failed_polls[entry]
+            if isinstance(error, CellDown) and failures >= cell_down_polls:
                 return Outcome(Result.UNFINISHED, str(error))
-            if self._failed_polls[entry] == 1:
+            if failures == 1:
                 self._say(
                     f"Cannot read the migration of server {entry.server}; "
                     f"retrying: {error}"
                 )
-            if self._failed_polls[entry] >= _MAX_FAILED_POLLS:
+            if failures >= _MAX_FAILED_POLLS:
                 raise
             return None
         del self._failed_polls[entry]
@@ -230,10 +208,8 @@ class Mover:
         self._placement.forget(tracker.entry)
 
     def _record_outcome(self, recorded: RecordedMove, outcome: Outcome) -> None:
-        recorded, record = (
-            dataclasses.replace(recorded, note=outcome.note),
-            self._record,
-        )
+        record = self._record
+        recorded = dataclasses.replace(recorded, note=outcome.note)
         if outcome.result is Result.MADE:
             record.made.append(recorded)
             record.copied_gb += recorded.gb
@@ -255,12 +231,8 @@ class Mover:
     ) -> bool:
         """Say whether the rest of the plan fits, given where the disks really went."""
         index = {d.uuid: k for k, d in enumerate(cloud.nodes[move.target].tree.drives)}
-        if (
-            outcome.gb_by_drive is None
-            or not outcome.gb_by_drive.keys() <= index.keys()
-        ):
+        used = outcome.gb_by_drive
+        if used is None or not used.keys() <= index.keys():
             queue.drop(move)
             return False
-        return queue.finish(
-            move, {index[uuid]: gb for uuid, gb in outcome.gb_by_drive.items()}
-        )
+        return queue.finish(move, {index[uuid]: gb for uuid, gb in used.items()})

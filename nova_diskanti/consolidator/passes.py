@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 
 import nova.conf
@@ -47,8 +47,14 @@ def run_pass(
     ``halt`` is asked before each move. Once it gives a reason, none is started.
     """
     record = Record(goal.apply)
-    with _locked(goal.apply) as held, _saved(record):
-        _Pass(compute, goal, record, say, halt, held).run(on_plan)
+    with _locked(goal.apply) as held:
+        try:
+            _Pass(compute, goal, record, say, halt, held).run(on_plan)
+        except BaseException as error:
+            record.ended = str(error) or type(error).__name__
+            raise
+        finally:
+            _save(record)
     return record
 
 
@@ -56,22 +62,18 @@ def preview(goal: Goal) -> tuple[Reading, Consolidation]:
     """Return the cloud and a plan for it. This needs no credentials or lock."""
     cloud = planning.read(Reader(), goal)
     # A drain tries every server, whatever has failed before.
-    problems = (
-        [cloud.problem]
-        if goal.drain
-        else Backoff(Placement()).problems(cloud, drain=False)
-    )
+    problems = [cloud.problem]
+    if not goal.drain:
+        problems = Backoff(Placement()).problems(cloud, drain=False)
     limits = planning.limits_of(cloud, goal)
     return cloud, planning.first_plan(cloud, problems, goal, limits)[0]
 
 
 def maintain(compute: Compute) -> Record:
     """Between passes, finish interrupted migrations and enable needed hosts."""
-    record = Record(applied=True)
+    goal, record = Goal(apply=True), Record(applied=True)
     with _locked(True) as held:
-        _Pass(
-            compute, Goal(apply=True), record, LOG.info, lambda: None, held
-        ).maintain()
+        _Pass(compute, goal, record, LOG.info, lambda: None, held).maintain()
     if record.recovered or record.emptied or record.enabled or record.ended:
         _save(record)
     return record
@@ -109,9 +111,8 @@ class _Pass:
         marked = self._placement.having(drives.EMPTYING_TRAIT)
         if marked or any(map(hosts.is_ours, self._compute.services().values())):
             cloud = self._read()
-            self._update_hosts(
-                cloud, {n for n, v in cloud.nodes.items() if v.uuid in marked}
-            )
+            sources = {n for n, node in cloud.nodes.items() if node.uuid in marked}
+            self._update_hosts(cloud, sources)
         self._unmark()
 
     def run(self, on_plan: Callable[[Reading, Consolidation], None]) -> None:
@@ -134,9 +135,8 @@ class _Pass:
         record.backoff = self._backoff.waits(cloud)
         if cloud.unread_cells == first.unread_cells:
             record.cost_after = Ledger(cloud.problem).cost
-        self._update_hosts(
-            cloud, {move.source for move in record.planned + record.made}
-        )
+        sources = {move.source for move in record.planned + record.made}
+        self._update_hosts(cloud, sources)
         self._unmark()
 
     def _read(self) -> Reading:
@@ -160,7 +160,7 @@ class _Pass:
     def _unmark(self) -> None:
         """Remove the emptying traits, unless another pass may now hold the lock."""
         if self._has_lock():
-            self._mover.unmark()
+            self._mover.mark_emptying(())
 
     def _execute(self, cloud: Reading, plan: Consolidation) -> Reading:
         """Move until a plan is complete, and return the cloud as it is then."""
@@ -227,17 +227,6 @@ def _locked(needed: bool) -> contextlib.AbstractContextManager[Callable[[], bool
     if not needed:
         return contextlib.nullcontext(lambda: True)
     return lock.exclusive(CONF.diskanti_consolidator.coordination_url)
-
-
-@contextlib.contextmanager
-def _saved(record: Record) -> Iterator[None]:
-    try:
-        yield
-    except BaseException as error:
-        record.ended = str(error) or type(error).__name__
-        raise
-    finally:
-        _save(record)
 
 
 def _save(record: Record) -> None:

@@ -25,11 +25,8 @@ def as_pcpu(problem: Problem, pinned: Collection[str]) -> Problem:
         if one.name in pinned
         for host in (one.host, *(one.hosts or ()))
     }
-    fallback = {
-        name
-        for name in reached
-        if allocations.applies(1, problem.hosts[name].resources)
-    }
+    resources = {name: problem.hosts[name].resources for name in reached}
+    fallback = {name for name in reached if allocations.applies(1, resources[name])}
     if not fallback or fallback == reached:
         return problem
 

@@ -8,7 +8,7 @@ from typing import Any
 import nova.conf
 
 from nova_diskanti import engine
-from nova_diskanti.consolidator import caps, weights
+from nova_diskanti.consolidator import filter_replay, weights
 from nova_diskanti.consolidator.reader import Reader
 from nova_diskanti.consolidator.reading import Reading
 from nova_diskanti.exception import DiskantiError, suggestion
@@ -52,9 +52,8 @@ def read(reader: Reader, goal: Goal) -> Reading:
 
 def limits_of(cloud: Reading, goal: Goal) -> Limits:
     given = {} if goal.drain else {n: CONF.diskanti_consolidator[n] for n in _LIMITS}
-    return Limits(
-        **{**given, **goal.limits, "scope": cloud.scope, "apart": cloud.apart}
-    )
+    given |= {**goal.limits, "scope": cloud.scope, "apart": cloud.apart}
+    return Limits(**given)
 
 
 def first_plan(
@@ -96,7 +95,7 @@ def _plan(
             break
         for members, most in refused.items():
             known.setdefault(members, {}).update(most)
-        plan = _solve(cloud, caps.within(problem, known), goal, limits)
+        plan = _solve(cloud, filter_replay.capped(problem, known), goal, limits)
     if plan is first:
         return plan
     # More may have been ruled out than had to be, so only the first bound is proven.
@@ -108,20 +107,16 @@ def _plan(
 def _solve(
     cloud: Reading, problem: Problem, goal: Goal, limits: Limits
 ) -> Consolidation:
-    seconds = goal.seconds
-    stop = engine.Stop(
-        CONF.diskanti_consolidator.plan_seconds if seconds is None else seconds
-    )
-    solver = goal.solver or CONF.diskanti.solver
+    options = CONF.diskanti_consolidator
+    stop = engine.Stop(options.plan_seconds if goal.seconds is None else goal.seconds)
+    solver, seed = goal.solver or CONF.diskanti.solver, goal.seed
     if goal.drain is None:
         problem = weights.restricted(cloud, problem)
-        return engine.consolidate(problem, stop, limits, solver=solver, seed=goal.seed)
+        return engine.consolidate(problem, stop, limits, solver=solver, seed=seed)
     host, drive = goal.drain[0], drive_index(cloud, *goal.drain)
 
     def drain(posed: Problem) -> Consolidation:
-        return engine.drain(
-            posed, host, stop, drive, limits, solver=solver, seed=goal.seed
-        )
+        return engine.drain(posed, host, stop, drive, limits, solver=solver, seed=seed)
 
     plan = weights.drain(cloud, problem, host, drain)
     why = "its records cannot be read; the log has the cause"

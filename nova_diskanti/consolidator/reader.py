@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import threading
 from collections import defaultdict
 from collections.abc import Mapping
 
@@ -32,7 +31,6 @@ class Reader:
         self._hints = hints.HintCache()
         self._drain = False
         self._nodes: Mapping[str, Node] = {}
-        self._lock = threading.RLock()
 
     def read(
         self,
@@ -48,44 +46,39 @@ class Reader:
         last ``cooldown`` seconds. ``scope`` names an aggregate or a zone. A ``drain``
         moves some that a routine pass leaves alone.
         """
-        with self._lock:
-            cloud = nova_db.read(self._manager, cooldown)
-            within = None if scope is None else _hosts_in(cloud, scope)
-            self._drain, self._nodes = drain, cloud.nodes
-            problem = problems.of_cloud(cloud, cold=cold, drain=drain)
-            rules = _Rules(cloud, self._manager, self._hints, drain)
-            listed = {instance.name for instance in problem.instances}
-            servers = {one.uuid: one for one in cloud.servers if one.uuid in listed}
-            instances = [rules.apply(i, servers[i.name]) for i in problem.instances]
-            problem = dataclasses.replace(problem, instances=tuple(instances))
-            pinned = set(filter(rules.destinations.is_dedicated, servers))
-            return Reading(
-                pcpu_fallback.as_pcpu(problem, pinned),
-                within,
-                cloud.nodes,
-                servers,
-                cloud.unread_cells,
-                rules.shortfalls.by_server,
-                hints.pairs(rules.apart),
-                functools.partial(
-                    filter_replay.refusals,
-                    rules.destinations,
-                    cloud.nodes,
-                    servers,
-                    instances,
-                ),
-            )
+        cloud = nova_db.read(self._manager, cooldown)
+        within = None if scope is None else _hosts_in(cloud, scope)
+        self._drain, self._nodes = drain, cloud.nodes
+        problem = problems.of_cloud(cloud, cold=cold, drain=drain)
+        rules = _Rules(cloud, self._manager, self._hints, drain)
+        listed = {instance.name for instance in problem.instances}
+        servers = {one.uuid: one for one in cloud.servers if one.uuid in listed}
+        instances = [rules.apply(i, servers[i.name]) for i in problem.instances]
+        problem = dataclasses.replace(problem, instances=tuple(instances))
+        pinned = set(filter(rules.destinations.is_dedicated, servers))
+        refusals = functools.partial(
+            filter_replay.refusals, rules.destinations, cloud.nodes, servers, instances
+        )
+        return Reading(
+            pcpu_fallback.as_pcpu(problem, pinned),
+            within,
+            cloud.nodes,
+            servers,
+            cloud.unread_cells,
+            rules.shortfalls.by_server,
+            hints.pairs(rules.apart),
+            refusals,
+        )
 
     def objection(self, move: Move, *, cold: bool) -> str | None:
         """Say why a move must not be made now, or None if it may.
 
         Its hosts and drives are those of the last reading. All else is read again.
         """
-        with self._lock:
-            nodes = self._nodes or self.read(cold=cold, cooldown=0).nodes
-            return move_check.objection(
-                move, nodes, self._manager, self._hints, cold=cold, drain=self._drain
-            )
+        nodes = self._nodes or self.read(cold=cold, cooldown=0).nodes
+        return move_check.objection(
+            move, nodes, self._manager, self._hints, cold=cold, drain=self._drain
+        )
 
 
 class _Rules:
@@ -132,10 +125,8 @@ class _Rules:
 
     def _blocker(self, server: Server, node: Node) -> str | None:
         if server.disks.bundles and not self.destinations.images_type(node):
-            return (
-                "the image back end of its host is not known; "
-                + backends.HOW_TO_DECLARE
-            )
+            fix = backends.HOW_TO_DECLARE
+            return f"the image back end of its host is not known; {fix}"
         if server.uuid in self._cloud.moved:
             return "it was moved recently"
         here = node.state.instances, node.tree.allocations

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from nova_diskanti.collector.records import Node, Server
-from nova_diskanti.consolidator.caps import Caps
+from nova_diskanti.consolidator.filter_replay import Caps
 from nova_diskanti.model import Move, Problem
 
 
