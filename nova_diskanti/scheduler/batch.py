@@ -134,9 +134,8 @@ class Batch:
         for request, result in self._results.items():
             if isinstance(result, BaseException):
                 self._claims[request].release()
-        if ended := [
-            r for r, end in self._results.items() if not isinstance(end, SplitBatch)
-        ]:
+        split = {r for r, end in self._results.items() if isinstance(end, SplitBatch)}
+        if ended := self._results.keys() - split:
             self._summary.report(ended, time.monotonic() - started)
         return [self.result(request) for request in self._expiry]
 
@@ -166,21 +165,19 @@ class Batch:
                 _servers(waiting),
                 exc_info=error,
             )
-        groups = [
-            (f"the batch failed: {error!r}", requests)
-            for requests in _grouped({r: r.kind for r in waiting}).values()
-        ]
+        why = f"the batch failed: {error!r}"
+        groups = _grouped({r: r.kind for r in waiting}).values()
         if is_outage and not self._is_placement_up():
             self._wait_for_placement(error)
         elif len(groups) > 1 or (is_outage and self._wait is not None):
-            for why, requests in groups:
+            for requests in groups:
                 self._split_off(requests, why)
         elif len(waiting) > 1 and (
             # Requests of one kind share their queries. Only their claims are their own.
             not is_outage or any(self._claims[request].pending for request in waiting)
         ):
             for request in waiting:
-                self._split_off([request], groups[0][0])
+                self._split_off([request], why)
         elif is_outage:
             self._wait_for_placement(error)
         else:
@@ -312,9 +309,8 @@ class Batch:
     def _claim(self, placement: Any, picks: Picks, candidates: Candidates) -> Picks:
         """Return the picks that Placement granted."""
         granted = {}
-        roots = {
-            p: one["root_provider_uuid"] for p, one in candidates.summaries.items()
-        }
+        summaries = candidates.summaries
+        roots = {uuid: one["root_provider_uuid"] for uuid, one in summaries.items()}
         results = claims.write(placement, self._claims, picks, roots)
         for request, result in results.items():
             if result is ClaimResult.GRANTED:
@@ -371,22 +367,14 @@ class Batch:
     def _read_inputs(self, placement: Any) -> PlanInputs:
         """Read the hosts and groups. Only requests that can be planned stay waiting."""
         shared, answers = self._shared, self._queries.answers
-        candidates = Candidates(
-            self._waiting(), shared.host_manager, answers, self._wait
-        )
+        waiting = self._waiting()
+        candidates = Candidates(waiting, shared.host_manager, answers, self._wait)
         self._retries.count_unexplained(candidates)
         failures = shared.failures.recent(candidates.states.values())
         weighers = shared.host_manager.weighers
-        weights = BatchWeights(
-            candidates, self._waiting(), weighers, failures, self._wait
-        )
-        self._split_by_cause(
-            {
-                r: candidates.late[r.kind]
-                for r in self._waiting()
-                if r.kind in candidates.late
-            }
-        )
+        weights = BatchWeights(candidates, waiting, weighers, failures, self._wait)
+        late = candidates.late
+        self._split_by_cause({r: late[r.kind] for r in waiting if r.kind in late})
         for request in self._waiting():
             if error := candidates.errors.get(request.kind):
                 self._results[request] = error

@@ -102,10 +102,8 @@ def _weigh(
     weighers: Sequence[Any],
     failures: Mapping[str, int],
 ) -> _Weighed:
-    hosts = [
-        _with(failures, host_state)
-        for host_state in candidates.passed[request.kind].values()
-    ]
+    passed = candidates.passed[request.kind].values()
+    hosts = [_with(failures, host_state) for host_state in passed]
     others = [one for one in weighers if type(one) not in _SOFT_GROUPS]
     soft = {
         host_state.uuid: weighing.finite(one.weight_multiplier(host_state))

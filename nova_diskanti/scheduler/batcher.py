@@ -52,16 +52,13 @@ class Batcher(Generic[Item, Result]):
         self._limits = limits
         self._waiting: deque[_Call[Item, Result]] = deque()
         self._busy = False
-        self._present = self._detached = 0
+        #: How many callers are inside admit().
+        self.present = 0
+        self._detached = 0
         self._last_change = self._last_finish = 0.0
         self._lock = threading.RLock()
         self._arrival = threading.Condition(self._lock)
         self._finish = threading.Condition(self._lock)
-
-    @property
-    def present(self) -> int:
-        """How many callers are inside admit()."""
-        return self._present
 
     @contextlib.contextmanager
     def admit(self, limit: float = math.inf) -> Iterator[None]:
@@ -72,8 +69,8 @@ class Batcher(Generic[Item, Result]):
         would alternate between batches of one and batches of all the rest.
         """
         with self._lock:
-            if self._present >= limit:
-                raise QueueFull(f"{self._present} requests are waiting")
+            if self.present >= limit:
+                raise QueueFull(f"{self.present} requests are waiting")
             self._add_present(+1)
         try:
             yield
@@ -94,7 +91,7 @@ class Batcher(Generic[Item, Result]):
 
     def _add_present(self, change: int) -> None:
         with self._lock:
-            self._present += change
+            self.present += change
             self._last_change = time.monotonic()
             self._arrival.notify()
 
@@ -120,7 +117,7 @@ class Batcher(Generic[Item, Result]):
         self._busy = True
         while sum(call.size for call in waiting) < limits.size:
             closes = max(waiting[0].arrived, self._last_finish) + limits.window
-            if self._present - self._detached <= len(waiting):
+            if self.present - self._detached <= len(waiting):
                 closes = min(closes, self._last_change + limits.quiet)
             if (left := closes - time.monotonic()) <= 0:
                 break

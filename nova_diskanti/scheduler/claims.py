@@ -108,28 +108,24 @@ class Claim:
             with outage.placement() as placement:
                 self.undo(placement)
         except (outage.Outage, ValueError) as error:
-            instances = ", ".join(self.request.instances)
             LOG.error(
                 "Could not release the allocations of servers %s: %s. This is retried "
                 "periodically; if they remain, run `nova-diskanti audit --heal`.",
-                instances,
+                ", ".join(self.request.instances),
                 error,
             )
         self.pending = False
 
     def _restore(self, placement: Any, instance: str) -> None:
         """Write only over what was sent: the conductor may have rolled back a move."""
-        answer = ""
+        answer, before = "", self._before[instance]
         for writes in range(_UNDO_WRITES + 1):
             now = self._read(placement, instance)
-            if allocations.held(now) not in self._sent[instance]:
-                return
-            if allocations.held(now) == self._before[instance]:
+            held = allocations.held(now)
+            if held == before or held not in self._sent[instance]:
                 return
             if writes < _UNDO_WRITES:
-                body = self._consumer(
-                    self._before[instance], now["consumer_generation"]
-                )
+                body = self._consumer(before, now["consumer_generation"])
                 try:
                     reply = self._put(placement, instance, body)
                 except outage.ERRORS as error:
@@ -227,11 +223,9 @@ def _post(
             return ClaimResult.FAILED
         # As Nova does: the error's code is the same for a provider's generation.
         if "consumer generation conflict" in response.text:
-            return (
-                claims[0].resolve_conflict(placement)
-                if len(claims) == 1
-                else ClaimResult.FAILED
-            )
+            if len(claims) > 1:
+                return ClaimResult.FAILED
+            return claims[0].resolve_conflict(placement)
     except outage.ERRORS as error:
         LOG.warning(
             "Placement did not answer a claim for servers %s, and it is retried: %s",

@@ -5,12 +5,13 @@ therefore claims first and checks afterwards. Of two that race, at least one see
 the other's allocation, and releases its own.
 """
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import os_resource_classes as orc
 
 from nova_diskanti.collector.scheduling.request import Request
+from nova_diskanti.scheduler.claims import Picks
 from nova_diskanti.scheduler.tentative_plan import Pick
 
 
@@ -25,10 +26,7 @@ class GroupRecheck:
     """One reading of Placement, after a round's claims were written."""
 
     def __init__(
-        self,
-        placement: Any,
-        states: Mapping[str, Any],
-        claimed: Mapping[Request, Sequence[Pick]],
+        self, placement: Any, states: Mapping[str, Any], claimed: Picks
     ) -> None:
         self._placement = placement
         self._states = states
@@ -59,9 +57,8 @@ class GroupRecheck:
                 if member != pick.instance
             }
             if len(here) >= request.max_per_host:
-                yield from (
-                    ConflictingMember(m, here[m]) for m in here.keys() - self._ours
-                )
+                for member in here.keys() - self._ours:
+                    yield ConflictingMember(member, here[member])
 
     def _affinity(self, request: Request) -> Iterator[ConflictingMember]:
         nodes = self._nodes(self._claimed[request][0])
@@ -81,15 +78,11 @@ class GroupRecheck:
         return self._members[key]
 
     def _nodes(self, pick: Pick) -> set[str]:
-        return {
-            n for n, state in self._states.items() if state.host == pick.host_state.host
-        }
+        host = pick.host_state.host
+        return {node for node, state in self._states.items() if state.host == host}
 
     def _consumers_on(self, request: Request, node: str) -> Collection[str]:
         if node not in self._consumers:
-            self._consumers[node] = (
-                self._placement.get_allocations_for_resource_provider(
-                    request.context, node
-                ).allocations
-            )
+            read = self._placement.get_allocations_for_resource_provider
+            self._consumers[node] = read(request.context, node).allocations
         return self._consumers[node]

@@ -43,20 +43,15 @@ class GroupMembers:
     def locate(
         self, requests: Sequence[Request], states: Mapping[str, Any], placement: Any
     ) -> Members:
-        """Return the members of the requests' groups."""
+        """Return the members of the requests' groups. Each request must have one."""
         listed: dict[str, set[str]] = defaultdict(set)
         for request in requests:
-            if request.group is not None:
-                listed[request.group_key].update(request.group.members or ())
+            listed[request.group_key].update(request.group.members or ())
         members: Members = {group: defaultdict(set) for group in listed}
 
         oldest = time.monotonic() - _REMEMBER_SECONDS
-        self._claimed = {
-            i: claim for i, claim in self._claimed.items() if claim.when > oldest
-        }
-        tied = {
-            request.group_key for request in requests if request.policy == "affinity"
-        }
+        self._claimed = {i: c for i, c in self._claimed.items() if c.when > oldest}
+        tied = {r.group_key for r in requests if r.policy == "affinity"}
         for instance, claim in list(self._claimed.items()):
             state = states.get(claim.node)
             # A member on a host that is no candidate matters only to affinity.

@@ -46,13 +46,11 @@ class RequestState:
         #: GB by drive: what was claimed, and that with what is now proposed.
         self._claimed: Counter[str] = Counter()
         self._wanted: Counter[str] = Counter()
+        self._wanted_by_others: list[Counter[str]] = []
         # Before the reading, which may or may not count what these will claim.
         with _LOCK:
-            others = list(_UNDER_WAY)
-            self._wanted_by_others: list[Counter[str]] = [
-                other._wanted for other in others
-            ]
-            for other in others:
+            for other in list(_UNDER_WAY):
+                self._wanted_by_others.append(other._wanted)
                 other._wanted_by_others.append(self._wanted)
             _UNDER_WAY.add(self)
             _BY_HOST.update(dict.fromkeys(hosts, self))

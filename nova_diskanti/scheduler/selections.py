@@ -62,18 +62,12 @@ class Selections:
 
     def _tiers(self, request: Request) -> list[_Tier]:
         """Return every node twice: in a tier for tight nodes, and in one for others."""
-        tentative = self._tentative
+        tentative, candidates = self._tentative, self._tentative.candidates
         scale = tentative.inputs.weights.scale(request)
-        penalties = tentative.penalties(
-            request, tentative.candidates.passed[request.kind]
-        )
+        penalties = tentative.penalties(request, candidates.passed[request.kind])
         tiers: dict[tuple[float, bool, float, int], deque[str]] = defaultdict(deque)
         for node, penalty in penalties.items():
-            cost = (
-                0
-                if tentative.providers.in_use(node)
-                else tentative.candidates.costs(node)[0]
-            )
+            cost = 0 if tentative.providers.in_use(node) else candidates.costs(node)[0]
             for tight in (False, True):
                 # A weight that outranks any cost outranks free capacity too.
                 merit = penalty.cost // scale, tight, cost + penalty.cost, penalty.rank

@@ -84,9 +84,8 @@ class TentativePlan:
 
     def open_nodes(self, request: Request) -> list[str]:
         """Return the nodes that could take one more of this kind, drives aside."""
-        return [
-            n for n in self.candidates.passed[request.kind] if self._find(request, n)
-        ]
+        passed = self.candidates.passed[request.kind]
+        return [node for node in passed if self._find(request, node)]
 
     def members(self, request: Request, node: str) -> set[str]:
         """Return the members of the request's server group on a node's host."""
@@ -163,9 +162,7 @@ class TentativePlan:
         return None
 
     def _refilter(self, request: Request, host_state: Any) -> Any:
-        fitting = [
-            c for c in host_state.allocation_candidates if self.providers.fits(c)
-        ]
+        fitting = list(filter(self.providers.fits, host_state.allocation_candidates))
         if not fitting:
             return None
         now = for_filters(self._changed[host_state.uuid], fitting)

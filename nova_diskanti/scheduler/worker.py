@@ -79,20 +79,17 @@ class Worker:
     def solve(self, job: Job, grace: float) -> Plan:
         """Return the job's plan by ``grace`` after its deadline, or raise."""
         with self._solving:
-            return self._solve(job, grace)
-
-    def _solve(self, job: Job, grace: float) -> Plan:
-        try:
-            channel = self.start()
-            channel.settimeout(max(job.deadline - time.monotonic(), 0.001) + grace)
-            _send(channel, job)
-            answer = _receive(channel)
-        except TimeoutError:
-            self.stop()
-            raise WorkerFailed("it overran the deadline and was killed") from None
-        except (EOFError, OSError) as error:
-            status = self.stop()
-            raise WorkerFailed(f"it crashed (status {status}: {error})") from error
+            try:
+                channel = self.start()
+                channel.settimeout(max(job.deadline - time.monotonic(), 0.001) + grace)
+                _send(channel, job)
+                answer = _receive(channel)
+            except TimeoutError:
+                self.stop()
+                raise WorkerFailed("it overran the deadline and was killed") from None
+            except (EOFError, OSError) as error:
+                status = self.stop()
+                raise WorkerFailed(f"it crashed (status {status}: {error})") from error
         if isinstance(answer, str):
             raise WorkerFailed(answer)
         return answer
