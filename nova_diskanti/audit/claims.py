@@ -27,9 +27,9 @@ def _busy(view: View, server: Server, stuck_after: float) -> Finding:
     if server.waited > stuck_after and server.uuid in view.allocations:
         return Finding(
             Kind.STUCK_BUILD,
-            f"holds a claim, but has reached no host in {stuck_after:g} s",
+            f"has an allocation, but has reached no host in {stuck_after:g} s",
             "A service may have died during the build. Delete the server, which frees "
-            "its claim.",
+            "its allocation.",
             _hosts(view, view.allocations[server.uuid]),
             server.uuid,
             server.uuid,
@@ -61,7 +61,7 @@ def _idle(view: View, server: Server) -> Iterator[Finding]:
         if server.launched:
             yield Finding(
                 Kind.MISSING_CLAIM,
-                "holds no vCPUs or memory on its host",
+                "is allocated no vCPUs or memory on its host",
                 "Run `nova-manage placement heal_allocations --force --instance "
                 "SERVER`, then the audit with --heal.",
                 server.host,
@@ -73,7 +73,7 @@ def _idle(view: View, server: Server) -> Iterator[Finding]:
         for node in held.keys() - {server.node}
         if view.nodes[node].host not in server.evacuated_from
     ):
-        detail = f"holds a claim here, but is on {server.host}"
+        detail = f"has an allocation here, but is on {server.host}"
         hosts = _hosts(view, extra)
         yield Finding(
             Kind.LEAKED_CLAIM, detail, HEAL, hosts, uuid, uuid, Release(extra)
@@ -98,14 +98,16 @@ def _not_a_server(view: View, consumer: str) -> Iterator[Finding]:
 
 def foreign(consumer: str, host: str | None) -> Finding:
     advice = "Nova does not know these consumers. They may be another service's."
-    return Finding(Kind.FOREIGN_CLAIM, "holds a claim", advice, host, None, consumer)
+    return Finding(
+        Kind.FOREIGN_CLAIM, "has an allocation", advice, host, None, consumer
+    )
 
 
 def _ended(view: View, uuid: str, migration: Migration) -> Finding:
     server, held = view.consumers.servers.get(migration.server), view.allocations[uuid]
     why = f"its migration {uuid} is {migration.status}"
     if server and migration.undone and server.node in held:
-        detail = f"{why}, and has not given the server's claim back"
+        detail = f"{why}, and has not given the server's allocation back"
         return Finding(
             Kind.WRONG_CLAIM, detail, HEAL, server.host, server.uuid, uuid, GiveBack()
         )
@@ -115,7 +117,7 @@ def _ended(view: View, uuid: str, migration: Migration) -> Finding:
 def _leak(view: View, consumer: str, server: str | None, why: str) -> Finding:
     hosts, detail = (
         _hosts(view, view.allocations[consumer]),
-        f"a claim is left, but {why}",
+        f"an allocation is left, but {why}",
     )
     return Finding(Kind.LEAKED_CLAIM, detail, HEAL, hosts, server, consumer, Release())
 

@@ -63,11 +63,11 @@ class Reader:
         for node, uuid, resource, usage in nova_db.over_capacity(self._nodes.values()):
             used, limit = usage
             if drive := dict(node.tree.drives).get(uuid):
-                detail = f"drive {drive} has {used} GB claimed of {limit}"
+                detail = f"drive {drive} has {used} GB allocated of {limit}"
                 advice = "Migrate servers off the drive, or lower its `reserved`."
             else:
                 name = node.tree.names[uuid]
-                detail = f"{name} has {used} {resource} claimed of {limit}"
+                detail = f"{name} has {used} {resource} allocated of {limit}"
                 advice = (
                     "Migrate servers off the host, raise its allocation ratio, or "
                     "lower its `reserved`."
@@ -81,7 +81,7 @@ class Reader:
         for host, why in self._hosts.failed.items():
             advice = (
                 "See that nova-compute runs there, with this release of "
-                "diskanti.Driver. --skip-hosts checks the claims alone."
+                "diskanti.Driver. --skip-hosts checks the allocations alone."
             )
             yield Finding(Kind.NOT_CHECKED, f"its files: {why}", advice, host)
         for node in self._nodes.values():

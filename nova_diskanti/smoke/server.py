@@ -48,17 +48,18 @@ class Server:
         gb_by_drive = drives.gb_by_drive(held)
         if not gb_by_drive:
             raise CheckFailed(
-                "the server holds no drives; is a stock nova-scheduler running?"
+                "the server has no drive allocation; run nova-diskanti-status upgrade "
+                "check to see whether a stock nova-scheduler placed it"
             )
         by_drive = {}
         for provider, gb in gb_by_drive.items():
             name = self._api.get("placement", f"/resource_providers/{provider}")["name"]
             if (drive := drives.drive_id(node, name)) is None:
-                raise CheckFailed(f"the server is on {node} but holds {name}")
+                raise CheckFailed(f"the server is on {node} but is allocated {name}")
             by_drive[drive] = gb
         if sorted(gb_by_drive.values()) != expected_gb:
             raise CheckFailed(
-                f"the server holds {sorted(gb_by_drive.values())} GB on its drives, "
+                f"the server is allocated {sorted(gb_by_drive.values())} GB on its drives, "
                 f"where its flavor needs {expected_gb}"
             )
         shown = ", ".join(f"{gb} GB on {d}" for d, gb in sorted(by_drive.items()))

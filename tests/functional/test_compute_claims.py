@@ -162,7 +162,7 @@ def test_of_two_that_claimed_the_same_capacity_one_is_refused(hosts):
         set_capacity(cloud, node, "VCPU", 0)
         set_capacity(cloud, drive, GB, 1)
         found = [one.detail for one in audit(hosts=False).findings]
-        assert len(found) == 2 and "a has 1 VCPU claimed of 0" in found
+        assert len(found) == 2 and "a has 1 VCPU allocated of 0" in found
         assert host_of(cloud.act(stayed, "reboot", {"type": "HARD"})) == "a"
         image = {"imageRef": stayed["image"]["id"]}
         assert host_of(cloud.act(stayed, "rebuild", image)) == "a"

@@ -12,7 +12,7 @@ from nova.conf import CONF
 from oslo_utils import uuidutils
 
 from nova_diskanti.cloud import drives
-from nova_diskanti.collector.scheduling import request
+from nova_diskanti.collector.scheduling import filter_candidates, request
 from nova_diskanti.demo.cloud import STOCK, wait_for
 from nova_diskanti.demo.hypervisor import drive_name
 from nova_diskanti.scheduler import request_state
@@ -171,9 +171,9 @@ def test_multi_create_races_and_faults(cloud, monkeypatch):
 
     # Requests that all read Placement before any claims still get a drive each.
     cloud.host("c", drives=[110] * 3)
-    together, real = threading.Barrier(3), request_state._read
+    together, real = threading.Barrier(3), filter_candidates.summaries
     monkeypatch.setattr(
-        request_state, "_read", lambda *a: (real(*a), together.wait(60))[0]
+        filter_candidates, "summaries", lambda *a: (real(*a), together.wait(60))[0]
     )
     servers = cloud.burst([{"flavor": "big"}] * 3)
     assert [place(cloud, server) for server in servers] == [("c", [60])] * 3

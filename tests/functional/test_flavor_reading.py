@@ -6,10 +6,11 @@ from nova.conf import CONF
 from nova.virt import hardware
 
 from nova_diskanti.cloud import resource_requests
-from nova_diskanti.collector import flavor_resources, migration_blockers, problem
+from nova_diskanti.collector import flavor_resources, migration_blockers
 from nova_diskanti.collector.records import Node, NovaFlavor, Server
 from nova_diskanti.consolidator.passes import Goal, preview
 from nova_diskanti.demo.cloud import DISKANTI, STOCK
+from nova_diskanti.snapshot import problem
 from nova_diskanti.snapshot.assumptions import Assumptions
 from nova_diskanti.status import fit
 from nova_diskanti.status.reading import Reading

@@ -1,7 +1,7 @@
 """Allocations that the audit must not report, or must not hand to a server."""
 
 from nova_diskanti.audit.findings import Release
-from nova_diskanti.audit.view import Migration
+from nova_diskanti.collector.records import Migration
 
 from .test_judging import GOOD, claim, judge, server
 
