@@ -59,8 +59,8 @@ class Server:
             by_drive[drive] = gb
         if sorted(gb_by_drive.values()) != expected_gb:
             raise CheckFailed(
-                f"the server is allocated {sorted(gb_by_drive.values())} GB on its drives, "
-                f"where its flavor needs {expected_gb}"
+                f"the server is allocated {sorted(gb_by_drive.values())} GB on its "
+                f"drives, where its flavor needs {expected_gb}"
             )
         shown = ", ".join(f"{gb} GB on {d}" for d, gb in sorted(by_drive.items()))
         return f"{len(gb_by_drive)} distinct drives of {node}: {shown}"

@@ -32,11 +32,16 @@ def drive_of(guest, disk):
     return guest.host.drives()[provider]
 
 
-def wait_for_status(guest, status):
-    def reached():
+def refuse(guest, action, status):
+    """Nova clears the task state again as it records the failure, so wait for that."""
+
+    def refused():
+        actions = guest.lab.compute.get(f"{guest.url}/os-instance-actions")
+        assert actions["instanceActions"][0]["message"] == "Error"
         assert guest.settle()["status"] == status
 
-    eventually(reached)
+    guest.begin(action)
+    eventually(refused)
 
 
 def test_a_revert_and_an_unrescue_wait_for_the_drive(lab):
@@ -49,8 +54,7 @@ def test_a_revert_and_an_unrescue_wait_for_the_drive(lab):
         guest.check_data(booted=True)
 
         with unmounted(drive):
-            guest.begin("revertResize")
-            wait_for_status(guest, "VERIFY_RESIZE")
+            refuse(guest, "revertResize", "VERIFY_RESIZE")
             assert guest.host is lab.rsync_host
             guest.check_data(booted=False)
 
@@ -62,8 +66,7 @@ def test_a_revert_and_an_unrescue_wait_for_the_drive(lab):
         guest.rescued = True
         guest.check(booted=True)
         with unmounted(drive):
-            guest.begin("unrescue")
-            wait_for_status(guest, "RESCUE")
+            refuse(guest, "unrescue", "RESCUE")
             guest.check_data(booted=False)
         guest.do("unrescue")
         guest.rescued = False
