@@ -1,7 +1,7 @@
 """From a problem to a checked plan. Start reading at ``solve.py``."""
 
 from nova_diskanti.engine.configurations.catalog import Catalog
-from nova_diskanti.engine.configurations.precompute import precompute
+from nova_diskanti.engine.configurations.listing import precompute
 from nova_diskanti.engine.migration.planner import consolidate, drain
 from nova_diskanti.engine.online.batches import in_batches
 from nova_diskanti.engine.online.history import History

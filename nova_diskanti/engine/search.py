@@ -28,26 +28,15 @@ class Search:
     stop: Stop
     seed: int
     solver_name: str
-    catalog: Catalog
-    report: Callable[[Progress], None]
-
-    @classmethod
-    def of(
-        cls,
-        stop: Stop,
-        seed: int,
-        solver: str,
-        catalog: Catalog | None,
-        report: Callable[[Progress], None] = lambda progress: None,
-    ) -> "Search":
-        return cls(stop, seed, solver, catalog or Catalog(), report)
+    catalog: Catalog = dataclasses.field(default_factory=Catalog)
+    report: Callable[[Progress], None] = lambda progress: None
 
     def within(self, seconds: float, patience: int | None) -> "Search":
         return dataclasses.replace(self, stop=self.stop.within(seconds, patience))
 
     def for_job(self, seed: int) -> "Search":
         """Return a search that can be sent to another process."""
-        return Search.of(self.stop, seed, self.solver_name, None)
+        return Search(self.stop, seed, self.solver_name)
 
     @functools.cached_property
     def solver(self) -> solvers.Solver:

@@ -37,7 +37,7 @@ def solve(
 
     Pass the same ``catalog`` to every call, to list configurations only once.
     """
-    search = Search.of(stop, seed, solver, catalog, on_progress)
+    search = Search(stop, seed, solver, catalog or Catalog(), on_progress)
     return run_driver(problem, driver, search)
 
 

@@ -1,10 +1,9 @@
 """Reading problems, and writing plans for people and for programs."""
 
 from nova_diskanti.files.moves import moves_json, moves_table
-from nova_diskanti.files.plan import plan_json
+from nova_diskanti.files.plan import plan_json, plan_table
 from nova_diskanti.files.problem import read_problem
 from nova_diskanti.files.report import cloud_html, moves_html, plan_html
-from nova_diskanti.files.table import plan_table
 
 __all__ = [
     "cloud_html",

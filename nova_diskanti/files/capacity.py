@@ -19,9 +19,7 @@ _WORDS = {
 def capacity_json(
     capacities: Sequence[flavors.FlavorCapacity], notes: Sequence[str]
 ) -> str:
-    return json_document(
-        flavors=[vars(capacity) for capacity in capacities], notes=list(notes)
-    )
+    return json_document(flavors=list(map(vars, capacities)), notes=list(notes))
 
 
 def capacity_table(capacities: Sequence[flavors.FlavorCapacity]) -> str:

@@ -75,9 +75,8 @@ def _decode(data: bytes) -> str:
         )
         text = "".join(map(_decode_run, re.split(rb"([\x80-\xff]+)", data)))
     # Some Windows tools still end a file with Ctrl-Z.
-    return (
-        text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
-    )
+    text = text.lstrip("\ufeff").rstrip("\x1a")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _decode_run(run: bytes) -> str:

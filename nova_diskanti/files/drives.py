@@ -94,6 +94,5 @@ def _cells(drive: Drive) -> tuple[str, ...]:
 def _disks(claim: Holding) -> str:
     if claim.server is None:
         return "(allocation of no known server)"
-    return ", ".join(claim.disks) or (
-        "(moving off)" if claim.moving_off else "(unknown)"
-    )
+    unnamed = "(moving off)" if claim.moving_off else "(unknown)"
+    return ", ".join(claim.disks) or unnamed

@@ -48,6 +48,11 @@ def unexpected(value: Any, wanted: str) -> InvalidValue:
     return InvalidValue(f"found {found}; give {wanted}")
 
 
+def check_limit(count: int, what: str, limit: float, place: str = "") -> None:
+    if count > limit:
+        raise InvalidValue(f"{count:,} {what} are over the limit of {limit:,}", place)
+
+
 def name(value: Any) -> str:
     if isinstance(value, str) and value.strip():
         return value
@@ -105,10 +110,7 @@ def list_of(read: Reader[T], limit: float = math.inf) -> Reader[tuple[T, ...]]:
             return ()
         if not isinstance(value, list):
             raise unexpected(value, "a list: [a, b], or lines that start with '- '")
-        if len(value) > limit:
-            raise InvalidValue(
-                f"{len(value):,} entries are over the limit of {limit:,}"
-            )
+        check_limit(len(value), "entries", limit)
         result: list[T] = []
         try:
             for item in value:

@@ -3,8 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable
 
-from nova_diskanti.files.plan import json_document
-from nova_diskanti.files.table import MOST_LISTED
+from nova_diskanti.files.plan import MOST_LISTED, json_document
 from nova_diskanti.files.text import columns, counted, figure, on_drives, some
 from nova_diskanti.model import Consolidation, Problem, Status, Stay
 

@@ -18,6 +18,9 @@ MAX_INSTANCES = 2_000_000
 MAX_DRIVES = 1_000
 MAX_ALL_DRIVES = 5_000_000
 
+#: The hosts of each zone. Hosts with none are in zone ''.
+_Zones = dict[str, frozenset[str]]
+
 
 def read_problem(path: str | os.PathLike[str]) -> Problem:
     """Read a YAML or JSON problem, from standard input if the path is ``-``.
@@ -103,9 +106,8 @@ _SECTIONS = record(
 
 
 def _problem(sections: dict[str, Any]) -> Problem:
-    hosts, zone_of = _hosts(sections.get("hosts", ()))
-    zones = _zones(zone_of)
-    within = {host: zones[zone] for host, zone in zone_of.items() if len(zones) > 1}
+    hosts, zones = _hosts(sections.get("hosts", ()))
+    within = {host: zone for zone in zones.values() for host in zone if len(zones) > 1}
     instances = tuple(
         Instance(**entry, hosts=within.get(entry["host"]))
         for entry in sections.get("instances", ())
@@ -115,9 +117,7 @@ def _problem(sections: dict[str, Any]) -> Problem:
         for index, entry in enumerate(sections.get("requests", ()))
     )
     total = len(instances) + sum(request.count for request in requests)
-    if total > MAX_INSTANCES:
-        what = f"{total:,} instances in all are over the limit of {MAX_INSTANCES:,}"
-        raise InvalidValue(what, "requests")
+    fields.check_limit(total, "instances in all", MAX_INSTANCES, "requests")
     flavors, groups = sections.get("flavors", {}), sections.get("groups", {})
     return Problem(
         flavors={name: Flavor(name, **entry) for name, entry in flavors.items()},
@@ -128,16 +128,7 @@ def _problem(sections: dict[str, Any]) -> Problem:
     )
 
 
-def _zones(zone_of: dict[str, str]) -> dict[str, frozenset[str]]:
-    members = defaultdict(list)
-    for host, zone in zone_of.items():
-        members[zone].append(host)
-    return {zone: frozenset(hosts) for zone, hosts in members.items()}
-
-
-def _request(
-    index: int, entry: dict[str, Any], zones: dict[str, frozenset[str]]
-) -> Request:
+def _request(index: int, entry: dict[str, Any], zones: _Zones) -> Request:
     zone = entry.pop("zone", None)
     if zone is not None and zone not in zones:
         what = f"no host has the zone {zone!r}{suggestion(zone, zones)}"
@@ -153,25 +144,16 @@ def _group(name: str, entry: dict[str, Any]) -> Group:
     return Group(name, **entry)
 
 
-def _hosts(
-    entries: tuple[dict[str, Any], ...],
-) -> tuple[dict[str, Host], dict[str, str]]:
-    """Return the hosts, and the zone of each. Hosts with none are in zone ''."""
+def _hosts(entries: tuple[dict[str, Any], ...]) -> tuple[dict[str, Host], _Zones]:
     total = sum(entry.get("count", 1) for entry in entries)
-    if total > MAX_HOSTS:
-        raise InvalidValue(
-            f"{total:,} hosts are over the limit of {MAX_HOSTS:,}", "hosts"
-        )
+    fields.check_limit(total, "hosts", MAX_HOSTS, "hosts")
     total = sum(one.get("count", 1) * len(one.get("disks_gb", ())) for one in entries)
-    if total > MAX_ALL_DRIVES:
-        what = f"{total:,} drives in all are over the limit of {MAX_ALL_DRIVES:,}"
-        raise InvalidValue(what, "hosts")
-    hosts = {}
-    zone_of: dict[str, str] = {}
+    fields.check_limit(total, "drives in all", MAX_ALL_DRIVES, "hosts")
+    hosts, zones = {}, defaultdict(list)
     for index, entry in enumerate(entries):
         stem, count = entry.pop("name"), entry.pop("count", None)
         names = [stem] if count is None else [f"{stem}-{n + 1}" for n in range(count)]
-        zone_of |= dict.fromkeys(names, entry.pop("zone", ""))
+        zone = entry.pop("zone", "")
         if "flavors" in entry:
             entry["flavors"] = frozenset(entry["flavors"])
         for name in names:
@@ -179,4 +161,5 @@ def _hosts(
                 what = f"there is already a host {name!r}; rename one"
                 raise InvalidValue(what, f"hosts[{index}]")
             hosts[name] = Host(name, **entry)
-    return hosts, zone_of
+            zones[zone].append(name)
+    return hosts, {zone: frozenset(names) for zone, names in zones.items()}

@@ -59,13 +59,8 @@ def _check_cost(plan: Plan | Consolidation, ledger: Ledger) -> None:
 def as_instance(problem: Problem, placement: Placement) -> Instance:
     """Return the running instance that a placement becomes."""
     request = problem.requests[placement.request]
-    return Instance(
-        placement.instance,
-        request.flavor,
-        placement.host,
-        placement.disks,
-        request.group,
-    )
+    name, host, disks = placement.instance, placement.host, placement.disks
+    return Instance(name, request.flavor, host, disks, request.group)
 
 
 def same_cost(a: float, b: float) -> bool:

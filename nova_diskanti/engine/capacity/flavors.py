@@ -50,9 +50,10 @@ def _flavor_capacity(now: Fleet, empty: Fleet, flavor: Flavor) -> FlavorCapacity
     sizes = sorted(flavor.disks_gb, reverse=True)
     # A closed drive has a size of 0.
     usable = (empty.drives >= min([1, *sizes])).sum(axis=1)
+    permitted = now.permitted(Request(flavor.name))
     allows = {
         DISABLED: now.enabled * UNLIMITED,
-        NOT_PERMITTED: now.permitted(Request(flavor.name)) * UNLIMITED,
+        NOT_PERMITTED: permitted * UNLIMITED,
         DRIVE_COUNT: (usable >= len(sizes)) * UNLIMITED,
     }
     for name, amount in flavor.amounts.items():
@@ -71,17 +72,10 @@ def _flavor_capacity(now: Fleet, empty: Fleet, flavor: Flavor) -> FlavorCapacity
         order = np.argsort(-counts, kind="stable")
         return {names[k]: int(counts[k]) for k in order if counts[k]}
 
-    permitted = now.permitted(Request(flavor.name))
     suited = permitted & (empty.free >= now.need(flavor)).all(axis=1)
     suited &= drive_capacity.instances_that_fit(sizes, empty.drives, suited * 1)[0] > 0
     limits = count_by_limit(np.ones(len(fit), bool))
     counts = map(count_by_limit, (suited, permitted, now.enabled))
     first = next(iter(next(filter(None, counts), limits)), None)
-    return FlavorCapacity(
-        flavor.name,
-        int(fit.sum()),
-        int(at_most.sum()),
-        int((fit > 0).sum()),
-        first,
-        limits,
-    )
+    total, most, hosts = int(fit.sum()), int(at_most.sum()), int((fit > 0).sum())
+    return FlavorCapacity(flavor.name, total, most, hosts, first, limits)

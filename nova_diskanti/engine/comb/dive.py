@@ -90,9 +90,8 @@ def repack(best: Incumbent, duals: Duals, search: Search) -> None:
     kept = list(itertools.compress(packing.loads, ~freed))
     rest = Packing(best.task, kept).rest
     # Offer few unused classes, to keep the subtask small on a large cloud.
-    offered = np.concatenate(
-        [packing.classes[freed], rng.permutation(rest.usable)[:64]]
-    )
+    unused = rng.permutation(rest.usable)[:64]
+    offered = np.concatenate([packing.classes[freed], unused])
     count = rest.count * np.isin(range(len(rest.count)), offered)
     part = rest.subtask(rest.demand, count)
     start = Packing(part, itertools.compress(packing.loads, freed))

@@ -12,6 +12,9 @@ from nova_diskanti.engine.packing import drives
 from nova_diskanti.engine.packing.task import VCPUS, HostLoad, PackingTask
 from nova_diskanti.engine.solvers import Model
 
+#: By kind and disk sizes, the variables that count each disk on each drive.
+_Uses = dict[tuple[int, tuple[int, ...]], Ints]
+
 
 class Formulation:
     """Each class is added in one of three ways, and together they cover the demand.
@@ -121,11 +124,8 @@ class Formulation:
         task, model = self._task, self.model
         most = task.max_units(classes)
         rate = task.classes.rate[classes].min()
-        units = model.variables(
-            np.minimum(hosts @ most, task.demand),
-            rate * task.kinds.need[:, VCPUS],
-            exact,
-        )
+        upper = np.minimum(hosts @ most, task.demand)
+        units = model.variables(upper, rate * task.kinds.need[:, VCPUS], exact)
         in_use = model.variables(hosts, task.classes.cost[classes])
         model.put(self._covered, units)
         kinds, need, free = limits(task, classes)
@@ -147,11 +147,7 @@ class Formulation:
                 yield from [load] * times
 
     def _assigned(
-        self,
-        cls: int,
-        units: Ints,
-        uses: dict[tuple[int, tuple[int, ...]], Ints],
-        values: Ints,
+        self, cls: int, units: Ints, uses: _Uses, values: Ints
     ) -> Iterator[HostLoad]:
         layouts = {
             key: drives.split(values[y], int(values[y[0]].sum()))
@@ -169,16 +165,10 @@ class Formulation:
 
 
 def limits(task: PackingTask, classes: Ints) -> tuple[Ints, Ints, Ints]:
-    """Return the kinds that fit, and need and free for each limit that can bind.
-
-    Limits are the real resources and those that the drives imply.
-    """
+    """Return the kinds that fit, and need and free for each limit that can bind."""
     most = task.max_units(classes)
     kinds = np.flatnonzero(most.any(axis=0))
-    disk_sets = [task.kinds.disk_sets[kind] for kind in kinds]
-    need, free = drives.implied_resources(disk_sets, task.classes.drives[classes])
-    need = np.hstack([task.kinds.need[kinds], need])
-    free = np.hstack([task.classes.free[classes], free])
+    need, free = task.need_and_free(kinds, classes)
     reach = most[:, kinds].astype(float) @ need
     binding = (reach > free).any(axis=0)
     need, free = need[:, binding], np.minimum(free, reach).astype(int)[:, binding]

@@ -106,9 +106,8 @@ class IntegerProgram:
         chosen = rest.subtask(rest.demand, hosts).without_costs()
         columns = (load.within(rest.demand) for load in self.columns if hosts[load.cls])
         seeds = [load for load in columns if len(load.kinds)]
-        loads += pack(
-            first_fit(chosen), chosen, self.search, 4 * self.effort, seeds
-        ).loads
+        dives = 4 * self.effort
+        loads += pack(first_fit(chosen), chosen, self.search, dives, seeds).loads
         self.best.offer(loads + first_fit(Packing(task, loads).rest).loads)
 
     def _max_hosts(self, cls: int) -> int:

@@ -69,9 +69,8 @@ class Master:
         size = task.capacity @ task.weights + 1e-3
         share = size / size[self._classes].max(initial=1e-3)
         tie_breakers = (task.classes.cost == 0) * share * _TIE_BREAKER * self._scale
-        self.duals = Duals(
-            task, np.zeros(len(task.kinds)), 0 * tie_breakers, tie_breakers
-        )
+        prices, host_prices = np.zeros(len(task.kinds)), np.zeros(len(task.classes))
+        self.duals = Duals(task, prices, host_prices, tie_breakers)
         cost_per_size = (np.maximum(full_cost, tie_breakers) / size)[self._classes]
         self._average_prices = task.size * cost_per_size.max(initial=0)
 
@@ -128,9 +127,8 @@ class Master:
             if not self._solve():
                 return False
             history.append(self.objective)
-            gain = (
-                history[-patience - 1] - history[-1] if step >= patience else math.inf
-            )
+            earlier = history[-patience - 1] if step >= patience else math.inf
+            gain = earlier - self.objective
             if step == steps or self.objective <= goal or gain < 1e-3 * self._scale:
                 break
             self._drop_worst_columns()

@@ -9,15 +9,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from nova_diskanti.engine.arrays import (
-    Bools,
-    Floats,
-    Ints,
-    hash_weights,
-    occurrence_index,
-    padded,
-    sorted_descending,
-)
+from nova_diskanti.engine import arrays
+from nova_diskanti.engine.arrays import Bools, Floats, Ints, occurrence_index
 from nova_diskanti.engine.packing.bins import Bins
 from nova_diskanti.engine.packing.task import VCPUS, HostLoad, PackingTask, volume
 from nova_diskanti.engine.stop import Stop
@@ -61,7 +54,7 @@ def sample(
 
     rows, allowed = np.arange(hosts), quota > 0
     while len(rows) and not stop.expired:
-        free, drives = bins.free[rows], sorted_descending(bins.drives[rows])
+        free, drives = bins.free[rows], arrays.sorted_descending(bins.drives[rows])
         allowed &= fit_test.fits(free, drives)
         unfilled = allowed.any(axis=1)
         if not unfilled.all():
@@ -82,7 +75,7 @@ def pick(classes: Ints, counts: Ints, gains: Floats, each: int) -> Ints:
     """Return up to ``each`` distinct rows of a class: those that gain the most."""
     rows = np.flatnonzero(gains > 0)
     rows = rows[np.argsort(-gains[rows], kind="stable")]
-    hashes = counts[rows] @ hash_weights(counts.shape[1]) + classes[rows]
+    hashes = counts[rows] @ arrays.hash_weights(counts.shape[1]) + classes[rows]
     rows = rows[occurrence_index(hashes) == 0]
     return rows[occurrence_index(classes[rows]) < each]
 
@@ -91,15 +84,11 @@ class _FitTest:
     """Tells which kinds fit on which hosts, looking only at what each kind uses."""
 
     def __init__(self, task: PackingTask, kinds: Ints) -> None:
-        need = task.kinds.need[kinds]
-        self._needs = need[:, : task.kinds.resource_count].T
+        need, resource_count = task.kinds.need[kinds], task.kinds.resource_count
+        self._needs = need[:, :resource_count].T
         # A kind is in one anti-affinity group at most.
-        groups = [
-            np.flatnonzero(row[task.kinds.resource_count :]).tolist() for row in need
-        ]
-        group = padded(groups)[:, 0]
-        self._grouped = np.flatnonzero(group >= 0)
-        self._group = group[self._grouped] + task.kinds.resource_count
+        self._grouped, group = np.nonzero(need[:, resource_count:])
+        self._group = group + resource_count
         self._profile = [row for row in task.kinds.profile[kinds].T if row.max() >= 0]
 
     def fits(self, free: Ints, drives: Ints) -> Bools:

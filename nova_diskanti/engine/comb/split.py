@@ -34,9 +34,8 @@ def improve_in_parts(best: Incumbent, search: Search, steps: int) -> Duals:
     ]
     loads: list[HostLoad] = []
     paid, host_prices = np.zeros(len(task.kinds)), np.zeros(len(task.classes))
-    for (part, before), result in zip(
-        parts, parallel.run(jobs, search.stop), strict=True
-    ):
+    results = parallel.run(jobs, search.stop)
+    for (part, before), result in zip(parts, results, strict=True):
         loads += result[0] if result else before
         if result:
             paid += result[1] * part.demand
@@ -68,8 +67,7 @@ def _parts(
         classes = task.usable[task.max_units(task.usable)[:, kinds].any(axis=1)]
         pieces = math.ceil(len(classes) / PART_CLASSES)
         # The hosts of a class stay adjacent, so that each piece gets its share.
-        members = np.flatnonzero(np.isin(hosts, classes))
-        members = rng.permutation(members)
+        members = rng.permutation(np.flatnonzero(np.isin(hosts, classes)))
         order = rng.permutation(len(task.classes))[hosts[members]]
         members = members[np.argsort(order, kind="stable")]
         unplaced = np.repeat(kinds, packing.rest.demand[kinds])

@@ -6,9 +6,14 @@ from nova_diskanti.engine.arrays import Bools, Ints, hash_weights
 from nova_diskanti.engine.configurations.catalog import Catalog
 from nova_diskanti.engine.packing import drives
 from nova_diskanti.engine.packing.bins import Bins
+from nova_diskanti.engine.packing.encoding import Encoding
+from nova_diskanti.engine.packing.fleet import Fleet
 from nova_diskanti.engine.packing.task import HostLoad, PackingTask
 from nova_diskanti.engine.stop import Stop
+from nova_diskanti.model import Problem
 
+#: The longest list that is precomputed, or that the F2 driver takes.
+MAX_LISTED = 200_000
 #: Steps of the exact drive check for each configuration that a list may have.
 _STEPS_EACH = 2
 #: A list may have this many counts in all, whatever its limit in rows.
@@ -37,6 +42,25 @@ def list_configurations(
     if len(rows) > limit:
         return None
     return _widen(task, kinds, rows)
+
+
+def precompute(
+    problem: Problem, catalog: Catalog, stop: Stop
+) -> list[tuple[tuple[str, ...], int | None]]:
+    """List the configurations of all flavors on each class of host, when empty.
+
+    Return each class's hosts and its number of configurations, which is None
+    where there are too many to list or ``stop`` came first.
+    """
+    fleet = Fleet(Problem(problem.flavors, problem.hosts))
+    encoding = Encoding(fleet, ())
+    task, result = encoding.task, []
+    for cls, rows in enumerate(encoding.hosts()):
+        most = task.classes.max_units[cls]
+        found = list_configurations(task, cls, most, MAX_LISTED, catalog, stop)
+        names = tuple(fleet.names[row] for row in rows)
+        result.append((names, None if found is None else len(found)))
+    return result
 
 
 def maximal(configurations: Ints) -> Bools:
@@ -113,10 +137,7 @@ def _candidates(
 ) -> Ints | None:
     """Return the counts of ``kinds`` that no resource, real or implied, rules out."""
     limit = min(limit, _MAX_CELLS // len(task.kinds))
-    disk_sets = [task.kinds.disk_sets[kind] for kind in kinds]
-    need, free = drives.implied_resources(disk_sets, task.classes.drives[[cls]])
-    need = np.hstack([task.kinds.need[kinds], need])
-    free = np.hstack([task.classes.free[[cls]], free])
+    need, free = task.need_and_free(kinds, np.array([cls]))
     binding = most[kinds].astype(float) @ need > free[0]
     need, free = need[:, binding], free[:, binding]
     steps = []
@@ -149,10 +170,8 @@ def _greedily(
     """Lay out all configurations at once, large disks first; mark the successes."""
     rows = np.arange(len(counts))
     bins = Bins(task, np.full(len(counts), cls))
-    present = np.flatnonzero(counts.any(axis=0))
-    for kind in sorted(
-        present.tolist(), key=task.kinds.disk_sets.__getitem__, reverse=True
-    ):
+    present = np.flatnonzero(counts.any(axis=0)).tolist()
+    for kind in sorted(present, key=task.kinds.disk_sets.__getitem__, reverse=True):
         bins.fill(rows, kind, counts[:, kind], best_fit)
     return bins, (bins.counts == counts).all(axis=1)
 

@@ -11,8 +11,6 @@ from nova_diskanti.engine.packing.task import VCPUS, PackingTask
 from nova_diskanti.engine.search import Search
 from nova_diskanti.engine.solvers import Model
 
-_MAX_CONFIGURATIONS = 200_000
-
 
 class F2(PackingDriver):
     """The numbers in the comments are those of the paper's constraints.
@@ -25,9 +23,8 @@ class F2(PackingDriver):
         task = best.task
         lists = _lists(task, task.classes.max_units, search)
         if lists is None:
-            lists = _lists(
-                task, np.minimum(task.classes.max_units, task.demand), search
-            )
+            requested = np.minimum(task.classes.max_units, task.demand)
+            lists = _lists(task, requested, search)
         if search.stop.expired:
             return
         if lists is None:
@@ -64,7 +61,7 @@ def _lists(task: PackingTask, most: Ints, search: Search) -> dict[int, Ints] | N
     # The largest class is the most likely to exceed the limit, so it goes first.
     for cls in np.argsort(-most.sum(axis=1)).tolist():
         counts = listing.list_configurations(
-            task, cls, most[cls], _MAX_CONFIGURATIONS, search.catalog, search.stop
+            task, cls, most[cls], listing.MAX_LISTED, search.catalog, search.stop
         )
         if counts is None:
             return None

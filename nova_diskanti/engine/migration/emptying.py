@@ -2,11 +2,10 @@
 
 import dataclasses
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterable
 
 from nova_diskanti.engine.comb import split
 from nova_diskanti.engine.comb.dive import pack
-from nova_diskanti.engine.migration.simulated_cloud import SimulatedCloud
+from nova_diskanti.engine.migration.simulated_cloud import SimulatedCloud, request_for
 from nova_diskanti.engine.packing.encoding import Encoding
 from nova_diskanti.engine.packing.first_fit import first_fit
 from nova_diskanti.engine.packing.fleet import Fleet
@@ -17,42 +16,32 @@ from nova_diskanti.model import Instance, Request
 _Places = dict[Request, list[tuple[str, tuple[int, ...]]]]
 
 
-def empty_hosts(cloud: SimulatedCloud, keep: Collection[str], search: Search) -> bool:
+def empty_hosts(cloud: SimulatedCloud, keep: frozenset[str], search: Search) -> bool:
     """Empty whole hosts onto those in ``keep``. Return whether all others emptied.
 
     No target is also a source, so the moves fit in any order. Those that save the
     most for each move come first.
     """
-    leaving = [
-        host for host, here in cloud.by_host.items() if here and host not in keep
-    ]
-    instances = [
-        instance for host in leaving for instance in cloud.by_host[host].values()
-    ]
-    places = _places(cloud, instances, [h for h in cloud.targets if h in keep], search)
+    leaving = [h for h, here in cloud.by_host.items() if here and h not in keep]
+    instances = [instance for host in leaving for instance in cloud.on(host)]
+    places = _places(cloud, instances, keep.intersection(cloud.targets), search)
 
     # If some instances got no place, keep the hosts that have most of those.
-    wants = {
-        host: Counter(map(_request, cloud.by_host[host].values())) for host in leaving
-    }
-    short = Counter(map(_request, instances))
+    wants = {host: Counter(map(request_for, cloud.on(host))) for host in leaving}
+    short = Counter(map(request_for, instances))
     short -= Counter({request: len(found) for request, found in places.items()})
     while short:
         short -= wants.pop(max(wants, key=lambda host: (wants[host] & short).total()))
 
-    hosts = cloud.problem.hosts
-    emptied = [
-        _empty(cloud, host, places)
-        for host in sorted(wants, key=lambda h: -hosts[h].cost / len(cloud.by_host[h]))
-    ]
-    return sum(emptied) == len(leaving)
+    order = sorted(wants, key=cloud.saving_per_move, reverse=True)
+    return sum(_empty(cloud, host, places) for host in order) == len(leaving)
 
 
 def _empty(cloud: SimulatedCloud, host: str, places: _Places) -> bool:
     """Move all of a host's instances, or none if ``Limits.apart`` forbids one."""
     length, taken = len(cloud.moves), []
-    for instance in cloud.largest_first(cloud.by_host[host].values()):
-        own = places[_request(instance)]
+    for instance in cloud.largest_first(cloud.on(host)):
+        own = places[request_for(instance)]
         for index in reversed(range(len(own))):
             if not cloud.must_stay_apart(instance, own[index][0]):
                 taken.append((own, own.pop(index)))
@@ -66,27 +55,19 @@ def _empty(cloud: SimulatedCloud, host: str, places: _Places) -> bool:
     return True
 
 
-def _request(instance: Instance) -> Request:
-    return Request(instance.flavor, 1, instance.group, instance.hosts)
-
-
 def _places(
     cloud: SimulatedCloud,
-    instances: Iterable[Instance],
-    targets: list[str],
+    instances: list[Instance],
+    targets: frozenset[str],
     search: Search,
 ) -> _Places:
     """Return hosts and drives for as many of the instances as fit, the best last."""
     places: _Places = defaultdict(list)
-    wanted = Counter(map(_request, cloud.largest_first(instances)))
+    wanted = Counter(map(request_for, cloud.largest_first(instances)))
     if not (wanted and targets):
         return places
-    free = cloud.free_capacity(targets)
-    requests = tuple(
-        dataclasses.replace(r, count=count, hosts=r.hosts and r.hosts & {*free.hosts})
-        for r, count in wanted.items()
-    )
-    fleet = Fleet(dataclasses.replace(free, requests=requests))
+    requests = [dataclasses.replace(r, count=count) for r, count in wanted.items()]
+    fleet = Fleet(cloud.batch(requests, targets))
     encoding = Encoding(fleet, range(len(requests)))
     task = encoding.task
     best = Incumbent(task, first_fit(task))

@@ -22,7 +22,7 @@ def search(
     """
     hosts = cloud.problem.hosts
     if (
-        sum(not cloud.migration_blocker(i) for i in cloud.instances()) > _MAX_MOVABLE
+        len(cloud.movable(cloud.instances())) > _MAX_MOVABLE
         or len(cloud.by_host) > _MAX_HOSTS
         or any(len(hosts[host].disks_gb) > _MAX_DRIVES for host in cloud.by_host)
     ):
@@ -51,18 +51,15 @@ def search(
 
 
 def _moves(cloud: SimulatedCloud) -> Iterator[tuple[Instance, str, tuple[int, ...]]]:
-    for instance in cloud.largest_first(cloud.instances()):
-        if cloud.migration_blocker(instance):
-            continue
+    for instance in cloud.largest_first(cloud.movable(cloud.instances())):
         sizes = cloud.problem.flavors[instance.flavor].disks_gb
         for host in cloud.targets:
             if cloud.fit(instance, host) is None:
                 continue
             drives, tried = _drives(cloud, host), set()
             for disks in itertools.permutations(range(len(drives)), len(sizes)):
-                alike = tuple(
-                    sorted(zip(sizes, (drives[d] for d in disks), strict=True))
-                )
+                chosen = (drives[drive] for drive in disks)
+                alike = tuple(sorted(zip(sizes, chosen, strict=True)))
                 if alike not in tried:
                     tried.add(alike)
                     if cloud.allows(instance, host, disks):
@@ -74,7 +71,7 @@ def _drives(
 ) -> list[tuple[int, tuple[tuple[str, int], ...]]]:
     """Return each drive's free space and disks. Equal drives are interchangeable."""
     held: list[list[tuple[str, int]]] = [[] for _ in cloud.ledger.drives[host]]
-    for instance in cloud.by_host[host].values():
+    for instance in cloud.on(host):
         for disk, drive in enumerate(instance.disks):
             held[drive].append((instance.name, disk))
     free = cloud.ledger.drives[host]
@@ -96,9 +93,7 @@ class _CanonicalForm:
 
     def __init__(self, cloud: SimulatedCloud) -> None:
         self._cloud = cloud
-        self._host_signatures = {
-            host: _host_signature(cloud, host) for host in cloud.by_host
-        }
+        self._host_signatures = {h: _host_signature(cloud, h) for h in cloud.by_host}
         self._instance_signatures = {
             i.name: repr((i.flavor, i.group, i.movable, i.hosts and sorted(i.hosts)))
             for i in cloud.instances()
@@ -110,7 +105,7 @@ class _CanonicalForm:
         return tuple(sorted(map(self._number, self._cloud.by_host)))
 
     def _number(self, host: str) -> int:
-        here = self._cloud.by_host[host].values()
+        here = self._cloud.on(host)
         key = (host, *((instance.name, instance.disks) for instance in here))
         if key not in self._known:
             free = self._cloud.ledger.drives[host]
@@ -119,10 +114,7 @@ class _CanonicalForm:
                 (self._instance_signatures[i.name], *map(order.index, i.disks))
                 for i in here
             ]
-            shape = (
-                self._host_signatures[host],
-                tuple(sorted(free)),
-                tuple(sorted(held)),
-            )
+            signature = self._host_signatures[host]
+            shape = (signature, tuple(sorted(free)), tuple(sorted(held)))
             self._known[key] = self._numbers.setdefault(shape, len(self._numbers))
         return self._known[key]

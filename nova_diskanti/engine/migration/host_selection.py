@@ -18,19 +18,15 @@ class HostSelection:
 
     def __init__(self, cloud: SimulatedCloud, search: Search) -> None:
         self._cloud, self._search = cloud, search
-        names = list(cloud.by_host)
-        hosts = [cloud.problem.hosts[name] for name in names]
-        load = np.array([cloud.load(name) for name in names])
-        capacity = np.array(
-            [cloud.capacity[host.name] * host.enabled for host in hosts]
-        )
+        hosts = [cloud.problem.hosts[name] for name in cloud.by_host]
+        load = np.array([cloud.load(name) for name in cloud.by_host])
+        capacity = np.array([cloud.capacity[h.name] * h.enabled for h in hosts])
         facts = [
             (host.cost, host.cost_per_vcpu, len(here), cloud.can_be_emptied(host.name))
             for host, here in zip(hosts, cloud.by_host.values(), strict=True)
         ]
         table = np.column_stack([facts, load[:, -1], np.maximum(capacity, load)])
         first, self._labels = group_equal_rows(table)
-        self._names = names
         self._count = np.bincount(self._labels)
         sets = table[first]
         self._cost, self._rate, self._moves, self._emptiable, self._gb = sets[:, :5].T
@@ -40,7 +36,7 @@ class HostSelection:
     def bound(self) -> float:
         """Return a cost of the whole cloud that no moves within the scope can beat."""
         ledger = self._cloud.ledger
-        inside = math.fsum(map(ledger.cost_of, self._names))
+        inside = math.fsum(map(ledger.cost_of, self._cloud.by_host))
         units = max(0.0, self._solve(self._model(0, 0)[0]).bound)
         if self._integer_costs:
             units = math.ceil(units - min(0.5, 1e-6 * max(1.0, units)))
@@ -51,9 +47,8 @@ class HostSelection:
         cloud, limits = self._cloud, self._cloud.limits
         # Too small to outweigh a unit of cost on any one host.
         tie = self._moves + self._gb / (self._gb.max() + 1) / 2
-        move_cost = (
-            limits.min_gain / self._unit * self._moves + tie / (tie.max() + 1) / 100
-        )
+        least_gain = limits.min_gain / self._unit * self._moves
+        move_cost = least_gain + tie / (tie.max() + 1) / 100
         model, kept = self._model(move_cost, slack)
         for most, spent, each in (
             (limits.max_moves, len(cloud.moves), self._moves),
@@ -61,16 +56,15 @@ class HostSelection:
         ):
             if most is not None:
                 model.put(model.rows(self._count @ each - (most - spent)), kept, each)
-        spare = limits.spare_hosts * self._capacity.max(axis=0)
-        need = np.maximum(self._load / (1 - limits.headroom), self._load + spare)
         if limits.headroom or limits.spare_hosts:
-            model.put(
-                model.rows(need * (self._load > 0)), kept[:, None], self._capacity
-            )
+            spare = limits.spare_hosts * self._capacity.max(axis=0)
+            need = np.maximum(self._load / (1 - limits.headroom), self._load + spare)
+            rows = model.rows(need * (self._load > 0))
+            model.put(rows, kept[:, None], self._capacity)
         if (values := self._solve(model).values) is None:
             return None
         left, keep = np.rint(values[kept]), set()
-        for name, label in zip(self._names, self._labels, strict=True):
+        for name, label in zip(cloud.by_host, self._labels, strict=True):
             if left[label] > 0:
                 left[label] -= 1
                 keep.add(name)

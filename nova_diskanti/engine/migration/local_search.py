@@ -31,24 +31,21 @@ class LocalSearch:
 
     def empty_costliest(self) -> None:
         """Empty each host where that lowers the cost, highest saving per move first."""
-        cloud, hosts = self._cloud, self._cloud.problem.hosts
-        for source in sorted(
-            self._sources(), key=lambda h: -hosts[h].cost / len(cloud.by_host[h])
-        ):
+        cloud = self._cloud
+        for source in sorted(self._sources(), key=cloud.saving_per_move, reverse=True):
             if not self.exhausted:
                 max_cost = cloud.ledger.cost_of(source)
                 self._empty(source, functools.partial(self.relocate, max_cost=max_cost))
 
     def _sources(self) -> list[str]:
         cloud = self._cloud
-        return [
-            h for h, here in cloud.by_host.items() if here and cloud.can_be_emptied(h)
-        ]
+        loaded = (host for host, here in cloud.by_host.items() if here)
+        return list(filter(cloud.can_be_emptied, loaded))
 
     def _empty(self, source: str, move: Callable[[Instance], bool]) -> None:
         cloud = self._cloud
         length, rank = len(cloud.moves), cloud.rank
-        instances = cloud.largest_first(cloud.by_host[source].values())
+        instances = cloud.largest_first(cloud.on(source))
         if not (all(map(move, instances)) and cloud.beats(rank)):
             cloud.undo(length)
 
@@ -61,9 +58,9 @@ class LocalSearch:
         cloud, hosts = self._cloud, self._cloud.problem.hosts
         by_rate = sorted(cloud.targets, key=lambda host: hosts[host].cost_per_vcpu)
         rates = [hosts[host].cost_per_vcpu for host in by_rate]
-        for instance in cloud.largest_first(cloud.instances()):
+        for instance in cloud.largest_first(cloud.movable(cloud.instances())):
             count = bisect.bisect_left(rates, hosts[instance.host].cost_per_vcpu)
-            if not count or self.exhausted or cloud.migration_blocker(instance):
+            if not count or self.exhausted:
                 continue
             length, rank = len(cloud.moves), cloud.rank
             self._direct(instance, filter(cloud.ledger.in_use, by_rate[:count]))
@@ -82,9 +79,8 @@ class LocalSearch:
     def move_off(self, instance: Instance) -> bool:
         """Move an instance anywhere, displacing others only if it fits no host."""
         in_use = self._in_use(instance.host)
-        return self._direct(
-            instance, in_use + self._idle(math.inf)
-        ) or self._displacing(instance, in_use, depth=2)
+        moved = self._direct(instance, in_use + self._idle(math.inf))
+        return moved or self._displacing(instance, in_use, depth=2)
 
     def _idle(self, max_cost: float) -> list[str]:
         """Return the targets not in use that cost less, the cheapest first."""
@@ -113,22 +109,14 @@ class LocalSearch:
         cloud, step_floor = self._cloud, self._steps - 20_000
         for level, size in itertools.product(range(depth), (1, 2)):
             for target in reversed(targets):
-                movable = [
-                    i
-                    for i in cloud.by_host[target].values()
-                    if not cloud.migration_blocker(i)
-                ]
-                for displaced in itertools.combinations(
-                    cloud.largest_first(movable)[::-1], size
-                ):
+                movable = cloud.largest_first(cloud.movable(cloud.on(target)))
+                for displaced in itertools.combinations(reversed(movable), size):
                     if self.exhausted or self._steps < step_floor:
                         return False
                     if not self._would_fit(instance, target, displaced):
                         continue
-                    length, others = (
-                        len(cloud.moves),
-                        [t for t in targets if t != target],
-                    )
+                    length = len(cloud.moves)
+                    others = [host for host in targets if host != target]
                     if all(
                         self._direct(other, others)
                         or self._displacing(other, others, level)

@@ -8,7 +8,7 @@ from nova_diskanti.engine.migration import exhaustive
 from nova_diskanti.engine.migration.emptying import empty_hosts
 from nova_diskanti.engine.migration.host_selection import HostSelection
 from nova_diskanti.engine.migration.local_search import LocalSearch
-from nova_diskanti.engine.migration.simulated_cloud import SimulatedCloud
+from nova_diskanti.engine.migration.simulated_cloud import SimulatedCloud, request_for
 from nova_diskanti.engine.search import Progress, Search
 from nova_diskanti.engine.solve import run_driver
 from nova_diskanti.engine.stop import Stop
@@ -19,7 +19,6 @@ from nova_diskanti.model import (
     Limits,
     Move,
     Problem,
-    Request,
     Status,
     Stay,
     check_moves,
@@ -47,12 +46,12 @@ def consolidate(
     """
     cloud = SimulatedCloud(problem, limits)
     bound = cloud.cost
-    if any(not cloud.migration_blocker(instance) for instance in cloud.instances()):
-        bound = HostSelection(cloud, Search.of(stop, seed, solver, None)).bound()
+    if cloud.movable(cloud.instances()):
+        bound = HostSelection(cloud, Search(stop, seed, solver)).bound()
     while not (stop.expired or _reaches(cloud.cost, bound)):
         on_progress(Progress(cloud.cost, bound))
         length = len(cloud.moves)
-        if _improve(cloud, bound, Search.of(stop, seed, solver, None)):
+        if _improve(cloud, bound, Search(stop, seed, solver)):
             bound = cloud.cost if limits == _NO_LIMITS else bound
             break
         if len(cloud.moves) == length:
@@ -158,23 +157,14 @@ def drain(
         )
     scope = None if limits.scope is None else limits.scope | {host}
     cloud = SimulatedCloud(problem, dataclasses.replace(limits, scope=scope))
-    leaving = cloud.largest_first(
-        i for i in cloud.by_host[host].values() if drive is None or drive in i.disks
-    )
-    reasons = {
-        i.name: reason for i in leaving if (reason := cloud.migration_blocker(i))
-    }
-    leaving = [instance for instance in leaving if instance.name not in reasons]
+    affected = (i for i in cloud.on(host) if drive is None or drive in i.disks)
+    leaving = cloud.largest_first(affected)
+    reasons = {i.name: why for i in leaving if (why := cloud.migration_blocker(i))}
+    leaving = cloud.movable(leaving)
 
-    free = cloud.free_capacity(target for target in cloud.targets if target != host)
-    requests = tuple(
-        Request(i.flavor, 1, i.group, i.hosts and i.hosts & {*free.hosts})
-        for i in leaving
-    )
-    search = Search.of(
-        stop.within(0.7 * stop.remaining, patience=1), seed, solver, None
-    )
-    plan = run_driver(dataclasses.replace(free, requests=requests), "comb", search)
+    batch = cloud.batch(map(request_for, leaving), frozenset(cloud.targets) - {host})
+    search = Search(stop.within(0.7 * stop.remaining, patience=1), seed, solver)
+    plan = run_driver(batch, "comb", search)
     places = {placement.request: placement for placement in plan.placements}
     short = {entry.request: entry.reason for entry in plan.unplaced}
     local_search = LocalSearch(cloud, stop)

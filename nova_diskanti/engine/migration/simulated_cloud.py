@@ -7,7 +7,7 @@ import numpy as np
 
 from nova_diskanti.engine.arrays import Floats
 from nova_diskanti.exception import InvalidPlan
-from nova_diskanti.model import Instance, Ledger, Limits, Move, Policy, Problem
+from nova_diskanti.model import Instance, Ledger, Limits, Move, Policy, Problem, Request
 from nova_diskanti.model.moves import kept_free
 from nova_diskanti.model.problem import Shape
 from nova_diskanti.model.spread import on_emptiest
@@ -41,13 +41,10 @@ class SimulatedCloud:
             self.apart.setdefault(one, set()).add(other)
             self.apart.setdefault(other, set()).add(one)
         self._before: list[tuple[Instance, float]] = []
-        self._resources = sorted(
-            {r for f in problem.flavors.values() for r in f.amounts}
-        )
+        resources = {r for flavor in problem.flavors.values() for r in flavor.amounts}
+        self._resources = sorted(resources)
         self._volumes = {name: self._volume(f) for name, f in problem.flavors.items()}
-        self.capacity = {
-            host: self._volume(problem.hosts[host]) for host in self.by_host
-        }
+        self.capacity = {h: self._volume(problem.hosts[h]) for h in self.by_host}
         self.vcpus = self._resources.index("vcpus") if self._resources else 0
 
     def _volume(self, shape: Shape) -> Floats:
@@ -55,10 +52,11 @@ class SimulatedCloud:
         sizes = [amounts.get(resource, 0) for resource in self._resources]
         return np.array([*sizes, sum(shape.disks_gb)], float)
 
+    def on(self, host: str) -> Iterable[Instance]:
+        return self.by_host[host].values()
+
     def load(self, host: str) -> Floats:
-        volumes = (
-            self._volumes[instance.flavor] for instance in self.by_host[host].values()
-        )
+        volumes = (self._volumes[instance.flavor] for instance in self.on(host))
         return sum(volumes, 0 * self.capacity[host])
 
     def gb(self, instance: Instance) -> int:
@@ -82,10 +80,15 @@ class SimulatedCloud:
             return "no other host may take it"
         return None
 
+    def movable(self, instances: Iterable[Instance]) -> list[Instance]:
+        return [one for one in instances if not self.migration_blocker(one)]
+
     def can_be_emptied(self, host: str) -> bool:
-        return not self.problem.hosts[host].occupied and not any(
-            map(self.migration_blocker, self.by_host[host].values())
-        )
+        blockers = map(self.migration_blocker, self.on(host))
+        return not (self.problem.hosts[host].occupied or any(blockers))
+
+    def saving_per_move(self, host: str) -> float:
+        return self.problem.hosts[host].cost / len(self.by_host[host])
 
     def fit(self, instance: Instance, host: str) -> tuple[int, ...] | None:
         """Return drives for an instance on another host, the emptiest, if it fits."""
@@ -93,9 +96,8 @@ class SimulatedCloud:
         if flavor.vcpus > self.ledger.free[host]["vcpus"] or host == instance.host:
             return None
         disks = on_emptiest(flavor.disks_gb, self.ledger.drives[host])
-        return (
-            disks if disks is not None and self.allows(instance, host, disks) else None
-        )
+        fits = disks is not None and self.allows(instance, host, disks)
+        return disks if fits else None
 
     def allows(self, instance: Instance, host: str, disks: tuple[int, ...]) -> bool:
         if instance.hosts is not None and host not in instance.hosts:
@@ -120,9 +122,8 @@ class SimulatedCloud:
         del self.by_host[move.source][instance.name]
         self.moves.append(move)
         self._before.append((instance, self.cost))
-        self.cost += (
-            self.ledger.cost_of(move.source) + self.ledger.cost_of(target) - before
-        )
+        after = self.ledger.cost_of(move.source) + self.ledger.cost_of(target)
+        self.cost += after - before
         self.copied_gb += self.gb(instance)
 
     def redo(self, moves: Iterable[Move]) -> None:
@@ -170,12 +171,18 @@ class SimulatedCloud:
         return bool((free + 1e-6 >= wanted).all())
 
     def instances(self) -> Iterator[Instance]:
-        return (
-            instance for here in self.by_host.values() for instance in here.values()
-        )
+        return (instance for host in self.by_host for instance in self.on(host))
 
-    def free_capacity(self, targets: Iterable[str]) -> Problem:
-        """Return what is free now, as a problem in which only ``targets`` take more."""
-        now, wanted = self.ledger.remaining(), set(targets)
-        hosts = {name: host for name, host in now.hosts.items() if name in wanted}
-        return dataclasses.replace(now, hosts=hosts)
+    def batch(self, requests: Iterable[Request], targets: frozenset[str]) -> Problem:
+        """Return the problem of placing requests in what ``targets`` have free now."""
+        now = self.ledger.remaining()
+        hosts = {name: host for name, host in now.hosts.items() if name in targets}
+        narrowed = tuple(
+            dataclasses.replace(r, hosts=r.hosts and r.hosts & targets)
+            for r in requests
+        )
+        return dataclasses.replace(now, hosts=hosts, requests=narrowed)
+
+
+def request_for(instance: Instance) -> Request:
+    return Request(instance.flavor, 1, instance.group, instance.hosts)

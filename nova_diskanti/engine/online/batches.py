@@ -47,10 +47,9 @@ def in_batches(
     first, total, paid = 0, len(problem.requests), ledger.cost
     while first < total:
         requests = problem.requests[first : total if stop.expired else first + size]
-        seconds = max(
-            _BATCH_SECONDS, stop.remaining / math.ceil((total - first) / size)
-        )
-        search = Search.of(stop.within(seconds, patience=1), seed, solver, catalog)
+        batches_left = math.ceil((total - first) / size)
+        seconds = max(_BATCH_SECONDS, stop.remaining / batches_left)
+        search = Search(stop.within(seconds, patience=1), seed, solver, catalog)
         found = lookahead.place(ledger, requests, history, driver, search)
         if found is None:
             batch = dataclasses.replace(ledger.remaining(), requests=requests)
@@ -62,9 +61,8 @@ def in_batches(
             on_progress(Progress(ledger.cost, paid))
         for placement in found:
             history.note(problem.flavors[requests[placement.request].flavor])
-            placements.append(
-                dataclasses.replace(placement, request=first + placement.request)
-            )
+            index = first + placement.request
+            placements.append(dataclasses.replace(placement, request=index))
         first += len(requests)
 
     encoding = Encoding(Fleet(problem), sorted({p.request for p in placements}))

@@ -60,7 +60,7 @@ class Lookahead:
         A plan that follows the forecast may cost more now than it need. Its bound
         is only what the cloud cost before.
         """
-        search = Search.of(stop, seed, solver, catalog)
+        search = Search(stop, seed, solver, catalog or Catalog())
         ledger = Ledger(problem)
         paid = ledger.cost
         self._notice_departures(ledger)
@@ -94,19 +94,15 @@ class Lookahead:
         if driver != "comb" or not 0 < size <= history.horizon:
             return None
         forecast, groups = history.forecast(), ledger.problem.groups
-        if (
-            self._departed_vcpus > _CHURN * self._arrived_vcpus
-            or sum(forecast.values()) < history.horizon / 2
-            or any(
-                r.group and groups[r.group].policy is Policy.AFFINITY for r in requests
-            )
-        ):
+        churning = self._departed_vcpus > _CHURN * self._arrived_vcpus
+        uncertain = sum(forecast.values()) < history.horizon / 2
+        policies = (groups[r.group].policy for r in requests if r.group)
+        if churning or uncertain or Policy.AFFINITY in policies:
             return _first_fit(ledger, requests, history)
         placements = self._slots.take(ledger, requests)
         if placements is None and not search.stop.expired:
-            fleet = _fleet(
-                ledger, history, [*requests, *starmap(Request, forecast.items())]
-            )
+            expected = starmap(Request, forecast.items())
+            fleet = _fleet(ledger, history, [*requests, *expected])
             if not any(reasons.shortage(fleet, request) for request in set(requests)):
                 self._slots.plan(fleet, search)
                 placements = self._slots.take(ledger, requests)

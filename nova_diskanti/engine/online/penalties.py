@@ -11,7 +11,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from nova_diskanti.engine import plans
-from nova_diskanti.model import Instance, Ledger, Placement, Plan, Problem, check
+from nova_diskanti.model import Instance, Ledger, Plan, Problem, check
 from nova_diskanti.model.check import as_instance
 from nova_diskanti.model.spread import on_emptiest
 
@@ -89,8 +89,9 @@ class _Placements:
             added = host.cost * idle + host.cost_per_vcpu * vcpus
             return added + penalty.cost, idle, penalty.rank
 
-        for placement in moving:
-            self.ledger.remove(as_instance(self._problem, placement))
+        instances = [as_instance(self._problem, placement) for placement in moving]
+        for instance in instances:
+            self.ledger.remove(instance)
         to_beat = score(source, now)
         # Of equal hosts the fullest comes first, so that the emptiest can empty.
         targets = sorted(
@@ -98,15 +99,14 @@ class _Placements:
             for name, penalty in better.items()
             if (found := score(name, penalty)) < to_beat
         )
-        if not any(self._put(moving, name) for _, _, name in targets):
-            for placement in moving:
-                self.ledger.adopt(as_instance(self._problem, placement))
+        if not any(self._put(instances, name) for _, _, name in targets):
+            for instance in instances:
+                self.ledger.adopt(instance)
 
-    def _put(self, moving: Sequence[Placement], host: str) -> bool:
+    def _put(self, instances: Sequence[Instance], host: str) -> bool:
         """Put all of the instances on a host, or none; return whether they fit."""
         added: list[Instance] = []
-        for placement in moving:
-            instance = as_instance(self._problem, placement)
+        for instance in instances:
             sizes = self._problem.flavors[instance.flavor].disks_gb
             if (disks := on_emptiest(sizes, self.ledger.drives[host])) is not None:
                 instance = dataclasses.replace(instance, host=host, disks=disks)

@@ -32,9 +32,8 @@ class Slots:
 
         # Hosts in use come fullest first, so that the emptiest can empty. New
         # hosts come best value first, in case the forecast does not come true.
-        price = task.costs(packing.classes, packing.counts) / (
-            packing.counts @ task.size
-        )
+        costs = task.costs(packing.classes, packing.counts)
+        price = costs / (packing.counts @ task.size)
         size = task.capacity[packing.classes] @ task.weights
         order = sorted(range(len(price)), key=lambda load: (price[load], size[load]))
         self._slots, self.outdated = defaultdict(list), False

@@ -26,12 +26,9 @@ class Bins:
 
     def max_units(self, rows: Ints, kind: int) -> Ints:
         """Return an upper bound on how many more units of a kind fit each row."""
-        return max_units(
-            self._kinds.need[kind],
-            self._kinds.disk_sets[kind],
-            self.free[rows],
-            sorted_descending(self.drives[rows]),
-        )
+        need, disk_sets = self._kinds.need[kind], self._kinds.disk_sets[kind]
+        sorted_drives = sorted_descending(self.drives[rows])
+        return max_units(need, disk_sets, self.free[rows], sorted_drives)
 
     def put(self, rows: Ints, kinds: Ints, best_fit: Bools | bool = False) -> Bools:
         """Add a unit to each row, and return where its disks found drives.
@@ -94,12 +91,10 @@ class Bins:
         units = np.flatnonzero(np.isin(owners, rows))
         units = units[np.argsort(owners[units], kind="stable")]
         owners, kinds, chosen = owners[units], kinds[units], chosen[units]
-        starts, ends = np.searchsorted(owners, [rows, rows + 1]).tolist()
+        spans = map(slice, *np.searchsorted(owners, [rows, rows + 1]).tolist())
         return [
-            HostLoad(cls, kinds[start:end], chosen[start:end])
-            for cls, start, end in zip(
-                self.classes[rows].tolist(), starts, ends, strict=True
-            )
+            HostLoad(cls, kinds[span], chosen[span])
+            for cls, span in zip(self.classes[rows].tolist(), spans, strict=True)
         ]
 
 

@@ -34,11 +34,10 @@ class Encoding:
     def __init__(self, fleet: Fleet, requests: Iterable[int]) -> None:
         self._fleet = fleet
         self._kinds = _kinds(fleet, requests)
-        flavors = fleet.problem.flavors
         #: For each flavor, the positions of its disks from largest to smallest.
         self._disk_order = {
             name: sorted(range(len(f.disks_gb)), key=f.disks_gb.__getitem__)[::-1]
-            for name, f in flavors.items()
+            for name, f in fleet.problem.flavors.items()
         }
         kinds, groups = self._needs()
         demand = np.array([len(kind.units) for kind in self._kinds], int)
@@ -71,14 +70,12 @@ class Encoding:
     def _needs(self) -> tuple[Kinds, list[str]]:
         """Return the kinds, and the anti-affinity groups that count as resources."""
         problem = self._fleet.problem
-        anti_affine = [
-            kind.members[0].group
-            for kind in self._kinds
-            for _ in kind.units[:2]
-            if kind.members[0].group is not None
-            and problem.groups[kind.members[0].group].policy is Policy.ANTI_AFFINITY
-        ]
-        groups = [group for group, units in Counter(anti_affine).items() if units > 1]
+        units: Counter[str] = Counter()
+        for kind in self._kinds:
+            if (group := kind.members[0].group) is not None:
+                units[group] += len(kind.units)
+        shared = [name for name, count in units.items() if count > 1]
+        groups = [g for g in shared if problem.groups[g].policy is Policy.ANTI_AFFINITY]
         resource_count = len(self._fleet.resources)
         column = {group: resource_count + index for index, group in enumerate(groups)}
         need = np.zeros((len(self._kinds), resource_count + len(groups)), np.int64)
@@ -137,14 +134,11 @@ class Encoding:
                     order = self._disk_order[requests[request].flavor]
                     layout += [position[host][disks[disk]] for disk in order]
                 on_host[host].append([k, *layout, *[-1] * (width - len(layout))])
-        tables = {host: np.array(units) for host, units in sorted(on_host.items())}
-        return Packing(
-            self.task,
-            (
-                HostLoad(int(self._class_of[host]), t[:, 0], t[:, 1:].astype(np.int16))
-                for host, t in tables.items()
-            ),
-        )
+        loads = []
+        for host, units in sorted(on_host.items()):
+            table, cls = np.array(units), int(self._class_of[host])
+            loads.append(HostLoad(cls, table[:, 0], table[:, 1:].astype(np.int16)))
+        return Packing(self.task, loads)
 
 
 def _kinds(fleet: Fleet, requests: Iterable[int]) -> list[_Kind]:

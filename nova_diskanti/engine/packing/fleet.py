@@ -36,9 +36,8 @@ class Fleet:
         self.drives = padded([ledger.drives[name] for name in self.names])
         self.enabled = np.array([host.enabled for host in hosts], bool)
         #: What it would add to the cost to put a first instance on each host.
-        self.cost = np.array(
-            [0 if ledger.in_use(host.name) else host.cost for host in hosts], float
-        )
+        opening = [0 if ledger.in_use(host.name) else host.cost for host in hosts]
+        self.cost = np.array(opening, float)
         self.rate = np.array([host.cost_per_vcpu for host in hosts], float)
         self.paid = ledger.cost
         self._members = {
@@ -55,14 +54,12 @@ class Fleet:
         """Return the hosts that a request may use, whatever they have free."""
         key = (request.flavor, request.hosts)
         if key not in self._permitted:
-            self._permitted[key] = self.enabled & np.array(
-                [
-                    (host.flavors is None or request.flavor in host.flavors)
-                    and (request.hosts is None or name in request.hosts)
-                    for name, host in self.problem.hosts.items()
-                ],
-                bool,
-            )
+            takes = [
+                (host.flavors is None or request.flavor in host.flavors)
+                and (request.hosts is None or name in request.hosts)
+                for name, host in self.problem.hosts.items()
+            ]
+            self._permitted[key] = self.enabled & np.array(takes, bool)
         return self._permitted[key]
 
     def candidates(self, request: Request) -> Bools:

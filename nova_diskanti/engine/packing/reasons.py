@@ -1,7 +1,6 @@
 """The reason given for a refused request: which resource is lacking."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
@@ -12,13 +11,6 @@ from nova_diskanti.model import Flavor, Policy, Request
 
 _NAMES = {"vcpus": "vCPUs", "ram_mb": "RAM"}
 _UNITS = {**_NAMES, "ram_mb": "MB of RAM"}
-
-
-class _Need(NamedTuple):
-    text: str
-    amount: int
-    #: What each host has of it.
-    have: Ints
 
 
 def shortage(fleet: Fleet, request: Request) -> str | None:
@@ -73,18 +65,16 @@ def drive_shortage(request: Request) -> str:
     )
 
 
-def _needs(fleet: Fleet, flavor: Flavor) -> Iterator[_Need]:
+def _needs(fleet: Fleet, flavor: Flavor) -> Iterator[tuple[str, int, Ints]]:
+    """Yield each need in words, its amount, and what each host has of it."""
     for name, amount in flavor.amounts.items():
         have = fleet.free[:, fleet.resources.index(name)]
         if amount:
-            yield _Need(f"{amount} {_UNITS.get(name, name)} free", amount, have)
+            yield f"{amount} {_UNITS.get(name, name)} free", amount, have
         else:
-            yield _Need(
-                f"a host that is not over capacity in {_NAMES.get(name, name)}",
-                1,
-                (have >= 0).astype(int),
-            )
+            text = f"a host that is not over capacity in {_NAMES.get(name, name)}"
+            yield text, 1, (have >= 0).astype(int)
     for size in sorted(set(flavor.disks_gb), reverse=True):
         count = sum(disk >= size for disk in flavor.disks_gb)
         text = f"{count} {'drive' if count == 1 else 'drives'} with {size} GB free"
-        yield _Need(text, count, (fleet.drives >= size).sum(axis=1))
+        yield text, count, (fleet.drives >= size).sum(axis=1)

@@ -74,9 +74,8 @@ class Incumbent:
         """The most that a packing may cost and still be an improvement."""
         if not self.packing.complete:
             return self.task.max_cost
-        return self.cost - (
-            1 if self.task.integer_costs else 1e-6 * max(1.0, self.cost)
-        )
+        least_gain = 1 if self.task.integer_costs else 1e-6 * max(1.0, self.cost)
+        return self.cost - least_gain
 
     @property
     def solved(self) -> bool:

@@ -141,9 +141,15 @@ class PackingTask:
     @cached_property
     def capacity(self) -> Ints:
         """Each class's counterpart to ``Kinds.volume``."""
-        return volume(
-            self.classes.free[:, : self.kinds.resource_count], self.classes.drives
-        )
+        resources = self.classes.free[:, : self.kinds.resource_count]
+        return volume(resources, self.classes.drives)
+
+    def need_and_free(self, kinds: Ints, classes: Ints) -> tuple[Ints, Ints]:
+        """Return a column for each real resource, then for those that drives imply."""
+        disk_sets = [self.kinds.disk_sets[kind] for kind in kinds]
+        need, free = drives.implied_resources(disk_sets, self.classes.drives[classes])
+        need = np.hstack([self.kinds.need[kinds], need])
+        return need, np.hstack([self.classes.free[classes], free])
 
     @cached_property
     def weights(self) -> Floats:

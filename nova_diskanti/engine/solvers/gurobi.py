@@ -11,8 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from nova_diskanti.engine.solvers import base
-from nova_diskanti.engine.solvers.base import Ending, Floats, Ints
+from nova_diskanti.engine import solvers
+from nova_diskanti.engine.arrays import Floats, Ints
+from nova_diskanti.engine.solvers import Columns, Ending, Model, Solution, Vertex
 from nova_diskanti.engine.stop import Stop
 from nova_diskanti.exception import SolverError, SolverUnavailable
 
@@ -27,7 +28,7 @@ TRIAL_SIZE = 2000
 _INSTEAD = "point GRB_LICENSE_FILE at a full licence, or use the solver highs"
 
 
-class Gurobi(base.Solver):
+class Gurobi(solvers.Solver):
     def __init__(self) -> None:
         if gp is None:
             raise SolverUnavailable(
@@ -43,8 +44,8 @@ class Gurobi(base.Solver):
             ) from error
 
     def solve(
-        self, model: base.Model, stop: Stop, *, seed: int = 0, nodes: int | None = None
-    ) -> base.Solution:
+        self, model: Model, stop: Stop, *, seed: int = 0, nodes: int | None = None
+    ) -> Solution:
         with _errors(), gp.Model(env=self._env) as grb:
             upper, cost, integer = model.variable_data()
             variables = grb.addVars(
@@ -54,7 +55,7 @@ class Gurobi(base.Solver):
                 vtype=np.where(integer, "I", "C").tolist(),
             )
             if not _add_rows(grb, list(variables.values()), model, stop):
-                return base.Solution(Ending.STOPPED, None, -math.inf)
+                return Solution(Ending.STOPPED, None, -math.inf)
             grb.Params.MIPGap = 0
             grb.Params.Seed = seed % 2_000_000_000
             if nodes is not None:
@@ -62,15 +63,15 @@ class Gurobi(base.Solver):
 
             ending = _run(grb, stop)
             if ending is Ending.INFEASIBLE:
-                return base.Solution(ending, None, math.inf)
+                return Solution(ending, None, math.inf)
             values = np.array(grb.getAttr("X")) if grb.SolCount else None
             if ending is Ending.OPTIMAL:
-                return base.Solution(ending, values, grb.ObjVal)
+                return Solution(ending, values, grb.ObjVal)
             # A search that is stopped before it begins has no such attribute.
             bound = getattr(grb, "ObjBound", -math.inf) if grb.IsMIP else -math.inf
-            return base.Solution(ending, values, bound)
+            return Solution(ending, values, bound)
 
-    def linear_program(self, limits: Floats) -> base.LinearProgram:
+    def linear_program(self, limits: Floats) -> solvers.LinearProgram:
         with _errors():
             return _LinearProgram(gp.Model(env=self._env), limits)
 
@@ -80,7 +81,7 @@ def fully_licensed() -> bool:
 
     No attribute reports this, and there are many kinds of licence, so this tries one.
     """
-    model = base.Model()
+    model = Model()
     model.variables(np.ones(TRIAL_SIZE + 1))
     try:
         Gurobi().solve(model, Stop())
@@ -89,13 +90,13 @@ def fully_licensed() -> bool:
     return True
 
 
-class _LinearProgram(base.LinearProgram):
+class _LinearProgram(solvers.LinearProgram):
     def __init__(self, grb: Any, limits: Floats) -> None:
         self._grb = grb
         self._rows = [grb.addLConstr(gp.LinExpr(), "<", b) for b in limits.tolist()]
         self._variables: list[Any] = []
 
-    def add(self, costs: Floats, columns: base.Columns) -> None:
+    def add(self, costs: Floats, columns: Columns) -> None:
         rows = [self._rows[row] for row in columns.rows.tolist()]
         values = columns.values.tolist()
         spans = itertools.pairwise(columns.starts.tolist())
@@ -115,20 +116,20 @@ class _LinearProgram(base.LinearProgram):
         with _errors():
             self._grb.setAttr("RHS", self._rows, limits.tolist())
 
-    def solve(self, stop: Stop) -> base.Vertex | None:
+    def solve(self, stop: Stop) -> Vertex | None:
         grb = self._grb
         with _errors():
             if _run(grb, stop) is not Ending.OPTIMAL:
                 return None
             values, duals = grb.getAttr("X"), grb.getAttr("Pi")
-            return base.Vertex(grb.ObjVal, np.array(values), np.array(duals))
+            return Vertex(grb.ObjVal, np.array(values), np.array(duals))
 
 
-def _add_rows(grb: Any, variables: list[Any], model: base.Model, stop: Stop) -> bool:
+def _add_rows(grb: Any, variables: list[Any], model: Model, stop: Stop) -> bool:
     """Add the constraints, and return whether that ended before ``stop``."""
     matrix = model.matrix()
     owners = np.repeat(np.arange(model.width), np.diff(matrix.starts))
-    by_row = base.Columns.of(owners, matrix.rows, matrix.values, model.height)
+    by_row = Columns.of(owners, matrix.rows, matrix.values, model.height)
     terms = [variables[index] for index in by_row.rows.tolist()]
     values = by_row.values.tolist()
     spans = itertools.pairwise(by_row.starts.tolist())

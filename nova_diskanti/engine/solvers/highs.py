@@ -6,9 +6,9 @@ from concurrent import futures
 import highspy
 import numpy as np
 
+from nova_diskanti.engine import solvers
 from nova_diskanti.engine.arrays import Floats, Ints
-from nova_diskanti.engine.solvers import base
-from nova_diskanti.engine.solvers.base import Ending
+from nova_diskanti.engine.solvers import Columns, Ending, Model, Solution, Vertex
 from nova_diskanti.engine.stop import Stop
 from nova_diskanti.exception import SolverError
 
@@ -33,10 +33,10 @@ _GRACE_SECONDS = 0.1
 _ADVICE = "report this as a bug, and use the greedy driver meanwhile"
 
 
-class Highs(base.Solver):
+class Highs(solvers.Solver):
     def solve(
-        self, model: base.Model, stop: Stop, *, seed: int = 0, nodes: int | None = None
-    ) -> base.Solution:
+        self, model: Model, stop: Stop, *, seed: int = 0, nodes: int | None = None
+    ) -> Solution:
         upper, cost, integer = model.variable_data()
         highs = _with_rows(*model.row_bounds())
         _add(highs, cost, upper, model.matrix())
@@ -51,18 +51,18 @@ class Highs(base.Solver):
         so_far = _Watch(highs, stop)
 
         if (ending := _run_in_thread(highs, stop)) is None:
-            return base.Solution(Ending.STOPPED, so_far.values, so_far.bound)
+            return Solution(Ending.STOPPED, so_far.values, so_far.bound)
         info = highs.getInfo()
         if ending is Ending.INFEASIBLE:
-            return base.Solution(ending, None, math.inf)
+            return Solution(ending, None, math.inf)
         feasible = info.primal_solution_status == highspy.kSolutionStatusFeasible
         values = np.array(highs.getSolution().col_value) if feasible else None
         if ending is Ending.OPTIMAL:
-            return base.Solution(ending, values, info.objective_function_value)
+            return Solution(ending, values, info.objective_function_value)
         bound = info.mip_dual_bound if len(whole) else -math.inf
-        return base.Solution(ending, values, bound)
+        return Solution(ending, values, bound)
 
-    def linear_program(self, limits: Floats) -> base.LinearProgram:
+    def linear_program(self, limits: Floats) -> solvers.LinearProgram:
         return _LinearProgram(limits)
 
 
@@ -84,7 +84,7 @@ class _Watch:
         self.values = np.array(event.data_out.mip_solution)
 
 
-class _LinearProgram(base.LinearProgram):
+class _LinearProgram(solvers.LinearProgram):
     def __init__(self, limits: Floats) -> None:
         self._no_lower = np.full(len(limits), -math.inf)
         self._highs = _with_rows(self._no_lower, limits)
@@ -92,7 +92,7 @@ class _LinearProgram(base.LinearProgram):
         # New columns leave the basis feasible, which suits the primal simplex.
         self._highs.setOptionValue("simplex_strategy", 4)
 
-    def add(self, costs: Floats, columns: base.Columns) -> None:
+    def add(self, costs: Floats, columns: Columns) -> None:
         _add(self._highs, costs, np.full(len(costs), math.inf), columns)
 
     def drop(self, indices: Ints) -> None:
@@ -102,15 +102,12 @@ class _LinearProgram(base.LinearProgram):
         for row, limit in enumerate(limits.tolist()):
             self._highs.changeRowBounds(row, -math.inf, limit)
 
-    def solve(self, stop: Stop) -> base.Vertex | None:
+    def solve(self, stop: Stop) -> Vertex | None:
         if _run(self._highs, stop) is not Ending.OPTIMAL:
             return None
         solution = self._highs.getSolution()
-        return base.Vertex(
-            self._highs.getObjectiveValue(),
-            np.array(solution.col_value),
-            np.array(solution.row_dual),
-        )
+        values, duals = np.array(solution.col_value), np.array(solution.row_dual)
+        return Vertex(self._highs.getObjectiveValue(), values, duals)
 
 
 def _with_rows(lower: Floats, upper: Floats) -> highspy.Highs:
@@ -122,17 +119,9 @@ def _with_rows(lower: Floats, upper: Floats) -> highspy.Highs:
     return highs
 
 
-def _add(highs: highspy.Highs, cost: Floats, upper: Floats, new: base.Columns) -> None:
-    status = highs.addCols(
-        len(cost),
-        cost,
-        np.zeros(len(cost)),
-        upper,
-        len(new.values),
-        new.starts[:-1],
-        new.rows,
-        new.values,
-    )
+def _add(highs: highspy.Highs, cost: Floats, upper: Floats, new: Columns) -> None:
+    lower, entries = np.zeros(len(cost)), (new.starts[:-1], new.rows, new.values)
+    status = highs.addCols(len(cost), cost, lower, upper, len(new.values), *entries)
     if status == highspy.HighsStatus.kError:
         raise SolverError(f"HiGHS rejected the model; {_ADVICE}")
 

@@ -6,9 +6,9 @@ The pages are ASCII, so they are right whatever encoding they are written in.
 from collections.abc import Mapping
 
 from nova_diskanti.files.moves import kept_on
+from nova_diskanti.files.plan import refusals
 from nova_diskanti.files.report import hosts
 from nova_diskanti.files.report.page import render
-from nova_diskanti.files.table import refusals
 from nova_diskanti.model import Consolidation, Ledger, Plan, Problem, Stay
 
 

@@ -34,15 +34,10 @@ def chart(usages: Sequence[HostUsage], view: int) -> list[Bar]:
     ):
         shares = [use.share for use, _ in run]
         width = slot * len(shares)
-        bars.append(
-            Bar(
-                round(x, 2),
-                round(width - min(1.5, slot / 4) if apart else width, 2),
-                min(100, math.ceil(100 * shares[0])),
-                over,
-                f"{name or counted(len(shares), 'host')}: {text}",
-            )
-        )
+        drawn = width - min(1.5, slot / 4) if apart else width
+        height = min(100, math.ceil(100 * shares[0]))
+        title = f"{name or counted(len(shares), 'host')}: {text}"
+        bars.append(Bar(round(x, 2), round(drawn, 2), height, over, title))
         x += width
     return bars
 
@@ -84,9 +79,7 @@ class Picture:
         ends, disks = [0] * len(drives), []
         for instance in instances:
             own = []
-            for drive, size in zip(
-                instance.disks, instance.flavor.disks_gb, strict=True
-            ):
+            for drive, size in instance.drives_and_sizes():
                 drive = 0 if usage.reports_no_drives else drive
                 own.append((drive, ends[drive], size))
                 ends[drive] += size

@@ -100,14 +100,11 @@ def _sizes(usage: HostUsage) -> list[int]:
 def _shape(usage: HostUsage) -> _Shape:
     host, sizes = usage.host, _sizes(usage)
     # DISK_GB only repeats the drives, where there are any.
-    extras = sorted(
-        r for r in host.resources if r != "DISK_GB" or usage.reports_no_drives
-    )
+    repeated = set() if usage.reports_no_drives else {"DISK_GB"}
+    extras = sorted(host.resources.keys() - repeated)
     figures = host.vcpus, host.ram_mb, host.cost, host.cost_per_vcpu, *sizes
-    return (
-        (usage.reports_no_drives, len(sizes), *extras),
-        (*figures, *(host.resources[name] for name in extras)),
-    )
+    exact = (usage.reports_no_drives, len(sizes), *extras)
+    return exact, (*figures, *(host.resources[name] for name in extras))
 
 
 def _near(a: _Shape, b: _Shape) -> bool:

@@ -41,6 +41,9 @@ class ShownInstance(NamedTuple):
     state: Literal["kept", "new", "held", "gone"] = "kept"
     note: str = ""
 
+    def drives_and_sizes(self) -> Iterable[tuple[int, int]]:
+        return zip(self.disks, self.flavor.disks_gb, strict=True)
+
 
 @dataclass
 class HostUsage:
@@ -85,9 +88,7 @@ class HostUsage:
             return []
         used = [0] * len(self.host.disks_gb)
         for instance in self.instances:
-            for drive, size in zip(
-                instance.disks, instance.flavor.disks_gb, strict=True
-            ):
+            for drive, size in instance.drives_and_sizes():
                 used[drive] += size
         return list(map(Use, used, self.host.disks_gb))
 
@@ -137,21 +138,16 @@ def moved(
         instances, usage.instances = usage.instances, []
         for instance in instances:
             move, why = last.get(instance.name), held.get(instance.name)
-            instance = instance._replace(name=called[instance.name])
+            shown = instance._replace(name=called[instance.name])
             if move:
-                usage.gone.append(
-                    instance._replace(state="gone", note=f"to {move.target}")
-                )
-                new = instance._replace(
-                    disks=move.disks, state="new", note=f"from {name}"
-                )
+                gone = shown._replace(state="gone", note=f"to {move.target}")
+                new = shown._replace(disks=move.disks, state="new", note=f"from {name}")
+                usage.gone.append(gone)
                 arrivals.append((move.target, new))
-            elif why:
-                usage.instances.append(
-                    instance._replace(state="held", note=f"stays: {why}")
-                )
-            else:
-                usage.instances.append(instance)
+                continue
+            if why:
+                shown = shown._replace(state="held", note=f"stays: {why}")
+            usage.instances.append(shown)
     for target, instance in arrivals:
         usages[target].instances.append(instance)
     return list(usages.values())
