@@ -2,7 +2,7 @@
 
 from oslo_config import cfg
 
-from nova_diskanti.conf import backends, compute, consolidator, scheduler, weigher
+from nova_diskanti.conf import compute, consolidator, scheduler
 
 GROUP = cfg.OptGroup(
     "diskanti",
@@ -16,16 +16,14 @@ _ALLOW_UNTESTED = cfg.BoolOpt(
     "It overrides private methods of Nova, so a change there can misplace or lose "
     "disks. Try such a release on a test cloud first.",
 )
-_OPTS = (*scheduler.OPTS, *weigher.OPTS, *backends.OPTS, *compute.OPTS, _ALLOW_UNTESTED)
 
 
 def register_opts(conf: cfg.ConfigOpts) -> None:
-    conf.register_group(GROUP)
-    conf.register_opts(_OPTS, group=GROUP)
-    conf.register_group(consolidator.GROUP)
-    conf.register_opts(consolidator.OPTS, group=consolidator.GROUP)
+    for group, opts in list_opts():
+        conf.register_opts(opts, group=group)
 
 
 def list_opts() -> list[tuple[cfg.OptGroup, list[cfg.Opt]]]:
     """Return the options, for oslo-config-generator."""
-    return [(GROUP, list(_OPTS)), (consolidator.GROUP, list(consolidator.OPTS))]
+    opts = [*scheduler.OPTS, *compute.OPTS, _ALLOW_UNTESTED]
+    return [(GROUP, opts), (consolidator.GROUP, list(consolidator.OPTS))]
