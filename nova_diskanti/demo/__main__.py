@@ -44,10 +44,9 @@ def _consolidate(chosen: scenario.Scenario, cloud: EmbeddedCloud) -> bool:
     before = scenario.servers(cloud)
     went_well = consolidation.run(cloud, _say)
     after = scenario.servers(cloud)
-    _say(
-        f"\nLive migrated, as read back from Placement:\n{report.moves(before, after)}"
-    )
-    _say(f"\n{report.saving(chosen, before, after)}")
+    moves = report.moves(before, after)
+    saving = report.saving(chosen, {"before": before, "after": after})
+    _say(f"\nLive migrated, as read back from Placement:\n{moves}\n\n{saving}")
     return went_well
 
 

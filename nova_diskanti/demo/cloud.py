@@ -109,11 +109,8 @@ class EmbeddedCloud:
     @functools.cached_property
     def admin(self) -> Api:
         """The public APIs. From its first use, commands find this cloud too."""
-        self._until_teardown.enter_context(
-            credentials.administrator(
-                self.api.project_id, self.runtime.placement.endpoint
-            )
-        )
+        project_id, url = self.api.project_id, self.runtime.placement.endpoint
+        self._until_teardown.enter_context(credentials.administrator(project_id, url))
         return Api(credentials.CLOUD)
 
     @property
@@ -150,9 +147,8 @@ class EmbeddedCloud:
     ) -> Json:
         """Create a host aggregate; ``availability_zone`` makes it a zone."""
         aggregate: Json = self.api.post_aggregate({"aggregate": {"name": name}})
-        self.api.post_aggregate_action(
-            aggregate["id"], {"set_metadata": {"metadata": dict(metadata)}}
-        )
+        action = {"set_metadata": {"metadata": dict(metadata)}}
+        self.api.post_aggregate_action(aggregate["id"], action)
         for host in hosts:
             self.api.add_host_to_aggregate(aggregate["id"], host)
         return aggregate
@@ -215,10 +211,9 @@ class EmbeddedCloud:
     def placement_get(self, path: str) -> Json:
         """Read from Placement."""
         response = self.placement.get(path, version=PLACEMENT_VERSION)
-        response_body: Json = response.body
         if response.status != 200:
             raise LookupError(f"GET {path}: {response}")
-        return response_body
+        return response.body
 
     def providers(self) -> dict[str, Json]:
         """Every resource provider, by UUID."""

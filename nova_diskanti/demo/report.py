@@ -7,6 +7,9 @@ import prettytable
 
 from nova_diskanti.demo.scenario import GB, Scenario, Server
 
+#: Where the servers are after each run, by its label.
+Runs = Mapping[str, Sequence[Server]]
+
 
 def _table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     table = prettytable.PrettyTable(header, align="l")
@@ -20,20 +23,13 @@ def _sizes(sizes: Sequence[int]) -> str:
 
 
 def hardware(scenario: Scenario) -> str:
-    return _table(
-        ["Host type", "Hosts", "vCPUs", "RAM (GB)", "Drives (GB)", "Cost each"],
-        (
-            [
-                kind.name,
-                kind.count,
-                kind.hardware.vcpus,
-                kind.hardware.ram_mb // GB,
-                _sizes(kind.hardware.drives_gb),
-                kind.cost,
-            ]
-            for kind in scenario.host_types
-        ),
-    )
+    header = ["Host type", "Hosts", "vCPUs", "RAM (GB)", "Drives (GB)", "Cost each"]
+    rows = []
+    for kind in scenario.host_types:
+        each = kind.hardware
+        capacity = each.vcpus, each.ram_mb // GB, _sizes(each.drives_gb)
+        rows.append([kind.name, kind.count, *capacity, kind.cost])
+    return _table(header, rows)
 
 
 def burst(scenario: Scenario) -> str:
@@ -56,32 +52,23 @@ def _claims(server: Server) -> str:
 
 
 def placements(servers: Iterable[Server]) -> str:
-    return _table(
-        ["Server", "Host", "Drive: GB claimed"],
-        (
-            [server.name, server.host or "not built", _claims(server)]
-            for server in sorted(servers, key=_order)
-        ),
-    )
+    ordered = sorted(servers, key=_order)
+    rows = ([s.name, s.host or "not built", _claims(s)] for s in ordered)
+    return _table(["Server", "Host", "Drive: GB claimed"], rows)
 
 
-def comparison(scenario: Scenario, runs: Mapping[str, Sequence[Server]]) -> str:
+def comparison(scenario: Scenario, runs: Runs) -> str:
     """Tabulate each run's cost and servers built, as building fewer costs less."""
     return _costs(["Scheduler", "Servers built"], scenario, runs)
 
 
-def saving(
-    scenario: Scenario, before: Sequence[Server], after: Sequence[Server]
-) -> str:
-    layouts = {"before": before, "after": after}
-    return _costs(["Consolidation", "Servers running"], scenario, layouts)
+def saving(scenario: Scenario, runs: Runs) -> str:
+    return _costs(["Consolidation", "Servers running"], scenario, runs)
 
 
-def _costs(
-    titles: Sequence[str], scenario: Scenario, layouts: Mapping[str, Sequence[Server]]
-) -> str:
+def _costs(titles: Sequence[str], scenario: Scenario, runs: Runs) -> str:
     rows = []
-    for label, servers in layouts.items():
+    for label, servers in runs.items():
         hosts = [server.host for server in servers if server.host]
         cost = sum(scenario.costs[host] for host in set(hosts))
         rows.append([label, f"{len(hosts)} of {len(servers)}", len(set(hosts)), cost])
@@ -90,11 +77,6 @@ def _costs(
 
 def moves(before: Iterable[Server], after: Iterable[Server]) -> str:
     was = {server.name: server.host for server in before}
-    return _table(
-        ["Server", "From", "To", "Drive: GB claimed"],
-        (
-            [server.name, was[server.name], server.host, _claims(server)]
-            for server in sorted(after, key=_order)
-            if server.host != was[server.name]
-        ),
-    )
+    moved = [s for s in sorted(after, key=_order) if s.host != was[s.name]]
+    rows = ([s.name, was[s.name], s.host, _claims(s)] for s in moved)
+    return _table(["Server", "From", "To", "Drive: GB claimed"], rows)

@@ -6,7 +6,7 @@ import random
 from collections.abc import Iterator, Mapping
 
 from nova_diskanti.cloud import drives
-from nova_diskanti.demo import cloud as embedded
+from nova_diskanti.demo.cloud import DISKANTI, STOCK, Config, EmbeddedCloud, Json
 from nova_diskanti.demo.hypervisor import Hardware
 
 GB = 1024
@@ -68,7 +68,7 @@ class Scenario:
     def costs(self) -> dict[str, int]:
         return {host: kind.cost for kind in self.host_types for host in kind.hosts}
 
-    def arrivals(self) -> list[embedded.Json]:
+    def arrivals(self) -> list[Json]:
         """One request a server, shuffled the same way every time."""
         requests = [
             {"flavor": kind.name, "name": f"{kind.name}-{n}"}
@@ -85,7 +85,7 @@ class Contender:
 
     label: str
     manager: str
-    config: embedded.Config = dataclasses.field(default_factory=dict)
+    config: Config = dataclasses.field(default_factory=dict)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -113,10 +113,10 @@ MIXED = Scenario(
     departures=("hdfs-1", "hdfs-2", "db-1", "db-2", "cache-1", "web-1"),
 )
 
-STOCK_DEFAULT = Contender("stock Nova, default weighers", embedded.STOCK)
+STOCK_DEFAULT = Contender("stock Nova, default weighers", STOCK)
 STOCK_PACKING = Contender(
     "stock Nova, weighers set to pack",
-    embedded.STOCK,
+    STOCK,
     {
         "filter_scheduler": {
             "cpu_weight_multiplier": -1.0,
@@ -129,7 +129,7 @@ STOCK_PACKING = Contender(
 )
 
 #: What Placement needs to list candidates by drive in reasonable time.
-_WIDE_TREES: embedded.Config = {
+_WIDE_TREES: Config = {
     "placement": {
         "max_allocation_candidates": 100,
         "allocation_candidates_generation_strategy": "breadth-first",
@@ -146,16 +146,14 @@ def diskanti(scenario: Scenario) -> Contender:
     """
     size = len(scenario.arrivals())
     batching = {"batch_window": 30, "batch_quiet_time": 30, "max_batch_size": size}
-    return Contender("nova-diskanti", embedded.DISKANTI, {"diskanti": batching})
+    return Contender("nova-diskanti", DISKANTI, {"diskanti": batching})
 
 
 @contextlib.contextmanager
-def booted(
-    scenario: Scenario, contender: Contender
-) -> Iterator[embedded.EmbeddedCloud]:
+def booted(scenario: Scenario, contender: Contender) -> Iterator[EmbeddedCloud]:
     """Boot the burst on a new, empty cloud."""
-    stock = contender.manager == embedded.STOCK
-    with embedded.EmbeddedCloud(contender.manager, contender.config) as cloud:
+    stock = contender.manager == STOCK
+    with EmbeddedCloud(contender.manager, contender.config) as cloud:
         if stock:
             cloud.configure_placement(_WIDE_TREES)
         for hosts in scenario.host_types:
@@ -179,12 +177,12 @@ def booted(
         yield cloud
 
 
-def servers(cloud: embedded.EmbeddedCloud) -> list[Server]:
+def servers(cloud: EmbeddedCloud) -> list[Server]:
     """Read back where every server is."""
     return [_read_back(cloud, server) for server in cloud.settle()]
 
 
-def _read_back(cloud: embedded.EmbeddedCloud, server: embedded.Json) -> Server:
+def _read_back(cloud: EmbeddedCloud, server: Json) -> Server:
     held = cloud.drives(server["id"]) if server["status"] == "ACTIVE" else {}
     host = next((host for host, _ in held), None)
     return Server(server["name"], host, {n: gb for (_, n), gb in held.items()})
