@@ -27,12 +27,9 @@ class Background:
 
         If it raises or time runs out, log ``what`` failed, and the ``advice``.
         """
-        threading.Thread(
-            target=contextvars.copy_context().run,
-            args=(self._run, what, attempt, advice),
-            name=THREAD_NAME,
-            daemon=True,
-        ).start()
+        args = self._run, what, attempt, advice
+        run = contextvars.copy_context().run
+        threading.Thread(target=run, args=args, name=THREAD_NAME, daemon=True).start()
 
     def stop(self) -> None:
         self._stopping.set()

@@ -114,7 +114,7 @@ def receive(inst_dir: Folder, infos: Sequence[DiskInfo], sparse: bool) -> None:
 
     Nova would put a blank disk in the place of a missing one and report success.
     """
-    arrived = {}
+    on_drives = {}
     for info in filter(holds_data, infos):
         # Stock Nova adds no such key, and sends to the instance folder.
         sent = info.get("diskanti", {})
@@ -126,11 +126,9 @@ def receive(inst_dir: Folder, infos: Sequence[DiskInfo], sparse: bool) -> None:
         with writing(name(info), file.parent.name):
             folder.sync(file)
             folder.sync(file.parent)
-        arrived[name(info)] = file
-    _link(
-        inst_dir,
-        {d: file for d, file in arrived.items() if file.parent != inst_dir.path},
-    )
+        if file.parent != inst_dir.path:
+            on_drives[name(info)] = file
+    _link(inst_dir, on_drives)
 
 
 def recover(inst_dir: Folder) -> None:

@@ -22,6 +22,7 @@ from nova_diskanti.cloud.placement import Placement
 from nova_diskanti.compute import folder, layout
 from nova_diskanti.compute.errors import HostError, explain
 from nova_diskanti.compute.folder import Folder
+from nova_diskanti.compute.layout import Files
 from nova_diskanti.exception import DiskantiError
 
 CONF = nova.conf.CONF
@@ -30,10 +31,8 @@ LOG = logging.getLogger(__name__)
 _TIMEOUT = 30
 
 
-def disks_on(
-    context: Any, host: str, inst_dir: Folder, consumer: str
-) -> dict[str, dict[str, File]] | None:
-    """Return a host's disks of an instance, by folder suffix and then by name.
+def disks_on(context: Any, host: str, inst_dir: Folder, consumer: str) -> Files | None:
+    """Return a host's disks of an instance.
 
     Returns None for a host that cannot tell: its driver is too old, or ``consumer``
     has no drive allocation, so the driver may be Nova's own. Raises on no answer.
@@ -102,9 +101,7 @@ def remove_if_replaced(context: Any, kept: Folder, host: str | None) -> None:
         shutil.rmtree(kept.path)
 
 
-def _request_files(
-    context: Any, host: str, inst_dir: Folder
-) -> dict[str, dict[str, File]] | None:
+def _request_files(context: Any, host: str, inst_dir: Folder) -> Files | None:
     if host == CONF.host:
         return layout.files(inst_dir.instances, inst_dir.uuid)
     target = messaging.Target(topic=layouts.TOPIC, version=layouts.FILES_VERSION)
@@ -112,10 +109,8 @@ def _request_files(
     try:
         reply = client.call(context, "files", uuid=inst_dir.uuid)
     except messaging.MessagingException as error:
-        if "UnsupportedVersion" in (
-            type(error).__name__,
-            getattr(error, "exc_type", ""),
-        ):
+        kinds = type(error).__name__, getattr(error, "exc_type", "")
+        if "UnsupportedVersion" in kinds:
             return None
         raise HostError(
             f"Host {host} did not answer whether it has the server's disks. Check that "

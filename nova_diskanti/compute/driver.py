@@ -3,8 +3,7 @@
 import contextlib
 import json
 import shutil
-from collections.abc import Iterator, Mapping
-from pathlib import Path
+from collections.abc import Mapping
 from typing import Any
 
 from nova import exception, objects, utils
@@ -12,18 +11,10 @@ from nova.compute import task_states, vm_states
 
 from nova_diskanti.cloud import disks
 from nova_diskanti.cloud import drives as records
-from nova_diskanti.compute import (
-    capacity_check,
-    claims,
-    cold,
-    copies,
-    ephemeral,
-    folder,
-    images,
-)
+from nova_diskanti.compute import capacity_check, claims, cold, copies, ephemeral
 from nova_diskanti.compute.errors import DiskMissing, as_host_error, explain
-from nova_diskanti.compute.folder import Folder
-from nova_diskanti.compute.guests import is_deleted
+from nova_diskanti.compute.folder import NEW_EPHEMERAL, REPLACED_BY, belongs_on_drive
+from nova_diskanti.compute.guests import is_deleted, listed_in
 from nova_diskanti.compute.host import CONF
 from nova_diskanti.compute.live import LiveDriver
 from nova_diskanti.compute.sweep import reread
@@ -36,6 +27,7 @@ class Driver(LiveDriver):
 
     def __init__(self, virtapi: Any, read_only: bool = False) -> None:
         super().__init__(virtapi, read_only)
+        #: Nova must not see their disks, as it would copy them to the instance folder.
         self._migrating_out: set[str] = set()
 
     def migrate_disk_and_power_off(
@@ -57,13 +49,9 @@ class Driver(LiveDriver):
             self._require_disks(instance)
             self._sweeper.clean_up_before(instance)
             migration = _migration(context, instance)
+            host = None if local else dest
             transfer = self._plan_transfer(
-                context,
-                instance,
-                migration.dest_node,
-                None if local else dest,
-                flavor,
-                block_device_info,
+                context, instance, migration.dest_node, host, flavor, block_device_info
             )
             transfer.check()
         except (DiskantiError, exception.NovaException, OSError) as error:
@@ -71,7 +59,7 @@ class Driver(LiveDriver):
         with self._trash.deleting_unused(instance.uuid):
             for file in transfer.files.values() if local else ():
                 self._trash.mark(file)
-            with self._disks_hidden(instance):
+            with listed_in(self._migrating_out, instance):
                 others = super().migrate_disk_and_power_off(
                     context,
                     instance,
@@ -93,7 +81,7 @@ class Driver(LiveDriver):
                 else:
                     leave = True  # What was sent may be all that is left of a disk.
                     if local:
-                        self._keep_sent(instance.uuid, resize_dir)
+                        self._keep_sent(instance.uuid)
                 self._cleanup_remote_migration(
                     dest, str(inst_dir), str(resize_dir.path), leave
                 )
@@ -124,7 +112,7 @@ class Driver(LiveDriver):
             try:
                 claims.require_sent(context, instance, instance.old_flavor, present)
                 if adding:
-                    inst_dir.write_note(folder.NEW_EPHEMERAL)
+                    inst_dir.write_note(NEW_EPHEMERAL)
                 cold.receive(inst_dir, infos, sparse=CONF.preallocate_images != "space")
                 drives = self._claimed_drives(context, instance, allocations, present)
                 (inst_dir.path / disks.SWAP).unlink(missing_ok=True)
@@ -176,7 +164,7 @@ class Driver(LiveDriver):
                 "It keeps its new disks on this host; run nova-diskanti audit.",
             )
             raise _rollback(error) from error
-        with self._folder_preserved(instance, checked):
+        with listed_in(self._preserved, instance, when=checked):
             super().destroy(context, instance, *args, **kwargs)
         # The host that a revert returns to may be stock Nova.
         ephemeral.undo_resize(instance)
@@ -198,9 +186,7 @@ class Driver(LiveDriver):
     ) -> None:
         """Nova also calls this at startup, for a migration that a crash interrupted."""
         if instance.task_state == task_states.RESIZE_MIGRATING:
-            claims.fail_migration(
-                self.virtapi.reportclient, context, instance, migration
-            )
+            claims.fail_migration(self._report_client, context, instance, migration)
             if self._is_running(instance):
                 return  # The migration had not yet stopped the guest.
         # Nova reads the old flavor, which it has not yet set in such a migration.
@@ -211,8 +197,8 @@ class Driver(LiveDriver):
             self._trash.deleting_unused(instance.uuid),
             utils.temporary_mutation(instance, old_flavor=old_flavor),
         ):
-            resize_dir.drop_note(folder.REPLACED_BY)
-            if resize_dir.path.exists() and inst_dir.read_note(folder.REPLACED_BY):
+            resize_dir.drop_note(REPLACED_BY)
+            if resize_dir.path.exists() and inst_dir.read_note(REPLACED_BY):
                 copies.keep(inst_dir)
             super().finish_revert_migration(
                 context, instance, network_info, migration, *args, **kwargs
@@ -240,9 +226,10 @@ class Driver(LiveDriver):
         copies.record(inst_dir, source, {disk: old[disk].name for disk in names})
         return True
 
-    def _keep_sent(self, uuid: str, resize_dir: Folder) -> None:
+    def _keep_sent(self, uuid: str) -> None:
         """Keep the copies of a resize on this host, until the originals are back."""
-        inst_dir, links = self._folder(uuid), resize_dir.links()
+        inst_dir, resize_dir = self._folder(uuid), self._folder(uuid, "_resize")
+        links = resize_dir.links()
         originals = {d: links[d].name for d in resize_dir.data_disks() if d in links}
         copies.record(inst_dir, CONF.host, originals)
         copies.keep(inst_dir)
@@ -257,35 +244,18 @@ class Driver(LiveDriver):
         if same_host and resize_dir.path.exists() and not resize_dir.missing():
             shutil.rmtree(copies.keep(inst_dir).path)
             cold.recover(inst_dir)
-            claims.fail_migration(
-                self.virtapi.reportclient, context, instance, migration
-            )
+            claims.fail_migration(self._report_client, context, instance, migration)
         elif adding:
             for disk in set(inst_dir.data_disks()) - {disks.ROOT}:
                 (inst_dir.path / disk).unlink()
-
-    def _disk_raw_to_qcow2(self, path: str) -> None:
-        """Convert on the drive, and only for a back end that will read qcow2."""
-        if self.image_backend.backend() is images.Qcow2:
-            file = Path(path).resolve()
-            images.convert(file, file, "qcow2")
 
     def _get_instance_disk_info(
         self, instance: Any, block_device_info: Any
     ) -> list[cold.DiskInfo]:
         infos = super()._get_instance_disk_info(instance, block_device_info)
         if instance.uuid in self._migrating_out:
-            return [i for i in infos if not folder.belongs_on_drive(cold.name(i))]
+            return [i for i in infos if not belongs_on_drive(cold.name(i))]
         return infos
-
-    @contextlib.contextmanager
-    def _disks_hidden(self, instance: Any) -> Iterator[None]:
-        """Hide the disks from Nova, which would copy them to the instance folder."""
-        self._migrating_out.add(instance.uuid)
-        try:
-            yield
-        finally:
-            self._migrating_out.discard(instance.uuid)
 
     def _plan_transfer(
         self,
@@ -301,9 +271,7 @@ class Driver(LiveDriver):
         capacity_check.require_capacity(instance, allocations)
         ids = {}
         for provider in records.gb_by_drive(allocations):
-            name = self.virtapi.reportclient.get_resource_provider_name(
-                context, provider
-            )
+            name = self._report_client.get_resource_provider_name(context, provider)
             if drive_id := records.drive_id(node, name):
                 ids[provider] = drive_id
         infos = self._get_instance_disk_info(instance, block_device_info)

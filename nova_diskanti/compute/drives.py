@@ -123,15 +123,12 @@ class Drives:
                 if (names := devices.under(mount)) is None:
                     raise DriveError(f"nothing is mounted on {mount}")
                 if shared := sorted(names & owners.keys()):
-                    other = owners[shared[0]]
-                    raise DriveError(
-                        f"{other} and {mount} are both on device {shared[0]}"
-                    )
+                    pair = f"{owners[shared[0]]} and {mount}"
+                    raise DriveError(f"{pair} are both on device {shared[0]}")
                 folder = _folder(mount)
                 if (drive_id := folder.name.removeprefix(_PREFIX)) in ids:
-                    raise DriveError(
-                        f"{ids[drive_id]} and {mount} both hold {folder.name}"
-                    )
+                    pair = f"{ids[drive_id]} and {mount}"
+                    raise DriveError(f"{pair} both hold {folder.name}")
                 self._register(drive_id, folder)
             except DriveError as error:
                 errors[mount] = str(error)

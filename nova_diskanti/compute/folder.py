@@ -104,6 +104,15 @@ def copy_command(source: Path, target: Path) -> tuple[str, ...]:
     return ("cp", "--sparse=always", "--reflink=auto", "-T", str(source), str(target))
 
 
+def require_drive(link: Path) -> None:
+    """Raise DiskMissing if the drive that a disk's link leads to is missing."""
+    if not (drive := link.readlink().parent).is_dir():
+        raise DiskMissing(
+            f"{link.name} is on drive {drive.name}, which is missing. Mount the drive, "
+            "then try again."
+        )
+
+
 def folders(instances: Path) -> list["Folder"]:
     """Return the folders of all instances, those that Nova has renamed too."""
     return [
@@ -219,11 +228,8 @@ class Folder:
             path = self.path / disk
             now = path.readlink().parent if path.is_symlink() else None
             if now is None or now.name != drive_id:
-                if now and not now.is_dir():
-                    raise DiskMissing(
-                        f"{disk} is on drive {now.name}, which is missing. Mount the "
-                        "drive, then try again."
-                    )
+                if now:
+                    require_drive(path)
                 file = self.new_file(disk, drive_id)
                 mark(file)
                 with writing(disk, drive_id):
@@ -232,12 +238,9 @@ class Folder:
                         sync(file)
                         sync(file.parent)
                     self.link(disk, file)
+            target = os.path.realpath(path)
             LOG.info(
-                "Instance %s has %s on drive %s: %s",
-                self.uuid,
-                disk,
-                drive_id,
-                os.path.realpath(path),
+                "Instance %s has %s on drive %s: %s", self.uuid, disk, drive_id, target
             )
 
     def move_off_drives(self) -> None:

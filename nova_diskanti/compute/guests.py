@@ -10,17 +10,9 @@ from nova import objects
 from nova.compute import task_states, vm_states
 from oslo_log import log as logging
 
-from nova_diskanti.compute import (
-    capacity_check,
-    claims,
-    cold,
-    conversion,
-    copies,
-    ephemeral,
-    folder,
-    inventory,
-)
+from nova_diskanti.compute import capacity_check, claims, cold, copies, ephemeral
 from nova_diskanti.compute.errors import DriveError, as_host_error, explain
+from nova_diskanti.compute.folder import ARRIVING, BUILD, kept
 from nova_diskanti.compute.host import CONF, HostDriver
 from nova_diskanti.compute.rebuild import restore_image
 from nova_diskanti.conf.compute import OFF_DRIVES
@@ -32,6 +24,7 @@ LOG = logging.getLogger(__name__)
 class GuestDriver(HostDriver):
     def __init__(self, virtapi: Any, read_only: bool = False) -> None:
         super().__init__(virtapi, read_only)
+        #: Instances whose guest Nova may clean up, but whose folder must stay.
         self._preserved: set[str] = set()
 
     def default_device_names_for_instance(
@@ -60,7 +53,7 @@ class GuestDriver(HostDriver):
         accel_info: Any = None,
     ) -> None:
         """Make the disks on their drives, for a boot, rebuild, unshelve or evacuate."""
-        capacity_check.before_spawn(instance, allocations, self._host.get_node_uuid())
+        capacity_check.before_spawn(instance, allocations, self._node_uuid)
         inst_dir = self._folder(instance.uuid)
         with self._allocations_restored(instance):
             if instance.task_state != task_states.REBUILD_SPAWNING:
@@ -105,8 +98,7 @@ class GuestDriver(HostDriver):
         with self._allocations_restored(instance):
             try:
                 if instance.host == CONF.host:
-                    node = self._host.get_node_uuid()
-                    allocations |= self._saved_allocs.restore(instance, node) or {}
+                    allocations |= self._saved_allocs.restore(instance, self._node_uuid)
                     self._saved_allocs.save(instance.uuid, allocations)
                 allocations |= self._with_drives(context, instance, allocations)
                 self._claimed_drives(context, instance, allocations)
@@ -124,7 +116,7 @@ class GuestDriver(HostDriver):
         """Keep the disks of an unfinished evacuation, which Nova deletes at startup."""
         if evacuating := self._is_being_evacuated(context, instance):
             self._saved_allocs.save(instance.uuid, self._allocations(context, instance))
-        with self._folder_preserved(instance, evacuating):
+        with listed_in(self._preserved, instance, when=evacuating):
             super().destroy(context, instance, *args, **kwargs)
 
     def delete_instance_files(self, instance: Any) -> bool:
@@ -133,30 +125,16 @@ class GuestDriver(HostDriver):
             return False
         with self._trash.deleting_unused(uuid):
             # Nova removes one of an instance's folders, and fails if it has more.
-            stale, resize_dir = (
-                [self._folder(uuid, "_del")],
-                self._folder(uuid, "_resize"),
-            )
+            stale = [self._folder(uuid, "_del")]
+            resize_dir = self._folder(uuid, "_resize")
             if is_deleted(instance):
-                stale += [resize_dir, *folder.kept(self._instances, uuid)]
+                stale += [resize_dir, *kept(self._instances, uuid)]
                 self.job_tracker.terminate_jobs(instance)
             elif resize_dir.path.exists():
                 copies.keep(resize_dir)
             for each in stale:
                 shutil.rmtree(each.path, ignore_errors=True)
             return super().delete_instance_files(instance)
-
-    @contextlib.contextmanager
-    def _folder_preserved(self, instance: Any, wanted: bool = True) -> Iterator[None]:
-        """Within the block, let Nova clean up a guest but not delete its folder."""
-        if not wanted:
-            yield
-            return
-        self._preserved.add(instance.uuid)
-        try:
-            yield
-        finally:
-            self._preserved.discard(instance.uuid)
 
     def _is_being_evacuated(self, context: Any, instance: Any) -> bool:
         if self._has_started or instance.host != CONF.host or is_deleted(instance):
@@ -176,13 +154,13 @@ class GuestDriver(HostDriver):
         new = not inst_dir.path.exists()
         try:
             if new:
-                inst_dir.write_note(folder.ARRIVING, folder.BUILD)
+                inst_dir.write_note(ARRIVING, BUILD)
             yield
         except Exception:
             if new and not self.instance_exists(instance):
                 shutil.rmtree(inst_dir.path, ignore_errors=True)
             raise
-        inst_dir.drop_note(folder.ARRIVING)
+        inst_dir.drop_note(ARRIVING)
 
     @contextlib.contextmanager
     def _allocations_restored(self, instance: Any) -> Iterator[None]:
@@ -191,7 +169,7 @@ class GuestDriver(HostDriver):
             yield
         except Exception:
             if instance.task_state in task_states.rebuild_states:
-                node = self._host.get_node_uuid()
+                node = self._node_uuid
                 self._background.retry(
                     f"restore the allocations of server {instance.uuid}",
                     lambda: self._saved_allocs.restore_if_idle(instance.uuid, node),
@@ -217,9 +195,7 @@ class GuestDriver(HostDriver):
         if leaving_drives or not (layout.needs_drives or inst_dir.linked()):
             return allocations
         try:
-            return conversion.claim(
-                instance.uuid, self._host.get_node_uuid(), layout, ()
-            )
+            return claims.claim(instance.uuid, self._node_uuid, layout, ())
         except DiskantiError as error:
             # Disks that are in the instance folder already may be rebuilt there.
             if layout.needs_drives and not inst_dir.plain():
@@ -230,13 +206,6 @@ class GuestDriver(HostDriver):
                 instance=instance,
             )
             return allocations
-
-    def _drive_ids(self) -> dict[str, str]:
-        """Return the id of each drive, by provider."""
-        node = self._host.get_node_uuid()
-        return {
-            inventory.provider_uuid(node, d.id): d.id for d in self._drives.refresh()
-        }
 
     def _claimed_drives(
         self,
@@ -257,6 +226,19 @@ class GuestDriver(HostDriver):
                 instance=instance,
             )
         return drives
+
+
+@contextlib.contextmanager
+def listed_in(uuids: set[str], instance: Any, when: bool = True) -> Iterator[None]:
+    """Have an instance's UUID in a set within the block, if ``when`` is true."""
+    if not when:
+        yield
+        return
+    uuids.add(instance.uuid)
+    try:
+        yield
+    finally:
+        uuids.discard(instance.uuid)
 
 
 def is_deleted(instance: Any) -> bool:

@@ -69,7 +69,7 @@ class HostDriver(libvirt_driver.LibvirtDriver):
             raise exception.InvalidConfiguration(str(error)) from error
         super().init_host(host)
         context = nova_context.get_admin_context()
-        interrupted.end_all(context, self.virtapi.reportclient, self._instances)
+        interrupted.end_all(context, self._report_client, self._instances)
         server = layout.server(host, self._instances)
         try:
             server.start()
@@ -95,22 +95,21 @@ class HostDriver(libvirt_driver.LibvirtDriver):
         self, provider_tree: Any, nodename: str, allocations: Any = None
     ) -> None:
         super().update_provider_tree(provider_tree, nodename, allocations=allocations)
-        drives = self._reported_drives()
         inventory.report(
             provider_tree,
             nodename,
-            drives,
+            self._reported_drives(),
             CONF.diskanti.drive_reserved_gb,
             CONF.diskanti.drive_allocation_ratio,
+            self._images_type,
             self._has_allocations,
         )
-        inventory.report_images_type(provider_tree, nodename, drives, self._images_type)
 
     def get_available_resource(self, nodename: str) -> dict[str, Any]:
         """Also sweep: this is the periodic call that holds none of Nova's locks."""
         self._has_started = True
         self._sweeper.sweep()
-        self._saved_allocs.restore_all(self._host.get_node_uuid())
+        self._saved_allocs.restore_all(self._node_uuid)
         self._trash.empty()
         return super().get_available_resource(nodename)
 
@@ -143,6 +142,20 @@ class HostDriver(libvirt_driver.LibvirtDriver):
             )
             return 0
 
+    def _disk_raw_to_qcow2(self, path: str) -> None:
+        """Convert on the drive, and only for a back end that will read qcow2."""
+        if self._images_type == backends.QCOW2:
+            file = Path(path).resolve()
+            images.convert(file, file, "qcow2")
+
+    @property
+    def _node_uuid(self) -> str:
+        return self._host.get_node_uuid()
+
+    @property
+    def _report_client(self) -> Any:
+        return self.virtapi.reportclient
+
     @property
     def _images_type(self) -> str:
         is_qcow2 = self.image_backend.backend() is images.Qcow2
@@ -150,6 +163,11 @@ class HostDriver(libvirt_driver.LibvirtDriver):
 
     def _folder(self, uuid: str, suffix: str = "") -> Folder:
         return Folder(self._instances, uuid, suffix)
+
+    def _drive_ids(self) -> dict[str, str]:
+        """Return the id of each drive, by provider."""
+        drives = self._drives.refresh()
+        return {inventory.provider_uuid(self._node_uuid, d.id): d.id for d in drives}
 
     def _require_own_instances_path(self, host: str) -> None:
         """Refuse a shared instances_path, whose links are valid on one host only."""
@@ -188,15 +206,13 @@ class HostDriver(libvirt_driver.LibvirtDriver):
             return drive
         blocks = 0
         for name in glob.glob("*/*", root_dir=self._instances):
-            try:
+            with contextlib.suppress(FileNotFoundError):
                 blocks += (self._instances / name).lstat().st_blocks
-            except FileNotFoundError:
-                continue
         taken = math.ceil(blocks * 512 / units.Gi)
         return dataclasses.replace(drive, total_gb=max(1, drive.total_gb - taken))
 
     def _has_allocations(self, provider: str) -> bool:
-        found = self.virtapi.reportclient.get_allocations_for_resource_provider(
+        found = self._report_client.get_allocations_for_resource_provider(
             nova_context.get_admin_context(), provider
         )
         return bool(found.allocations)
@@ -209,5 +225,5 @@ class HostDriver(libvirt_driver.LibvirtDriver):
 
     def _allocations(self, context: Any, instance: Any) -> dict[str, Any]:
         # Unlike get_allocations_for_consumer(), this raises when Placement fails.
-        client = self.virtapi.reportclient
-        return client.get_allocs_for_consumer(context, instance.uuid)["allocations"]
+        consumer = self._report_client.get_allocs_for_consumer(context, instance.uuid)
+        return consumer["allocations"]

@@ -14,7 +14,7 @@ from oslo_concurrency import processutils
 
 from nova_diskanti.cloud import disks
 from nova_diskanti.compute import folder
-from nova_diskanti.compute.errors import DriveError, writing
+from nova_diskanti.compute.errors import writing
 
 _KEEP_TEMPLATES = contextvars.ContextVar("keep_templates", default=False)
 
@@ -59,11 +59,8 @@ class _Linked(imagebackend.Image):
     ) -> None:
         link = Path(self.path)
         # Nova would take the disk for one that it has to make, or remove its link.
-        if os.path.islink(link) and not link.readlink().parent.is_dir():
-            raise DriveError(
-                f"{link.name} is on drive {link.readlink().parent.name}, which is "
-                "missing. Mount the drive, then try again."
-            )
+        if os.path.islink(link):
+            folder.require_drive(link)
         if not self._needs_no_template():
             super().cache(fetch_func, filename, size, safe, *args, **kwargs)
             return
@@ -81,8 +78,11 @@ class _Linked(imagebackend.Image):
             if size and self.preallocate and self._can_fallocate():
                 processutils.execute("fallocate", "-n", "-l", str(size), self.path)
 
+    def _is_data_link(self) -> bool:
+        return os.path.islink(self.path) and Path(self.path).name != disks.ROOT
+
     def _needs_no_template(self) -> bool:
-        if not os.path.islink(self.path) or Path(self.path).name == disks.ROOT:
+        if not self._is_data_link():
             return False
         if self.driver_format == "raw":
             return True
@@ -113,10 +113,7 @@ class Flat(_Linked, imagebackend.Flat):
 
     def _get_driver_format(self) -> str:
         """Never probe a data disk's format: the guest could have forged a header."""
-        name = Path(self.path).name
-        if os.path.islink(self.path) and name != disks.ROOT:
-            return "raw"
-        return super()._get_driver_format()
+        return "raw" if self._is_data_link() else super()._get_driver_format()
 
 
 class Backend(imagebackend.Backend):

@@ -17,7 +17,7 @@ LOG = logging.getLogger(__name__)
 _UNFINISHED = ["post-migrating", "confirming", "reverting"]
 
 
-def end_all(context: Any, placement: Any, instances: Path) -> None:
+def end_all(context: Any, client: Any, instances: Path) -> None:
     """At startup, fail or resume each, so that a hard reboot can start its instance.
 
     Only in states which show that this host had taken the request off its queue.
@@ -26,7 +26,7 @@ def end_all(context: Any, placement: Any, instances: Path) -> None:
     for migration in objects.MigrationList.get_by_filters(context, filters):
         try:
             if not migration.cross_cell_move:
-                _end_migration(context, placement, instances, migration)
+                _end_migration(context, client, instances, migration)
         except Exception:
             # The host must start for its other guests.
             LOG.exception(
@@ -42,9 +42,7 @@ def end_all(context: Any, placement: Any, instances: Path) -> None:
         rpcapi.ComputeAPI().shelve_offload_instance(context, instance, False, [])
 
 
-def _end_migration(
-    context: Any, placement: Any, instances: Path, migration: Any
-) -> None:
+def _end_migration(context: Any, client: Any, instances: Path, migration: Any) -> None:
     instance = migration.instance
     is_source = migration.source_compute == CONF.host
     if migration.status == "confirming":
@@ -58,14 +56,14 @@ def _end_migration(
         if not _revert_has_begun(Folder(instances, instance.uuid), is_source):
             return
         if is_source and instance.flavor.id == migration.old_instance_type_id:
-            claims.fail_migration(placement, context, instance, migration)
+            claims.fail_migration(client, context, instance, migration)
     elif instance.task_state != task_states.RESIZE_FINISH:
         return
     migration.status = "error"
     migration.save()
     instance.vm_state, instance.task_state = vm_states.ERROR, None
     instance.save()
-    placement.delete_allocation_for_instance(context, migration.uuid, "migration")
+    client.delete_allocation_for_instance(context, migration.uuid, "migration")
     LOG.error(
         "nova-compute was stopped during migration %s. The server is on this host; "
         "hard reboot it.",

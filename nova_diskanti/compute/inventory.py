@@ -23,6 +23,7 @@ def report(
     drives: Sequence[Drive],
     reserved_gb: int,
     ratio: float,
+    images_type: str,
     in_use: Callable[[str], bool],
 ) -> None:
     """Bring a tree that has Nova's own inventory up to date with the drives.
@@ -31,7 +32,7 @@ def report(
     allocations, and gets the unavailable trait. The provider is removed only once
     the drive is retired, has that trait, and ``in_use`` is false for its UUID.
     """
-    node = provider_tree.data(nodename)
+    node, trait = provider_tree.data(nodename), backends.TRAITS[images_type]
     total_gb = 0
     for drive in drives:
         provider = provider_uuid(node.uuid, drive.id)
@@ -53,6 +54,9 @@ def report(
         elif drive.retired and not in_use(provider):
             provider_tree.remove(provider)
             continue
+        # The images_type trait is on the drives, so that it is removed with them.
+        provider_tree.remove_traits(provider, *{*backends.TRAITS.values()} - {trait})
+        provider_tree.add_traits(provider, trait)
         total_gb += inventory.get("total", 0)
 
     # DISK_GB counts the disks on a missing drive too, so it must count that drive.
@@ -63,19 +67,6 @@ def report(
         disk["max_unit"] = int(total_gb * max(1, ratio))
         disk["reserved"] = min(disk["reserved"], total_gb)
         provider_tree.update_inventory(nodename, node.inventory)
-
-
-def report_images_type(
-    provider_tree: Any, nodename: str, drives: Sequence[Drive], images_type: str
-) -> None:
-    """Put the images_type trait on the drives, so that it is removed with them."""
-    node, trait = provider_tree.data(nodename), backends.TRAITS[images_type]
-    for drive in drives:
-        if provider_tree.exists(provider := provider_uuid(node.uuid, drive.id)):
-            provider_tree.remove_traits(
-                provider, *{*backends.TRAITS.values()} - {trait}
-            )
-            provider_tree.add_traits(provider, trait)
 
 
 def local_gb_info(drives: Sequence[Drive]) -> dict[str, float]:

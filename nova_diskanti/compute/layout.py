@@ -17,6 +17,8 @@ from nova_diskanti.compute import folder
 from nova_diskanti.compute.folder import Folder
 
 _UUID = re.compile(r"[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}")
+#: An instance's disks by folder suffix, and then by name.
+Files = dict[str, dict[str, File]]
 
 
 class Endpoint:
@@ -41,11 +43,10 @@ def server(host: str, instances: Path) -> Any:
     return rpc.get_server(target, [Endpoint(instances)])
 
 
-def files(instances: Path, uuid: str) -> dict[str, dict[str, File]]:
-    """Return an instance's disks by folder suffix, and then by name."""
+def files(instances: Path, uuid: str) -> Files:
     if not uuidutils.is_uuid_like(uuid):
         raise ValueError(f"{uuid!r} is not an instance's UUID")
-    found: dict[str, dict[str, File]] = {}
+    found: Files = {}
     # In this order, so that a revert's rename cannot hide them from both reads.
     for suffix in ("_resize", ""):
         inst_dir, found[suffix] = Folder(instances, uuid, suffix), {}

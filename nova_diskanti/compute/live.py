@@ -35,10 +35,8 @@ class LiveDriver(PowerDriver):
         for migration in objects.MigrationList.get_by_filters(context, running):
             with contextlib.suppress(exception.InstanceNotFound):
                 instance = migration.instance
-                here = (instance.host, instance.task_state) == (
-                    host,
-                    task_states.MIGRATING,
-                )
+                migrating = instance.task_state == task_states.MIGRATING
+                here = migrating and instance.host == host
                 # Libvirt undefines the source's domain when a migration succeeds.
                 if here and not self.instance_exists(instance):
                     self._complete_live_migration(context, instance, migration)
@@ -52,10 +50,8 @@ class LiveDriver(PowerDriver):
     ) -> Any:
         try:
             self._require_disks(instance)
-            if (
-                self._folder(instance.uuid).has_disks()
-                and "image_type" in dest_check_data
-            ):
+            has_disks = self._folder(instance.uuid).has_disks()
+            if has_disks and "image_type" in dest_check_data:
                 self._require_back_end(dest_check_data.image_type)
         except HostError as error:
             raise exception.MigrationPreCheckError(reason=str(error)) from error
@@ -139,11 +135,9 @@ class LiveDriver(PowerDriver):
         # Only the source of a live migration that has ended is given migrate_data.
         data = kwargs.get("migrate_data")
         if data is not None and "migration" in data and kwargs.get("destroy_disks"):
-            inst_dir = self._folder(instance.uuid)
+            dest, inst_dir = data.migration.dest_compute, self._folder(instance.uuid)
             with self._trash.deleting_unused(instance.uuid):
-                copies.keep_unless_copied(
-                    context, inst_dir, data.migration.dest_compute
-                )
+                copies.keep_unless_copied(context, inst_dir, dest)
         super().cleanup(context, instance, *args, **kwargs)
 
     def _complete_live_migration(
@@ -167,7 +161,7 @@ class LiveDriver(PowerDriver):
             rpcapi.ComputeAPI().post_live_migration_at_destination(
                 context, instance, True, dest
             )
-            self.virtapi.reportclient.delete_allocation_for_instance(
+            self._report_client.delete_allocation_for_instance(
                 context, migration.uuid, "migration"
             )
             alive = power_state.RUNNING, power_state.PAUSED

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import shutil
 from collections.abc import Collection
 from typing import Any
 
@@ -12,7 +13,7 @@ from oslo_concurrency import lockutils, processutils
 from oslo_log import log as logging
 
 from nova_diskanti.cloud import disks
-from nova_diskanti.compute import claims, cold, conversion, drives, ephemeral, folder
+from nova_diskanti.compute import claims, cold, drives, ephemeral, folder
 from nova_diskanti.compute.errors import DiskMissing, HostError, as_host_error, explain
 from nova_diskanti.compute.folder import Folder
 from nova_diskanti.compute.guests import GuestDriver
@@ -100,14 +101,11 @@ class PowerDriver(GuestDriver):
         links = inst_dir.links()
         problems = []
         for disk in inst_dir.linked() if names is None else sorted(names):
-            where = (
-                f"drive {links[disk].parent.name}"
-                if disk in links
-                else "instances_path"
-            )
+            drive = links[disk].parent if disk in links else None
+            where = f"drive {drive.name}" if drive else "instances_path"
             if not os.path.exists(inst_dir.path / disk):
                 problems.append(f"{disk} is missing from {where}")
-            elif disk in links and drives.has_failed(links[disk].parent):
+            elif drive and drives.has_failed(drive):
                 problems.append(f"{disk} is on {where}, which is not writable")
         if problems and not inst_dir.data_disks():
             raise DiskMissing(
@@ -174,7 +172,11 @@ class PowerDriver(GuestDriver):
         return made
 
     def _move_disks(self, context: Any, instance: Any, inst_dir: Folder) -> None:
-        """Carry out move_disks_on_start. The guest starts whether that works or not."""
+        """Carry out move_disks_on_start. The guest starts whether that works or not.
+
+        This needs no second host and no spare vCPU or memory. Each disk is switched in
+        one step, so whenever this stops, the next start works and carries on.
+        """
         direction = CONF.diskanti.move_disks_on_start
         if direction == ONTO_DRIVES and inst_dir.plain():
             move = self._move_onto_drives
@@ -202,17 +204,22 @@ class PowerDriver(GuestDriver):
     def _move_onto_drives(self, context: Any, instance: Any, inst_dir: Folder) -> None:
         present = [*inst_dir.plain(), *inst_dir.linked()]
         layout = claims.layout(context, instance, instance.flavor)
-        node = self._host.get_node_uuid()
-        allocations = conversion.claim(instance.uuid, node, layout, present)
+        allocations = claims.claim(instance.uuid, self._node_uuid, layout, present)
         where = self._claimed_drives(context, instance, allocations, present)
         self.power_off(instance)
         inst_dir.place({d: where[d] for d in present if d in where}, self._trash.mark)
 
     def _move_off_drives(self, context: Any, instance: Any, inst_dir: Folder) -> None:
-        conversion.require_free_space(inst_dir)
+        # Other disks in instances_path may grow, so these must not fill it.
+        blocks = sum(os.stat(inst_dir.path / d).st_blocks for d in inst_dir.linked())
+        if (needed := blocks * 512) >= (free := shutil.disk_usage(inst_dir.path).free):
+            raise HostError(
+                f"The disks take {needed:,} bytes, and instances_path has {free:,} "
+                "free. Free up space there, or migrate the server."
+            )
         self.power_off(instance)
         inst_dir.move_off_drives()
-        conversion.release(instance.uuid, self._drive_ids())
+        claims.release(instance.uuid, self._drive_ids())
 
 
 def _back_in_rescue(uuid: str) -> bool:

@@ -33,16 +33,16 @@ class SavedAllocations:
         self._folder.mkdir(exist_ok=True)
         folder.write(self._folder / f"{uuid}.json", json.dumps(held))
 
-    def restore(self, instance: Any, node: str) -> dict[str, Any] | None:
+    def restore(self, instance: Any, node: str) -> dict[str, Any]:
         """Restore and return the saved allocations, if the instance has none here."""
         try:
             saved = json.loads((self._folder / f"{instance.uuid}.json").read_text())
         except FileNotFoundError:
-            return None
+            return {}
         placement = Placement()
         consumer = placement.consumer(instance.uuid)
         if node in consumer["allocations"] or node not in saved:
-            return None
+            return {}
         owner = {"project_id": instance.project_id, "user_id": instance.user_id}
         new = {"consumer_generation": None} | owner | consumer | {"allocations": saved}
         placement.rewrite({instance.uuid: new})

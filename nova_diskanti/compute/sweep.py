@@ -35,10 +35,8 @@ class Sweeper:
         self._driver = driver
 
     def sweep(self) -> None:
-        found = folder.folders(self._instances)
-        for uuid in sorted(
-            {inst_dir.uuid for inst_dir in found if _is_left_by_migration(inst_dir)}
-        ):
+        left = filter(_is_left_by_migration, folder.folders(self._instances))
+        for uuid in sorted({inst_dir.uuid for inst_dir in left}):
             try:
                 self._sweep(uuid)
             except exception.InstanceNotFound:

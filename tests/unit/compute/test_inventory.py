@@ -8,6 +8,7 @@ import pytest
 from nova.compute import provider_tree
 
 from nova_diskanti.cloud import drives as records
+from nova_diskanti.cloud.backends import TRAITS
 from nova_diskanti.compute import inventory
 from nova_diskanti.compute.drives import Drive
 
@@ -28,7 +29,7 @@ def tree():
 def report(tree, *drives, in_use=True):
     disk = {"total": 7, "max_unit": 7, "reserved": 0, "allocation_ratio": 1.0}
     tree.update_inventory("node", {"DISK_GB": disk})
-    inventory.report(tree, "node", drives, 2, 1.5, lambda provider: in_use)
+    inventory.report(tree, "node", drives, 2, 1.5, "qcow2", lambda provider: in_use)
 
 
 def stock(tree):
@@ -50,7 +51,7 @@ def test_what_an_operator_set_is_kept(tree):
     tree.add_traits(PROVIDER, records.DRAINING_TRAIT)
     report(tree, A, B)
     assert stock(tree)["reserved"] == 100
-    assert tree.data(PROVIDER).traits == {records.DRAINING_TRAIT}
+    assert tree.data(PROVIDER).traits == {records.DRAINING_TRAIT, TRAITS["qcow2"]}
 
 
 def test_a_missing_drive_is_closed_and_keeps_its_size(tree):
