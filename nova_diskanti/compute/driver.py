@@ -85,6 +85,7 @@ class Driver(LiveDriver):
                 self._cleanup_remote_migration(
                     dest, str(inst_dir), str(resize_dir.path), leave
                 )
+                self._folder(instance.uuid).drop_note(REPLACED_BY)
                 if instance.vm_state == vm_states.STOPPED:
                     raise _rollback(error) from error
                 raise
