@@ -46,9 +46,8 @@ def _idle(view: View, server: Server) -> Iterator[Finding]:
     uuid, held = server.uuid, view.allocations.get(server.uuid, {})
     if not server.host:
         if held:
-            yield _leak(
-                view, uuid, uuid, f"the server is {server.vm_state}, on no host"
-            )
+            why = f"the server is {server.vm_state}, on no host"
+            yield _leak(view, uuid, uuid, why)
     elif not server.node:
         yield Finding(
             Kind.NOT_CHECKED,
@@ -74,10 +73,8 @@ def _idle(view: View, server: Server) -> Iterator[Finding]:
         if view.nodes[node].host not in server.evacuated_from
     ):
         detail = f"has an allocation here, but is on {server.host}"
-        hosts = _hosts(view, extra)
-        yield Finding(
-            Kind.LEAKED_CLAIM, detail, HEAL, hosts, uuid, uuid, Release(extra)
-        )
+        hosts, remedy = _hosts(view, extra), Release(extra)
+        yield Finding(Kind.LEAKED_CLAIM, detail, HEAL, hosts, uuid, uuid, remedy)
 
 
 def _not_a_server(view: View, consumer: str) -> Iterator[Finding]:
@@ -98,9 +95,8 @@ def _not_a_server(view: View, consumer: str) -> Iterator[Finding]:
 
 def foreign(consumer: str, host: str | None) -> Finding:
     advice = "Nova does not know these consumers. They may be another service's."
-    return Finding(
-        Kind.FOREIGN_CLAIM, "has an allocation", advice, host, None, consumer
-    )
+    detail = "has an allocation"
+    return Finding(Kind.FOREIGN_CLAIM, detail, advice, host, consumer=consumer)
 
 
 def _ended(view: View, uuid: str, migration: Migration) -> Finding:
@@ -115,10 +111,8 @@ def _ended(view: View, uuid: str, migration: Migration) -> Finding:
 
 
 def _leak(view: View, consumer: str, server: str | None, why: str) -> Finding:
-    hosts, detail = (
-        _hosts(view, view.allocations[consumer]),
-        f"an allocation is left, but {why}",
-    )
+    hosts = _hosts(view, view.allocations[consumer])
+    detail = f"an allocation is left, but {why}"
     return Finding(Kind.LEAKED_CLAIM, detail, HEAL, hosts, server, consumer, Release())
 
 

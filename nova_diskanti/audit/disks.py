@@ -50,9 +50,8 @@ class _Check:
         layout = self._server.layout
         if layout and self._gb_by_drive:
             # A root that is sized by its image may have claimed more than min_disk.
-            layout = max(
-                layout, layout.as_claimed(self._gb_by_drive), key=lambda x: x.sizes
-            )
+            claimed = layout.as_claimed(self._gb_by_drive)
+            layout = max(layout, claimed, key=lambda one: one.sizes)
         if layout is None:
             detail = "its flavor's diskanti: extra specs are invalid"
             advice = "Resize the server to a flavor with valid extra specs."
@@ -87,11 +86,8 @@ class _Check:
     ) -> Iterator[Finding]:
         absent = self._server.required_disks - disks.keys()
         if lost := absent | {name for name, d in disks.items() if not d.present}:
-            yield self._found(
-                Kind.MISSING_DISK,
-                f"no file for {_whereabouts({n: disks.get(n) for n in lost})}",
-                _LOST,
-            )
+            detail = f"no file for {_locations({n: disks.get(n) for n in lost})}"
+            yield self._found(Kind.MISSING_DISK, detail, _LOST)
             return
         places = [
             {disks[name].drive for name in bundle.disks if name in disks}
@@ -100,9 +96,7 @@ class _Check:
         used = {disk.drive for disk in disks.values()}
         if used <= {None}:
             if disks and len(places) > 1:
-                detail = (
-                    "its flavor spreads its disks, and all are in the instance folder"
-                )
+                detail = "its flavor spreads disks, but all are in the instance folder"
                 yield self._found(Kind.SHARED_DRIVE, detail, _ONTO_DRIVES)
             elif disks:
                 advice = (
@@ -114,34 +108,29 @@ class _Check:
             yield from self._compare({})
         elif None in used or any(len(place) != 1 for place in places):
             advice = "Migrate the server, which puts its disks on drives as allocated."
-            yield self._found(Kind.SCATTERED_DISKS, _whereabouts(disks), advice)
+            yield self._found(Kind.SCATTERED_DISKS, _locations(disks), advice)
         else:
             taken: Counter[str] = Counter()
             for bundle, (drive,) in zip(layout.bundles, places, strict=True):
                 taken[str(drive)] += bundle.gb
             if len(taken) < len(places):
-                yield self._found(Kind.SHARED_DRIVE, _whereabouts(disks), _SPREAD)
+                yield self._found(Kind.SHARED_DRIVE, _locations(disks), _SPREAD)
             yield from self._compare(taken)
 
     def _compare(self, taken: Mapping[str, int]) -> Iterator[Finding]:
         """Compare the drive allocations with the GB that the disks take, by drive."""
         if self._gb_by_drive is None:
             return
-        claimed = {
-            self._ids.get(drive, drive): gb for drive, gb in self._gb_by_drive.items()
-        }
+        claimed = {self._ids.get(p, p): gb for p, gb in self._gb_by_drive.items()}
         if claimed == taken:
             return
         kind = Kind.WRONG_CLAIM if claimed else Kind.MISSING_CLAIM
         detail = f"its disks take {_sizes(taken)}; it is allocated {_sizes(claimed)}"
         providers = {drive: provider for provider, drive in self._ids.items()}
         if taken.keys() <= providers.keys():
-            gb_by_drive = tuple(
-                sorted((providers[drive], gb) for drive, gb in taken.items())
-            )
-            yield self._found(
-                kind, detail, HEAL, remedy=SetDriveAllocations(self._node, gb_by_drive)
-            )
+            right = sorted((providers[drive], gb) for drive, gb in taken.items())
+            remedy = SetDriveAllocations(self._node, tuple(right))
+            yield self._found(kind, detail, HEAL, remedy=remedy)
         else:
             advice = "A drive has no resource provider. List it in [diskanti] drives."
             yield self._found(kind, detail, advice)
@@ -150,12 +139,12 @@ class _Check:
 def _orphans(view: View) -> Iterator[Finding]:
     servers = view.consumers.servers
     for host, layout in view.layouts.items():
-        strangers = [
+        unowned = [
             Leftover(path, uuid)
             for uuid, path in layout.folders.items()
             if uuid not in servers or servers[uuid].host != host
         ]
-        for one in (*layout.leftovers, *strangers):
+        for one in (*layout.leftovers, *unowned):
             if not view.is_idle(one.server):
                 continue
             advice = "No server uses this. Remove it, unless someone wants the data."
@@ -167,7 +156,7 @@ def _orphans(view: View) -> Iterator[Finding]:
             yield Finding(Kind.ORPHANED_FILE, one.path, advice, host, one.server)
 
 
-def _whereabouts(disks: Mapping[str, Disk | None]) -> str:
+def _locations(disks: Mapping[str, Disk | None]) -> str:
     return ", ".join(
         f"{name} on drive {disk.drive}"
         if disk and disk.drive

@@ -5,19 +5,13 @@ import time
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
-from nova_diskanti.audit import claims, disks
-from nova_diskanti.audit.findings import (
-    Finding,
-    Kind,
-    Release,
-    Report,
-    SetDriveAllocations,
-)
+from nova_diskanti.audit import claims, disks, findings
+from nova_diskanti.audit.findings import Finding, Kind, Release, Report
 from nova_diskanti.audit.reader import Reader
 from nova_diskanti.audit.view import View
 from nova_diskanti.cloud import drives
 from nova_diskanti.cloud.api import ApiError, Json
-from nova_diskanti.cloud.placement import Full, Placement, Stale
+from nova_diskanti.cloud.placement import Full, Placement
 
 #: Nova gives its consumers no type, but may come to give them these.
 _NOVAS_TYPES = ("unknown", "INSTANCE", "MIGRATION")
@@ -112,13 +106,11 @@ class Audit:
             return False
         try:
             self._placement.rewrite(_healed(finding, read, self._reader.roots))
-        except Stale:
-            return False
         except Full as error:
             self._refused[finding] = str(error)
             return False
         except ApiError:
-            # Placement has answered a read since, so the next round tries again.
+            # It has changed, or Placement failed just after a read. So try again later.
             return False
         return True
 
@@ -145,7 +137,7 @@ def _healed(
         nodes = remedy.nodes
         kept = {p: held[p] for p in held if nodes and roots.get(p) not in nodes}
         return {uuid: consumer | {"allocations": kept}}
-    if isinstance(remedy, SetDriveAllocations):
+    if isinstance(remedy, findings.SetDriveAllocations):
         old = {p for p in drives.gb_by_drive(held) if roots.get(p) == remedy.node}
         healed = drives.with_gb_by_drive(held, old, dict(remedy.gb_by_drive))
         return {uuid: consumer | {"allocations": healed}}
@@ -157,13 +149,13 @@ def _healed(
     }
 
 
-def _subjects(findings: Collection[Finding]) -> set[str]:
-    return {uuid for one in findings for uuid in one.subjects}
+def _subjects(found: Collection[Finding]) -> set[str]:
+    return {uuid for one in found for uuid in one.subjects}
 
 
-def _ordered(findings: Collection[Finding]) -> list[Finding]:
+def _ordered(found: Collection[Finding]) -> list[Finding]:
     kinds = list(Kind)
     return sorted(
-        findings,
+        found,
         key=lambda f: (kinds.index(f.kind), f.host or "", sorted(f.subjects), f.detail),
     )

@@ -54,12 +54,11 @@ def with_drives(
 ) -> Allocation:
     """Return the candidate with bundle ``k`` on the drive ``providers[k]``."""
     gb = dict(zip(providers, layout.sizes, strict=True))
-    held = {uuid: {"resources": {drives.RESOURCE_CLASS: gb[uuid]}} for uuid in gb}
     mappings = {
         drives.mapping_key(disk): [uuid] for disk, uuid in layout.assign(gb).items()
     }
     return {
-        "allocations": candidate["allocations"] | held,
+        "allocations": drives.with_gb_by_drive(candidate["allocations"], (), gb),
         "mappings": candidate["mappings"] | mappings,
     }
 

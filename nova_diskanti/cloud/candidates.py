@@ -25,9 +25,8 @@ class Answer(NamedTuple):
 
 def ask(get: Get, query: str) -> Answer:
     body = get(f"/allocation_candidates?{query}")
-    return Answer(
-        body.get("allocation_requests", []), body.get("provider_summaries", {})
-    )
+    summaries = body.get("provider_summaries", {})
+    return Answer(body.get("allocation_requests", []), summaries)
 
 
 def by_node(answers: Iterable[tuple[int, Answer]]) -> dict[str, list[Allocation]]:

@@ -20,12 +20,11 @@ def usages(get: Get, provider: str) -> dict[str, Usage]:
     path = f"/resource_providers/{provider}"
     inventories = get(f"{path}/inventories")["inventories"]
     used = get(f"{path}/usages")["usages"]
-    return {
-        name: Usage(
-            used.get(name, 0), int((i["total"] - i["reserved"]) * i["allocation_ratio"])
-        )
-        for name, i in inventories.items()
-    }
+    found = {}
+    for name, one in inventories.items():
+        capacity = int((one["total"] - one["reserved"]) * one["allocation_ratio"])
+        found[name] = Usage(used.get(name, 0), capacity)
+    return found
 
 
 def exceeded(get: Get, provider: str) -> dict[str, Usage]:

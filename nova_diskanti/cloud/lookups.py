@@ -1,4 +1,4 @@
-"""Running lookups in threads, so that a slow one delays no other."""
+"""Running calls in threads, each with a time limit, so that none holds up another."""
 
 import math
 import threading
@@ -14,6 +14,10 @@ from nova_diskanti.cloud.api import CALLS_AT_ONCE
 
 Key = TypeVar("Key")
 Result = TypeVar("Result")
+
+
+class NoAnswer(TimeoutError):
+    """A call was still running at its time limit."""
 
 
 def run(
@@ -42,6 +46,17 @@ def run(
 
 def one(call: Callable[[], Result], wait: float | None) -> futures.Future[Result]:
     return run({None: call}, wait)[None]
+
+
+def call(read: Callable[[], Result], seconds: float) -> Result:
+    """Return or raise what ``read`` does, or raise NoAnswer after ``seconds``.
+
+    Nova's clients retry for minutes or for ever, and cannot be interrupted. One that
+    overruns is left behind in a thread that does not delay the process's exit.
+    """
+    if not (answer := one(read, seconds)).done():
+        raise NoAnswer(f"no answer in {seconds:g} s")
+    return answer.result()
 
 
 def _start(call: Callable[[], Result]) -> futures.Future[Result]:

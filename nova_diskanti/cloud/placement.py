@@ -40,12 +40,6 @@ class Placement:
         except ValueError:
             raise ApiError(f"delete the stray trait {PREFIX}* among {found}") from None
 
-    def note(self, entry: JournalEntry) -> None:
-        self.create_trait(entry.trait)
-
-    def forget(self, entry: JournalEntry) -> None:
-        self.delete_trait(entry.trait)
-
     def traits(self, prefix: str) -> list[str]:
         return self.get(f"/traits?name=startswith:{prefix}")["traits"]
 

@@ -1,6 +1,5 @@
 """What a request asks of Placement, as Nova's own functions work it out."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -14,17 +13,13 @@ CONF = nova.conf.CONF
 def queries(context: Any, spec: Any, host_manager: Any) -> tuple[Any, ...]:
     """Return Nova's ResourceRequest and, for dedicated CPUs, its fallback to VCPU."""
     return _with_fallback(
-        functools.partial(
-            utils.resources_from_request_spec, context, spec, host_manager
-        )
+        utils.resources_from_request_spec, context, spec, host_manager
     )
 
 
 def anywhere(spec: Any) -> tuple[Any, ...]:
     """Do as queries(), without the request's destination."""
-    found = _with_fallback(
-        functools.partial(utils.ResourceRequest.from_request_spec, spec)
-    )
+    found = _with_fallback(utils.ResourceRequest.from_request_spec, spec)
     for query in found:
         if query.get_num_of_suffixed_groups() > 1 and not query.group_policy:
             query.group_policy = "none"
@@ -48,11 +43,11 @@ def of_flavor(flavor: Any, is_bfv: bool = False) -> list[dict[str, int]]:
     return [query.merged_resources() for query in queries(None, spec, None)]
 
 
-def _with_fallback(build: Callable[..., Any]) -> tuple[Any, ...]:
-    found = [build(enable_pinning_translate=True)]
+def _with_fallback(build: Callable[..., Any], *args: Any) -> tuple[Any, ...]:
+    found = [build(*args, enable_pinning_translate=True)]
     fallback = not CONF.workarounds.disable_fallback_pcpu_query
     if found[0].cpu_pinning_requested and fallback:
-        found.append(build(enable_pinning_translate=False))
+        found.append(build(*args, enable_pinning_translate=False))
     for query in found:
         # max_placement_results would hide hosts, perhaps the only ones with the
         # drives. Nova lifts it in the same way for server groups.

@@ -3,21 +3,21 @@
 import argparse
 
 from nova_diskanti import files
-from nova_diskanti.cmd import options, snapshot_options
+from nova_diskanti.cmd import options, snapshot
 from nova_diskanti.exception import InvalidProblem
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_problem(parser, "the running cloud")
-    snapshot_options.add_arguments(parser)
+    snapshot.add_cloud_arguments(parser)
     options.add_format(parser)
 
 
 def run(args: argparse.Namespace) -> int:
     notes: tuple[str, ...] = ()
     if args.problem is None:
-        snapshot = snapshot_options.read(args)
-        problem, notes = snapshot.problem, snapshot.notes
+        taken = snapshot.read(args)
+        problem, notes = taken.problem, taken.notes
     elif args.os_cloud or args.config_file or args.drives or args.spread:
         raise InvalidProblem(
             "--os-cloud, --config-file, --drives and --spread are for a running "

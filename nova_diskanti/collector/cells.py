@@ -4,12 +4,12 @@ import threading
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from typing import Any, Generic, TypeVar
+from typing import Any, TypeVar
 
 from nova import context as nova_context
 from nova import objects
 
-from nova_diskanti.cloud import timeouts
+from nova_diskanti.cloud import lookups
 
 T = TypeVar("T")
 
@@ -19,24 +19,20 @@ class Cells:
 
     def __init__(self, *, cell0: bool = False) -> None:
         found = objects.CellMappingList.get_all(nova_context.get_admin_context())
-        self.mappings = {c.uuid: c for c in found if cell0 or not c.is_cell0()}
+        self._all = {c.uuid: c for c in found if cell0 or not c.is_cell0()}
         self._failed: dict[str, Exception] = {}
 
     @property
     def errors(self) -> dict[str, Exception]:
         """Why each cell could not be read, by name."""
-        return {name(self.mappings[uuid]): e for uuid, e in self._failed.items()}
+        return {self._all[uuid].name or uuid: e for uuid, e in self._failed.items()}
 
     def gather(self, read: Callable[[Any], T], seconds: float) -> dict[str, T]:
         """Return the answer of each cell that gives one, by the cell's UUID."""
-        asked = [c for uuid, c in self.mappings.items() if uuid not in self._failed]
+        asked = [c for uuid, c in self._all.items() if uuid not in self._failed]
         answers, errors = gather(asked, read, seconds)
         self._failed |= errors
         return answers
-
-
-def name(cell: Any) -> str:
-    return str(cell.name or cell.uuid)
 
 
 def gather(
@@ -46,38 +42,26 @@ def gather(
 
     Returns the answers, and the errors of the other cells, both by cell UUID.
     """
-    cells = list(cells)
+
+    def limited(there: Any) -> T:
+        # Nova has five workers for all cells, and does not free one at its time limit.
+        return lookups.call(lambda: read(there), seconds)
+
+    cells, context = list(cells), nova_context.get_admin_context()
     # Each call ends by itself. This allows for those that wait for a worker.
     in_all = seconds * (len(cells) + 1)
-    results = nova_context.scatter_gather_cells(
-        nova_context.get_admin_context(), cells, in_all, _Call(read, seconds).run
-    )
+    results = nova_context.scatter_gather_cells(context, cells, in_all, limited)
     answers: dict[str, T] = {}
     errors: dict[str, Exception] = {}
     for cell in cells:
         result = results[cell.uuid]
         if result is nova_context.did_not_respond_sentinel:
-            errors[cell.uuid] = timeouts.NoAnswer(f"no answer in {in_all:g} s")
+            errors[cell.uuid] = lookups.NoAnswer(f"no answer in {in_all:g} s")
         elif isinstance(result, Exception):
             errors[cell.uuid] = result
         else:
             answers[cell.uuid] = result
     return answers, errors
-
-
-@dataclass(frozen=True)
-class _Call(Generic[T]):
-    """Frees Nova's worker at the time limit, which Nova does not.
-
-    It has five for all cells. A cell that hangs would take one more at each reading,
-    until no cell could be read.
-    """
-
-    read: Callable[[Any], T]
-    seconds: float
-
-    def run(self, context: Any) -> T:
-        return timeouts.call(lambda: self.read(context), self.seconds)
 
 
 @dataclass
@@ -111,14 +95,14 @@ def gather_responsive(
     asked = [cell for uuid, cell in by_uuid.items() if not _hangs(uuid, limit)]
     answers, errors = gather(asked, tracked, limit)
     _OVERDUE.update({uuid: reads[uuid] for uuid in errors if uuid in reads})
-    silence = timeouts.NoAnswer("an earlier read is still running")
+    silence = lookups.NoAnswer("an earlier read is still running")
     return answers, dict.fromkeys(by_uuid.keys() - answers.keys(), silence) | errors
 
 
 def read(context: Any, cell: Any, call: Callable[[Any], T]) -> T:
     """Read one cell for one request, with none of the few workers that cells share."""
     with nova_context.target_cell(context, cell) as there:
-        return timeouts.call(lambda: call(there), nova_context.CELL_TIMEOUT)
+        return lookups.call(lambda: call(there), nova_context.CELL_TIMEOUT)
 
 
 def _hangs(cell: str, limit: float) -> bool:

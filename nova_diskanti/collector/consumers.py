@@ -40,9 +40,7 @@ def read(
                 uuid, vm_states.BUILDING, busy="scheduling", waited=waited
             )
     places = {(node.host, node.nodename): node.uuid for node in nodes}
-    parts = cells.gather(
-        lambda there: _read(there, uuids, places, everyone), _READ_SECONDS
-    )
+    parts = cells.gather(lambda c: _read(c, uuids, places, everyone), _READ_SECONDS)
     mapped = cells_of({uuid for part in parts.values() for uuid in part.servers})
     for cell, part in parts.items():
         # A move between cells has its server in both, and a build that reached the

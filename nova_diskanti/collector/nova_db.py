@@ -23,7 +23,7 @@ from nova_diskanti.cloud.capacity import Usage
 from nova_diskanti.cloud.placement import Placement
 from nova_diskanti.collector import records, trees
 from nova_diskanti.collector.cells import Cells
-from nova_diskanti.collector.records import Aggregate, Cloud, Node, Server
+from nova_diskanti.collector.records import Aggregate, Cloud, Node, Server, ServerGroup
 
 CONF = nova.conf.CONF
 LOG = logging.getLogger(__name__)
@@ -67,41 +67,31 @@ def read(manager: HostManager, cooldown: float = 0) -> Cloud:
     manager.refresh()
     cells, every_aggregate = Cells(), aggregates()
     found = nodes(cells, every_aggregate, nova_context.CELL_TIMEOUT)
-    most = max(
-        collections.Counter(n.context.cell_uuid for n in found).values(), default=1
-    )
-    by_cell = cells.gather(
-        functools.partial(_read_cell, manager, found, cooldown),
-        nova_context.CELL_TIMEOUT * math.ceil(most / _NODES_PER_TIMEOUT),
-    )
+    per_cell = collections.Counter(node.context.cell_uuid for node in found)
+    turns = math.ceil(max(per_cell.values(), default=1) / _NODES_PER_TIMEOUT)
+    read_cell = functools.partial(_read_cell, manager, found, cooldown)
+    by_cell = cells.gather(read_cell, nova_context.CELL_TIMEOUT * turns)
     for name, error in cells.errors.items():
         LOG.error("Leaving out cell %s until its database answers: %r", name, error)
     found = [n for n in found if n.state and n.context.cell_uuid in by_cell]
 
     servers: dict[str, Server] = {}
-    listed = collections.defaultdict(set)
+    listed, skipped = collections.defaultdict(set), set()
     for one in (one for own, _ in by_cell.values() for one in own):
         # One that moves meanwhile, or is resized across cells, is on two nodes.
         if servers.setdefault(one.uuid, one) is one and one.layout:
             listed[one.node].add(one.uuid)
+        else:
+            skipped.add(one.node)
     groups = objects.InstanceGroupList.get_all(nova_context.get_admin_context())
     add_trees(found)
-    skipped = {
-        one.node
-        for own, _ in by_cell.values()
-        for one in own
-        if one.uuid not in listed[one.node]
-    }
     for node in found:
         if node.unread is not None or node.uuid in skipped or not node.tree.names:
             node.unread = tuple(sorted(node.state.instances.keys() - listed[node.uuid]))
     return Cloud(
         records.by_name(found),
         list(servers.values()),
-        [
-            records.ServerGroup(g.uuid, g.name, g.policy, g.rules, g.members)
-            for g in groups
-        ],
+        [ServerGroup(g.uuid, g.name, g.policy, g.rules, g.members) for g in groups],
         every_aggregate,
         trees.add_shared(Placement().get, found),
         tuple(sorted(cells.errors)),
@@ -193,7 +183,7 @@ def with_mappings(context: Any, instances: Sequence[Any]) -> Iterator[tuple[Any,
 
 
 def server(instance: Any, mappings: Any, node: str | None = None) -> Server:
-    flavor = instance.flavor
+    flavor, offloaded = instance.flavor, instance.vm_state == "shelved_offloaded"
     on_volume = compute_utils.is_volume_backed_instance(None, instance, mappings)
     try:
         image = None if flavor.root_gb or on_volume else instance.image_meta
@@ -210,9 +200,7 @@ def server(instance: Any, mappings: Any, node: str | None = None) -> Server:
         instance.uuid,
         instance.vm_state,
         name=instance.display_name or "",
-        host=None
-        if instance.vm_state == vm_states.SHELVED_OFFLOADED
-        else instance.host,
+        host=None if offloaded else instance.host,
         node=node,
         task_state=instance.task_state,
         locked=instance.locked,
@@ -231,10 +219,8 @@ def movable_server(instance: Any, mappings: Any, node: str | None = None) -> Ser
         blocker = _hardware_blocker(instance)
     except exception.NovaException as error:
         blocker = f"Nova cannot say where it may go: {error}"
-    found = server(instance, mappings, node)
-    return dataclasses.replace(
-        found, metadata=instance.metadata, hardware_blocker=blocker
-    )
+    found, metadata = server(instance, mappings, node), instance.metadata
+    return dataclasses.replace(found, metadata=metadata, hardware_blocker=blocker)
 
 
 def _services(context: Any, binary: str = "nova-compute") -> dict[str, Any]:

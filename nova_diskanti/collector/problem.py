@@ -26,7 +26,7 @@ def of_cloud(cloud: Cloud, *, cold: bool, drain: bool = False) -> Problem:
     on_node = defaultdict(list)
     for server in cloud.servers:
         if server.layout:
-            on_node[server.node].append((server, server.layout))
+            on_node[server.node].append(server)
     host_of = {server.uuid: server.host for server in cloud.servers if server.host}
     allocated_on = defaultdict(list)
     for name, node in cloud.nodes.items():
@@ -37,19 +37,18 @@ def of_cloud(cloud: Cloud, *, cold: bool, drain: bool = False) -> Problem:
     instances: dict[str, Instance] = {}
     for name, node in cloud.nodes.items():
         listed = []
-        for server, layout in on_node[node.uuid]:
-            size, drives, fault = _usage(
-                server, layout, node, server.uuid in allocated_on
-            )
+        for server in on_node[node.uuid]:
+            uuid = server.uuid
+            size, drives, fault = _usage(server, node, uuid in allocated_on)
             flavors[size.name] = size
-            group = cloud.group_of.get(server.uuid)
+            group = cloud.group_of.get(uuid)
             why = migration_blockers.by_state(server, node, cold=cold)
             if group and not why and not migration_blockers.spreads(group, drain=drain):
-                why = migration_blockers.by_group(group, server.uuid, host_of)
+                why = migration_blockers.by_group(group, uuid, host_of)
             why = why or fault or ""
             hard = group.uuid if group and group.policy in tuple(Policy) else None
             listed.append(
-                Instance(server.uuid, size.name, name, drives, hard, not why, why=why)
+                Instance(uuid, size.name, name, drives, hard, not why, why=why)
             )
         hosts[name] = _running_host(name, node, listed)
         instances |= {one.name: one for one in listed}
@@ -111,7 +110,7 @@ def amounts(size: Flavor) -> dict[str, int]:
 
 
 def _usage(
-    server: Server, layout: disks.Layout, node: Node, has_allocation: bool
+    server: Server, node: Node, has_allocation: bool
 ) -> tuple[Flavor, tuple[int, ...], str | None]:
     """Return a server's size, its drives, and what is wrong with its allocation."""
     allocation = node.tree.allocations.get(server.uuid)
@@ -122,7 +121,7 @@ def _usage(
 
     index = {drive.uuid: k for k, drive in enumerate(node.tree.drives)}
     gb_by_drive = allocation.gb_by_drive
-    layout = layout.as_claimed(gb_by_drive)
+    layout = server.disks.as_claimed(gb_by_drive)
     size = flavor(allocation.amounts, layout.sizes)
     if not gb_by_drive:
         return size, tuple(range(len(index), len(index) + len(layout.sizes))), None

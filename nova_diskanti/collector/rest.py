@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import operator
 from collections.abc import Callable
 
 from nova_diskanti.cloud import disks, down_cells
@@ -38,23 +39,18 @@ class Rest:
         records.add_aggregates(nodes, aggregates)
         listed = self._servers()
         found = self.api.listing("/os-server-groups", "server_groups", all_projects="1")
-        groups = [
-            records.ServerGroup(
-                g["id"], g["name"], g["policy"], g["rules"], g["members"]
-            )
-            for g in found
-        ]
+        fields = operator.itemgetter("id", "name", "policy", "rules", "members")
+        groups = [records.ServerGroup(*fields(one)) for one in found]
         self.zones()  # A cell that has gone down since is missing from those lists.
-        cloud = Cloud(
-            records.by_name(nodes), list(map(server, listed)), groups, aggregates
-        )
+        servers = list(map(server, listed))
+        cloud = Cloud(records.by_name(nodes), servers, groups, aggregates)
         check(cloud)
         self.add_trees(nodes)
         shared = trees.add_shared(self._placement, nodes)
         places = {(node.host, node.nodename): node for node in nodes}
         servers = [
             _on_node(one, places.get((one.host or "", shown.get(_NODENAME, ""))))
-            for one, shown in zip(cloud.servers, listed, strict=True)
+            for one, shown in zip(servers, listed, strict=True)
         ]
         return dataclasses.replace(cloud, servers=servers, shared=shared)
 
@@ -110,9 +106,8 @@ class Rest:
         }
 
     def _servers(self, **filters: str) -> list[Json]:
-        found = self.api.listing(
-            "/servers/detail", "servers", all_tenants="1", **filters
-        )
+        filters["all_tenants"] = "1"
+        found = self.api.listing("/servers/detail", "servers", **filters)
         once = {one["id"]: one for one in found if "flavor" in one}
         return sorted(once.values(), key=lambda one: (one.get("name") or "", one["id"]))
 

@@ -1,5 +1,6 @@
 """Reading each compute node's provider tree from Placement."""
 
+import contextlib
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator
 from concurrent import futures
@@ -19,12 +20,9 @@ def add_trees(get: Get, nodes: Iterable[Node], *, allocations: bool = True) -> N
     summaries = candidates.ask(get, candidates.BROADEST).summaries
 
     def read(node: Node) -> None:
-        try:
-            node.tree = _tree(
-                get, node.uuid, members[node.uuid], summaries, allocations
-            )
-        except NotFound:
-            node.tree = Tree()
+        names = members[node.uuid]
+        with contextlib.suppress(NotFound):
+            node.tree = _tree(get, node.uuid, names, summaries, allocations)
 
     with futures.ThreadPoolExecutor(CALLS_AT_ONCE) as pool:
         list(pool.map(read, nodes))
@@ -67,11 +65,9 @@ def over_capacity(
                 for one in summaries[provider]["resources"].values()
             ):
                 continue
-            try:
-                for resource, excess in capacity.exceeded(get, provider).items():
-                    yield node, provider, resource, excess
-            except NotFound:
-                continue
+            with contextlib.suppress(NotFound):
+                for resource, usage in capacity.exceeded(get, provider).items():
+                    yield node, provider, resource, usage
 
 
 def add_shared(get: Get, nodes: Collection[Node]) -> dict[str, list[str]]:

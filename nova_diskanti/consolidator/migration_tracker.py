@@ -68,7 +68,7 @@ class MigrationTracker:
         self._since = time.monotonic()
 
     def start(self, host: str) -> Self:
-        self._placement.note(self.entry)
+        self._placement.create_trait(self.entry.trait)
         try:
             self._compute.migrate(self.entry.server, host, self.entry.cold)
         except ApiError as error:

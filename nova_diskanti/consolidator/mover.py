@@ -205,7 +205,7 @@ class Mover:
             self._backoff.succeeded(tracker.entry, tracker.source)
         elif outcome.result is Result.FAILED:
             self._backoff.failed(tracker.entry, tracker.source)
-        self._placement.forget(tracker.entry)
+        self._placement.delete_trait(tracker.entry.trait)
 
     def _record_outcome(self, recorded: RecordedMove, outcome: Outcome) -> None:
         record = self._record

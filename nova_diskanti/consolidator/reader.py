@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from collections import defaultdict
-from collections.abc import Mapping
 
 import nova.conf
 from oslo_log import log as logging
@@ -28,9 +27,8 @@ LOG = logging.getLogger(__name__)
 class Reader:
     def __init__(self) -> None:
         self._manager = nova_db.HostManager()
-        self._hints = hints.HintCache()
-        self._drain = False
-        self._nodes: Mapping[str, Node] = {}
+        self._hints_of = functools.cache(hints.read)
+        self._planned: move_check.Planned | None = None
 
     def read(
         self,
@@ -48,9 +46,9 @@ class Reader:
         """
         cloud = nova_db.read(self._manager, cooldown)
         within = None if scope is None else _hosts_in(cloud, scope)
-        self._drain, self._nodes = drain, cloud.nodes
+        planned = move_check.Planned(cloud.nodes, self._manager, self._hints_of, drain)
         problem = problems.of_cloud(cloud, cold=cold, drain=drain)
-        rules = _Rules(cloud, self._manager, self._hints, drain)
+        rules, self._planned = _Rules(cloud, planned), planned
         listed = {instance.name for instance in problem.instances}
         servers = {one.uuid: one for one in cloud.servers if one.uuid in listed}
         instances = [rules.apply(i, servers[i.name]) for i in problem.instances]
@@ -75,30 +73,25 @@ class Reader:
 
         Its hosts and drives are those of the last reading. All else is read again.
         """
-        nodes = self._nodes or self.read(cold=cold, cooldown=0).nodes
-        return move_check.objection(
-            move, nodes, self._manager, self._hints, cold=cold, drain=self._drain
-        )
+        if self._planned is None:
+            self.read(cold=cold, cooldown=0)
+        assert self._planned is not None
+        return move_check.objection(move, self._planned, cold=cold)
 
 
 class _Rules:
     """What only Nova's database shows: back ends, hints, filters and weighers."""
 
-    def __init__(
-        self,
-        cloud: Cloud,
-        manager: nova_db.HostManager,
-        cache: hints.HintCache,
-        drain: bool,
-    ) -> None:
-        self._cloud, self._cache, self._drain = cloud, cache, drain
+    def __init__(self, cloud: Cloud, planned: move_check.Planned) -> None:
+        self._cloud = cloud
+        _, manager, self._hints_of, self._drain = planned
         nodes = {node.uuid: node for node in cloud.nodes.values()}
         #: The nodes on which each server is, or is being built or moved to.
         self._nodes_of: dict[str, set[str]] = defaultdict(set)
         for uuid, node in nodes.items():
             for consumer in (*node.state.instances, *node.tree.allocations):
                 self._nodes_of[consumer].add(uuid)
-        self._hints = hints.MutualHints(cache, self._nodes_of)
+        self._hints = hints.MutualHints(self._hints_of, self._nodes_of)
         self._sets: dict[frozenset[str], frozenset[str]] = {}
         traits = {uuid: node.tree.drive_traits for uuid, node in nodes.items()}
         self.destinations = Destinations(manager, nodes, traits)
@@ -118,9 +111,7 @@ class _Rules:
             # Filters and ports act on what a tenant wrote.
             asked = "Placement" if isinstance(error, ApiError) else "Nova"
             why = f"{asked} cannot say where it may go: {error}"
-            LOG.warning(
-                "Leaving the server in place: %s", why, instance_uuid=server.uuid
-            )
+            LOG.warning("The server stays, as %s", why, instance=server.instance)
         return dataclasses.replace(instance, movable=False, why=why)
 
     def _blocker(self, server: Server, node: Node) -> str | None:
@@ -133,7 +124,7 @@ class _Rules:
         if self._hints.has_same_host(server.uuid, *here):
             return hints.SAME_HOST
         names = {node.host.casefold(), node.nodename.casefold()}
-        if self._cache.of(server.uuid).forced & names and not self._drain:
+        if self._hints_of(server.uuid).forced & names and not self._drain:
             return "an administrator forced it onto its host, so only a drain moves it"
         return None
 

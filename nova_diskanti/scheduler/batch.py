@@ -18,7 +18,7 @@ import nova.conf
 from oslo_log import log as logging
 
 from nova_diskanti.cloud import lookups, outage
-from nova_diskanti.collector.scheduling import abandoned_requests
+from nova_diskanti.collector.scheduling import failed_requests
 from nova_diskanti.collector.scheduling.candidates import Candidates
 from nova_diskanti.collector.scheduling.queries import Queries
 from nova_diskanti.collector.scheduling.request import Request
@@ -147,7 +147,7 @@ class Batch:
 
     def _drop_abandoned(self, requests: Sequence[Request]) -> None:
         late = [r for r in requests if time.monotonic() > self._expiry[r]]
-        for request in {*late, *abandoned_requests.abandoned(requests, self._wait)}:
+        for request in {*late, *failed_requests.abandoned(requests, self._wait)}:
             self._refuse(
                 request,
                 Outcome.ABANDONED,

@@ -42,8 +42,7 @@ def find(api: Api, service: str, kind: str, wanted: str) -> Json:
         raise CheckFailed(f"no {kind} is called {wanted!r}{suggestion(wanted, names)}")
     if len(found) > 1:
         raise CheckFailed(f"{len(found)} {key} are called {wanted!r}; give an ID")
-    item: Json = found[0]
-    return item
+    return found[0]
 
 
 def find_flavor(source: rest.Rest, wanted: str) -> NovaFlavor:

@@ -77,24 +77,21 @@ class SmokeTest:
         self._image = preflight.find(api, "image", "image", options.image)
         self._network: str | None = None
         if options.network:
-            self._network = preflight.find(api, "network", "network", options.network)[
-                "id"
-            ]
+            found = preflight.find(api, "network", "network", options.network)
+            self._network = found["id"]
         if options.flavor:
             self._flavor = preflight.find_flavor(source, options.flavor)
         else:
             drives = min(_DRIVES, *counts[:2])
-            self._new_flavor = preflight.smallest_flavor(
-                self._name, self._image, drives
-            )
-            self._flavor = rest.flavor(self._new_flavor)
+            self._body = preflight.smallest_flavor(self._name, self._image, drives)
+            self._flavor = rest.flavor(self._body)
         self._expected_gb = preflight.expected_gb(self._flavor)
         needed = len(self._expected_gb)
         self._hosts = sum(count >= needed for count in counts)
         return f"{counted(self._hosts, 'host')} with {needed} or more drives"
 
     def _create_flavor(self) -> str:
-        flavor = dict(self._new_flavor)
+        flavor = dict(self._body)
         specs = {"extra_specs": flavor.pop("extra_specs")}
         self._api.request("compute", "POST", "/flavors", {"flavor": flavor})
         path = f"/flavors/{self._name}/os-extra_specs"

@@ -75,14 +75,11 @@ class Server:
             raise CheckFailed(f"the migration failed: {self._last_error()}")
         if self._idle()["status"] == "VERIFY_RESIZE":
             self._act({"confirmResize": None})
-        self._wait(
-            lambda: self._show()["status"] != "VERIFY_RESIZE", "the confirmation"
-        )
+        self._wait(lambda: self._show()["status"] != "VERIFY_RESIZE", "a confirmation")
         if (destination := self._host()) == source:
             raise CheckFailed(f"the server is still on {source}")
-        self._wait(
-            lambda: not self._held(migration["uuid"]), f"the claim on {source} to go"
-        )
+        what = f"the allocation on {source} to go"
+        self._wait(lambda: not self._held(migration["uuid"]), what)
         return f"from {source} to {destination}; nothing is left claimed on {source}"
 
     def delete(self) -> str:
@@ -151,8 +148,7 @@ class Server:
         return down_cells.server(self._api, self._id)
 
     def _held(self, consumer: str) -> Json:
-        held: Json = self._api.get("placement", f"/allocations/{consumer}")
-        return dict(held["allocations"])
+        return self._api.get("placement", f"/allocations/{consumer}")["allocations"]
 
     def _act(self, action: Any) -> None:
         self._api.request("compute", "POST", f"/servers/{self._id}/action", action)

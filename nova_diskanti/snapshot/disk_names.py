@@ -15,10 +15,10 @@ EPHEMERAL = "ephemeral"
 
 
 def disks_on(
-    flavor: NovaFlavor, on_volume: bool, gb_by_drive: Mapping[str, int]
+    flavor: NovaFlavor, on_volume: bool, gb: Mapping[str, int]
 ) -> tuple[dict[str, list[str]], list[str]]:
-    """Return the disks by drive, and those of root and swap whose drive is unknown."""
-    unknown: dict[str, list[str]] = {drive: [] for drive in gb_by_drive}
+    """Given the GB by drive, return the disks by drive, and any root or swap left."""
+    unknown: dict[str, list[str]] = {drive: [] for drive in gb}
     try:
         layout = flavor_resources.layout(flavor, volume_backed=on_volume)
     except disks.InvalidLayout:
@@ -27,32 +27,29 @@ def disks_on(
     system = [name for name in names if name in (disks.ROOT, disks.SWAP)]
     system_gb = sum(layout.sizes) - flavor.ephemeral_gb
     if layout.policy is disks.DiskPolicy.NONE or not flavor.ephemeral_gb:
-        if len(gb_by_drive) > 1:
+        if len(gb) > 1:
             return unknown, system
-        has_more = sum(gb_by_drive.values()) > system_gb
-        return {drive: system + [EPHEMERAL] * has_more for drive in gb_by_drive}, []
+        has_more = sum(gb.values()) > system_gb
+        return {drive: system + [EPHEMERAL] * has_more for drive in gb}, []
 
     # The order in which Layout.assign hands out drives.
-    order = sorted(gb_by_drive, key=lambda drive: (gb_by_drive[drive], drive))
+    order = sorted(gb, key=lambda drive: (gb[drive], drive))
     alone = layout.policy is disks.DiskPolicy.SPREAD and not on_volume
     possible = [
-        d
-        for d in order
-        if (gb_by_drive[d] == system_gb if alone else gb_by_drive[d] > system_gb)
+        d for d in order if (gb[d] == system_gb if alone else gb[d] > system_gb)
     ]
-    if not possible or (alone and len(gb_by_drive) == 1):
+    if not possible or (alone and len(gb) == 1):
         return unknown, system
-    found = {drive: [EPHEMERAL] for drive in gb_by_drive}
-    if gb_by_drive[possible[0]] != gb_by_drive[possible[-1]]:
+    found = {drive: [EPHEMERAL] for drive in gb}
+    if gb[possible[0]] != gb[possible[-1]]:
         return found, system
-    root_drive = possible[0]
-    others = [drive for drive in order if drive != root_drive]
+    root = possible[0]
+    others = [drive for drive in order if drive != root]
     # A sole ephemeral disk is disk.local if it came with a resize.
-    several = len(gb_by_drive) - alone > 1
-    found[root_drive] = system + (
-        [] if alone else ["disk.eph0" if several else EPHEMERAL]
-    )
-    if several and len({gb_by_drive[drive] for drive in others}) == 1:
+    several = len(gb) - alone > 1
+    first = "disk.eph0" if several else EPHEMERAL
+    found[root] = system if alone else [*system, first]
+    if several and len({gb[drive] for drive in others}) == 1:
         for index, drive in enumerate(others, start=0 if alone else 1):
             found[drive] = [f"disk.eph{index}"]
     return found, []

@@ -14,9 +14,8 @@ class Names:
         """Return the name, with a number after it if it has been taken before."""
         name = printable(wanted).strip() or "unnamed"
         self._uses[name] += 1
-        return (
-            name if self._uses[name] == 1 else self.take(f"{name} {self._uses[name]}")
-        )
+        uses = self._uses[name]
+        return name if uses == 1 else self.take(f"{name} {uses}")
 
     def take_all(self, wanted: Mapping[str, str]) -> dict[str, str]:
         """Name things by UUID. Those that share a name have the UUID after it."""

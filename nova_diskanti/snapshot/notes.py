@@ -35,9 +35,7 @@ class Note(enum.Enum):
         "so these hosts cannot be emptied."
     )
     UNKNOWN = "Placement does not know these hosts, so they take nothing: {names}."
-    NO_NODE = (
-        "Left out hosts for which Nova lists no node, as before discovery: {names}."
-    )
+    NO_NODE = "Left out hosts that have no node in Nova, as before discovery: {names}."
     NO_HOST = "Left out servers that are on no host that Nova lists: {names}."
     FALLBACK = (
         "Only hosts with PCPU are counted for {names}. Nova can fall back to the VCPU "
@@ -51,15 +49,12 @@ class Note(enum.Enum):
 
 class Notes:
     def __init__(self) -> None:
-        self._names: dict[Note, dict[object, list[str]]] = {
-            note: defaultdict(list) for note in Note
-        }
+        self._names: dict[tuple[Note, object], list[str]] = defaultdict(list)
 
     def add(self, note: Note, *names: str, x: object = None) -> None:
-        if names:
-            self._names[note][x] += names
+        self._names[note, x] += names
 
     def __iter__(self) -> Iterator[str]:
-        for note, found in self._names.items():
-            for x, names in found.items():
+        for note, x in sorted(self._names, key=lambda key: [*Note].index(key[0])):
+            if names := self._names[note, x]:
                 yield printable(note.value.format(x=x, names=some(names)))

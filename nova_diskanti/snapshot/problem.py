@@ -45,14 +45,10 @@ class _Builder:
         self, cloud: Cloud, offered: list[NovaFlavor], assumed: Assumptions
     ) -> None:
         self._cloud, self._assumed, self._notes = cloud, assumed, Notes()
-        nodes = cloud.nodes.values()
-        has_pcpu = [bool(node.tree.capacity.amounts[orc.PCPU]) for node in nodes]
-        drives = {
-            n: any(v.tree.drives or self._given(n)) for n, v in cloud.nodes.items()
-        }
-        self._flavors = Flavors(
-            offered, cloud.nodes, drives, assumed.spread, any(has_pcpu)
-        )
+        nodes = cloud.nodes
+        has_pcpu = {bool(one.tree.capacity.amounts[orc.PCPU]) for one in nodes.values()}
+        drives = {n: bool(nodes[n].tree.drives or self._given(n)) for n in nodes}
+        self._flavors = Flavors(offered, nodes, drives, assumed.spread, any(has_pcpu))
 
         for pattern, parts in assumed.spread:
             self._notes.add(Note.SPREAD, pattern, x=parts)
@@ -62,7 +58,7 @@ class _Builder:
         for flavor in offered:
             if flavor_resources.is_uncounted(flavor):
                 self._notes.add(Note.UNCOUNTED, flavor.name)
-            if flavor_resources.is_dedicated(flavor) and len({*has_pcpu}) > 1:
+            if flavor_resources.is_dedicated(flavor) and len(has_pcpu) > 1:
                 self._notes.add(Note.FALLBACK, flavor.name)
 
     def snapshot(self, nodeless: list[str]) -> Snapshot:

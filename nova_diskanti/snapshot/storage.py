@@ -1,7 +1,7 @@
 """Storage that Placement does not have as drives: assumed ones, or one total."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import TypeVar
 
 import os_resource_classes as orc
@@ -44,16 +44,11 @@ def without_total(problem: Problem) -> Problem:
     ):
         return problem
 
-    def without(shapes: Mapping[str, S]) -> dict[str, S]:
-        return {
-            name: dataclasses.replace(
-                shape,
-                resources={
-                    r: n for r, n in shape.resources.items() if r != orc.DISK_GB
-                },
-            )
-            for name, shape in shapes.items()
-        }
-
-    flavors, hosts = without(problem.flavors), without(problem.hosts)
+    flavors = {name: _without_total(one) for name, one in problem.flavors.items()}
+    hosts = {name: _without_total(one) for name, one in problem.hosts.items()}
     return dataclasses.replace(problem, flavors=flavors, hosts=hosts)
+
+
+def _without_total(shape: S) -> S:
+    rest = {name: n for name, n in shape.resources.items() if name != orc.DISK_GB}
+    return dataclasses.replace(shape, resources=rest)

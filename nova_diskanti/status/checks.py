@@ -6,7 +6,7 @@ import nova.conf
 from oslo_config import cfg
 from oslo_upgradecheck import upgradecheck
 
-from nova_diskanti.status import backends, finding, fit, flavors, install, schedulers
+from nova_diskanti.status import finding, fit, flavors, install, schedulers
 from nova_diskanti.status.reading import Reading
 
 CONF = nova.conf.CONF
@@ -23,7 +23,7 @@ CHECKS: dict[str, Check] = {
     "Running schedulers": schedulers.running,
     "Flavor extra specs": flavors.extra_specs,
     "Aggregate metadata": flavors.aggregate_metadata,
-    "Image back ends": backends.check,
+    "Image back ends": flavors.image_back_ends,
     "Flavors fit a host": fit.check,
     "Local block devices": flavors.local_disks,
 }

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from nova_diskanti.cloud import timeouts
+from nova_diskanti.cloud import lookups
 from nova_diskanti.collector import nova_db
 from nova_diskanti.collector.cells import Cells
 from nova_diskanti.collector.records import Aggregate, Node
@@ -12,6 +12,8 @@ from nova_diskanti.status.finding import cause
 
 T = TypeVar("T")
 
+_DATABASE = "the database", "[database] connection"
+_PLACEMENT = "Placement", "[placement]"
 _API_DATABASE = "the API database", "[api_database] connection"
 
 
@@ -31,7 +33,7 @@ class Reading:
         """Return what ``read`` gets from ``what``, unless that has failed before."""
         if what not in self._failed:
             try:
-                return timeouts.call(read, self.timeout + more)
+                return lookups.call(read, self.timeout + more)
             except Exception as error:
                 self._failed[what] = _unreachable(what, setting, error)
         raise self._failed[what]
@@ -43,9 +45,7 @@ class Reading:
         return self.ask(*_API_DATABASE, nova_db.aggregates)
 
     def scheduler_hosts(self) -> list[str]:
-        return self.ask(
-            "the database", "[database] connection", nova_db.scheduler_hosts
-        )
+        return self.ask(*_DATABASE, nova_db.scheduler_hosts)
 
     def nodes(self, *, trees: bool = False) -> list[Node]:
         """Return the nodes of all cells. Part of them would give wrong findings."""
@@ -58,16 +58,12 @@ class Reading:
                 next(iter(cells.errors.values())),
             )
         if trees:
-            self.ask(
-                "Placement",
-                "[placement]",
-                lambda: nova_db.add_trees(found, allocations=False),
-            )
+            self.ask(*_PLACEMENT, lambda: nova_db.add_trees(found, allocations=False))
         return found
 
 
 def _unreachable(what: str, setting: str, error: Exception) -> Unreachable:
-    late = isinstance(error, timeouts.NoAnswer)
+    late = isinstance(error, lookups.NoAnswer)
     why = f"gave {error}" if late else f"failed ({cause(error)})"
     return Unreachable(
         f"{what} {why}. See that it is running, and that {setting} is right"

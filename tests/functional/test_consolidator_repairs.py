@@ -69,7 +69,7 @@ def test_another_persons_cold_migration_is_not_confirmed(site, cloud):
     site.host("cheap", 1)
     site.host("elsewhere", 5)
     # A pass died between writing down its move and asking for it.
-    Placement().note(JournalEntry.of(server["id"], 0, True, "cheap"))
+    Placement().create_trait(JournalEntry.of(server["id"], 0, True, "cheap").trait)
     cloud.act(server, "migrate", {"host": "elsewhere"})
 
     (entry,) = passes.maintain(site.compute()).recovered

@@ -5,7 +5,7 @@ Nova drops a forced host from every move.
 """
 
 from collections import defaultdict
-from collections.abc import Collection, Container, Iterable, Mapping
+from collections.abc import Callable, Collection, Container, Iterable, Mapping
 from typing import NamedTuple
 
 from nova import context as nova_context
@@ -25,26 +25,18 @@ class Hints(NamedTuple):
     forced: frozenset[str] = frozenset()
 
 
-class HintCache:
-    """Each server's hints, read once: they do not change."""
-
-    def __init__(self) -> None:
-        self._known: dict[str, Hints] = {}
-
-    def of(self, consumer: str) -> Hints:
-        if consumer not in self._known:
-            self._known[consumer] = _read(consumer)
-        return self._known[consumer]
+#: Gives what read() does. A pass caches that, as hints do not change.
+Read = Callable[[str], Hints]
 
 
 class MutualHints:
     """The hints among some servers, each binding both servers."""
 
-    def __init__(self, cache: HintCache, servers: Iterable[str]) -> None:
+    def __init__(self, hints_of: Read, servers: Iterable[str]) -> None:
         self._apart: dict[str, set[str]] = defaultdict(set)
         self._together: dict[str, set[str]] = defaultdict(set)
         for server in servers:
-            hints = cache.of(server)
+            hints = hints_of(server)
             for others, named in (
                 (self._apart, hints.different_host),
                 (self._together, hints.same_host),
@@ -72,7 +64,7 @@ def pairs(apart: Mapping[str, Collection[str]]) -> frozenset[tuple[str, str]]:
     )
 
 
-def _read(consumer: str) -> Hints:
+def read(consumer: str) -> Hints:
     context = nova_context.get_admin_context()
     try:
         spec = objects.RequestSpec.get_by_instance_uuid(context, consumer)
@@ -87,13 +79,9 @@ def _read(consumer: str) -> Hints:
         )
         return Hints()
     hints = ("scheduler_hints" in spec and spec.scheduler_hints) or {}
+    fields = [field for field in ("force_hosts", "force_nodes") if field in spec]
     return Hints(
         frozenset(hints.get("different_host", ())),
         frozenset(hints.get("same_host", ())),
-        frozenset(
-            name.casefold()
-            for field in ("force_hosts", "force_nodes")
-            if field in spec
-            for name in getattr(spec, field) or ()
-        ),
+        frozenset(name.casefold() for f in fields for name in getattr(spec, f) or ()),
     )

@@ -2,13 +2,13 @@
 
 import functools
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from nova import context as nova_context
 from nova import exception, objects, servicegroup
 from oslo_log import log as logging
 
-from nova_diskanti.cloud import drives, timeouts
+from nova_diskanti.cloud import drives, lookups
 from nova_diskanti.cloud.api import ApiError, Json
 from nova_diskanti.cloud.placement import Placement
 from nova_diskanti.cloud.providers import Providers
@@ -21,23 +21,24 @@ from nova_diskanti.model import Move
 LOG = logging.getLogger(__name__)
 
 
-def objection(
-    move: Move,
-    nodes: Mapping[str, Node],
-    manager: nova_db.HostManager,
-    cache: hints.HintCache,
-    *,
-    cold: bool,
-    drain: bool,
-) -> str | None:
-    """Say why a move must not be made now. ``nodes`` are those it was planned on."""
+class Planned(NamedTuple):
+    """What a pass has planned with."""
+
+    nodes: Mapping[str, Node]
+    manager: nova_db.HostManager
+    hints_of: hints.Read
+    drain: bool
+
+
+def objection(move: Move, planned: Planned, *, cold: bool) -> str | None:
+    """Say why a move must not be made now, or None if it may."""
     for name in (move.source, move.target):
-        if name not in nodes:
+        if name not in planned.nodes:
             return f"there is no host {name}"
-    manager.refresh()
-    check = functools.partial(_objection, move, nodes, manager, cache, cold, drain)
+    planned.manager.refresh()
+    check = functools.partial(_objection, move, planned, cold)
     try:
-        return timeouts.call(check, nova_context.CELL_TIMEOUT)
+        return lookups.call(check, nova_context.CELL_TIMEOUT)
     except (exception.InstanceMappingNotFound, exception.InstanceNotFound):
         return "it no longer exists"
     except ApiError:
@@ -52,14 +53,8 @@ def objection(
         return f"Nova cannot say where it may go: {error}"
 
 
-def _objection(
-    move: Move,
-    nodes: Mapping[str, Node],
-    manager: nova_db.HostManager,
-    cache: hints.HintCache,
-    cold: bool,
-    drain: bool,
-) -> str | None:
+def _objection(move: Move, planned: Planned, cold: bool) -> str | None:
+    nodes, manager, hints_of, drain = planned
     context = nova_context.get_admin_context()
     mapping = objects.InstanceMapping.get_by_instance_uuid(context, move.instance)
     if mapping.cell_mapping is None:
@@ -70,9 +65,8 @@ def _objection(
         server = nova_db.movable_server(instance, instance.get_bdms())
 
     ends = [nodes[move.source].uuid, nodes[move.target].uuid]
-    states = manager.states(
-        there, objects.ComputeNodeList.get_all_by_uuids(there, ends)
-    )
+    found = objects.ComputeNodeList.get_all_by_uuids(there, ends)
+    states = manager.states(there, found)
     now = {uuid: Node.of_state(state) for uuid, state in states.items()}
     for node in now.values():
         node.up = servicegroup.API().service_is_up(node.state.service)
@@ -89,7 +83,7 @@ def _objection(
         return f"{move.target} is down"
     if target.state.service["disabled"]:
         return f"{move.target} is disabled"
-    if why := _by_hints(server.uuid, source, target, cache):
+    if why := _by_hints(server.uuid, source, target, hints_of):
         return why
     if why := _by_group(there, server, target, drain):
         return why
@@ -101,15 +95,13 @@ def _objection(
     return _by_drives(server, move, nodes[move.target], destinations.summaries)
 
 
-def _by_hints(
-    uuid: str, source: Node, target: Node, cache: hints.HintCache
-) -> str | None:
+def _by_hints(uuid: str, source: Node, target: Node, read: hints.Read) -> str | None:
     # The consumers include servers that are being built on a node or moved to it.
     here, there = (
         {*node.state.instances, *trees.consumers(Placement().get, node.uuid)}
         for node in (source, target)
     )
-    mutual = hints.MutualHints(cache, here | there)
+    mutual = hints.MutualHints(read, here | there)
     if mutual.has_same_host(uuid, here):
         return hints.SAME_HOST
     if clash := mutual.apart_from(uuid) & there:

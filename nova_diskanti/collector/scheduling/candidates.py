@@ -10,7 +10,7 @@ from typing import Any
 from nova import objects
 from oslo_log import log as logging
 
-from nova_diskanti.cloud import allocations, candidates, lookups, timeouts
+from nova_diskanti.cloud import allocations, candidates, lookups
 from nova_diskanti.cloud.allocations import Allocation
 from nova_diskanti.cloud.candidates import Answer
 from nova_diskanti.cloud.providers import Providers
@@ -21,6 +21,8 @@ from nova_diskanti.collector.scheduling.request import Request
 from nova_diskanti.model import Flavor
 
 LOG = logging.getLogger(__name__)
+
+_ByNode = dict[str, list[Allocation]]
 
 
 class Candidates:
@@ -40,9 +42,8 @@ class Candidates:
     ) -> None:
         self._host_manager = host_manager
         self._wait = wait
-        self.summaries: dict[str, Any] = {}
-        for answer in answers.values():
-            self.summaries.update(answer.summaries)
+        each = (answer.summaries for answer in answers.values())
+        self.summaries = {uuid: one[uuid] for one in each for uuid in one}
         #: What went wrong for a kind. It fails those requests and no others.
         self.errors: dict[str, BaseException] = {}
         #: What a kind is still waiting for. It is not in ``passed``.
@@ -79,13 +80,11 @@ class Candidates:
                 what = f"the hosts of {f'cell {cell}' if cell else 'the cells'}"
                 self.late |= {d.kind: f"{what} are slow to read" for d in scopes[cell]}
             elif error := loading.exception():
-                LOG.error(
-                    "Cannot read the hosts from Nova's database: the requests fail.",
-                    exc_info=error,
-                )
+                LOG.error("Requests fail, as Nova's database failed.", exc_info=error)
                 self.errors |= {request.kind: error for request in scopes[cell]}
             else:
-                self._keep(loaded := loading.result())
+                self.states.update(loaded := loading.result())
+                self.nodes |= {uuid: Node.of_state(loaded[uuid]) for uuid in loaded}
                 for request in scopes[cell]:
                     found = by_kind[request.kind]
                     hosts[request] = {n: found[n] for n in loaded if n in found}
@@ -104,7 +103,7 @@ class Candidates:
                 )
                 self.errors[request.kind] = error
             else:
-                self._keep_passed(request, hosts[request], filtering.result())
+                self._keep(request, hosts[request], filtering.result())
 
     def filter(self, request: Request, hosts: Sequence[Any]) -> dict[str, Any]:
         return host_states.filtered(self._host_manager, hosts, request.spec)
@@ -126,15 +125,10 @@ class Candidates:
         _, errors = cells.gather_responsive(asked.values(), _ping, self._wait)
         for uuid, error in errors.items():
             why = f"cell {asked.pop(uuid).identity} cannot be read"
-            LOG.warning(
-                "Scheduling without its hosts until it answers, as %s: %s", why, error
-            )
-            if isinstance(error, timeouts.NoAnswer):
-                self.partial |= {
-                    kind: why
-                    for kind, scope in scopes.items()
-                    if any(cell.uuid == uuid for cell in scope)
-                }
+            LOG.warning("Leaving out its hosts until it answers, as %s: %s", why, error)
+            if isinstance(error, lookups.NoAnswer):
+                kinds = (k for k in scopes if any(c.uuid == uuid for c in scopes[k]))
+                self.partial |= dict.fromkeys(kinds, why)
         return asked
 
     def _load(
@@ -145,18 +139,12 @@ class Candidates:
             return {}
         manager = copy.copy(self._host_manager)
         manager.enabled_cells = [c for c in manager.enabled_cells if c.uuid in readable]
-        states = manager.get_host_states_by_uuids(
-            request.context, list(nodes), request.spec
-        )
-        return {s.uuid: s for s in sorted(states, key=_name) if s.uuid is not None}
+        load = manager.get_host_states_by_uuids
+        found = load(request.context, list(nodes), request.spec)
+        states = sorted(found, key=operator.attrgetter("host", "nodename"))
+        return {state.uuid: state for state in states if state.uuid is not None}
 
-    def _keep(self, loaded: Mapping[str, Any]) -> None:
-        self.states.update(loaded)
-        self.nodes.update({uuid: Node.of_state(loaded[uuid]) for uuid in loaded})
-
-    def _passing(
-        self, request: Request, found: dict[str, list[Allocation]]
-    ) -> dict[str, Any]:
+    def _passing(self, request: Request, found: _ByNode) -> dict[str, Any]:
         hosts = [
             host_states.for_filters(self.states[node], found[node])
             for node in found
@@ -164,26 +152,18 @@ class Candidates:
         ]
         return self.filter(request, hosts)
 
-    def _keep_passed(
-        self,
-        request: Request,
-        found: dict[str, list[Allocation]],
-        passed: dict[str, Any],
-    ) -> None:
+    def _keep(self, request: Request, found: _ByNode, passed: dict[str, Any]) -> None:
         self.passed[request.kind] = passed
         if request.origin and not passed:
             states = [self.states[node] for node in found]
             request.origin.explain(states, self.providers, request.instances[0])
 
-        totals = set()
+        totals, root = set(), self.providers.root
         for node, host_state in passed.items():
             for candidate in host_state.allocation_candidates:
                 totals.add(frozenset(allocations.totals(candidate).items()))
-                self.providers.shared[node].update(
-                    p
-                    for p in candidate["allocations"]
-                    if self.providers.root(p) != node
-                )
+                shared = (p for p in candidate["allocations"] if root(p) != node)
+                self.providers.shared[node].update(shared)
         # Candidates differ only where some pin CPUs as PCPU and others as VCPU.
         distinct = [Counter(dict(total)) for total in totals]
         common = functools.reduce(operator.and_, distinct) if distinct else Counter()
@@ -204,7 +184,3 @@ class Candidates:
 
 def _ping(context: Any) -> None:
     objects.ComputeNodeList.get_by_pagination(context, limit=1)
-
-
-def _name(state: Any) -> tuple[str, str]:
-    return state.host, state.nodename

@@ -1,8 +1,12 @@
-"""The allocations that requests leave when their answer never reaches the conductor."""
+"""Requests whose caller has given up, and the allocations that they leave.
+
+RPC does not tell a server that its caller timed out, but Nova's databases do: the
+conductor maps a failed build to cell0, and clears a moving instance's task state.
+"""
 
 import datetime
 import functools
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Any
 
 from nova import context as nova_context
@@ -11,12 +15,44 @@ from nova.compute import vm_states
 
 from nova_diskanti.cloud.placement import Placement
 from nova_diskanti.collector import cells, consumers, trees
+from nova_diskanti.collector.scheduling.request import Request
+
+
+def abandoned(requests: Sequence[Request], wait: float | None) -> list[Request]:
+    """Return the requests for whose answer nobody waits any more.
+
+    Those of a cell that cannot be read within ``wait`` seconds count as wanted.
+    """
+    if not requests:
+        return []
+    cell_of = consumers.cells_of([request.instances[0] for request in requests])
+
+    def ended(there: Any) -> set[str]:
+        uuids = {uuid for uuid in cell_of if cell_of[uuid].uuid == there.cell_uuid}
+        found = objects.InstanceList.get_by_filters(
+            there, {"uuid": sorted(uuids), "deleted": False}, expected_attrs=[]
+        )
+        return uuids - {one.uuid for one in found if _is_moving(one)}
+
+    gone = {uuid for uuid, cell in cell_of.items() if cell.is_cell0()}
+    asked = {cell.uuid: cell for cell in cell_of.values() if not cell.is_cell0()}
+    answers, _ = cells.gather_responsive(asked.values(), ended, wait)
+    gone.update(*answers.values())
+    return [request for request in requests if request.instances[0] in gone]
+
+
+def _is_moving(instance: Any) -> bool:
+    return (
+        instance.task_state is not None
+        and instance.vm_state != vm_states.BUILDING
+        and not consumers.evacuation_failed(instance)
+    )
 
 
 def suspects(
     context: Any, since: datetime.datetime, oldest: datetime.datetime
 ) -> set[str]:
-    """Return the instances of a cell that may have such an allocation.
+    """Return the instances of a cell that a failed request may have left allocated.
 
     Nothing in an evacuation's record changes when it fails, so those are listed back
     to ``oldest``, and the rest only if they have changed ``since``.

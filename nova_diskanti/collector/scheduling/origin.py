@@ -16,12 +16,16 @@ from nova_diskanti.cloud.backends import Operation
 from nova_diskanti.cloud.placement import Placement
 from nova_diskanti.cloud.providers import Providers
 from nova_diskanti.collector import nova_db, trees
+from nova_diskanti.files.text import some
 
 CONF = nova.conf.CONF
 conf.register_opts(CONF)
 LOG = logging.getLogger(__name__)
 
-_LISTED = 5
+_OPERATIONS = {
+    task_states.MIGRATING: Operation.LIVE,
+    task_states.REBUILDING: Operation.EVACUATE,
+}
 
 
 @dataclass(frozen=True)
@@ -38,9 +42,8 @@ class Origin:
         if instance is None or not instance.host or not layout.bundles:
             return None
         present = disks.ephemeral_disks(instance.flavor, instance.get_bdms())
-        source = backends.Source(
-            instance.host, _images_type(instance), _operation(instance)
-        )
+        operation = _OPERATIONS.get(instance.task_state, Operation.COLD)
+        source = backends.Source(instance.host, _images_type(instance), operation)
         cell, host = (resource_requests.destination(spec, f) for f in ("cell", "host"))
         return cls(source, cell and cell.uuid, bool(present), bool(host))
 
@@ -49,9 +52,8 @@ class Origin:
         if self.cell and state.cell_uuid != self.cell:
             # Between cells the root travels as a snapshot, and nothing else does.
             return not (self.has_ephemeral and backends.is_libvirt(state))
-        there = backends.images_type(
-            state, providers.drive_traits(state.uuid), CONF.diskanti.default_images_type
-        )
+        traits = providers.drive_traits(state.uuid)
+        there = backends.images_type(state, traits, CONF.diskanti.default_images_type)
         return self.source.permits(state.host, there, self.named)
 
     def explain(self, states: Iterable[Any], providers: Providers, uuid: str) -> None:
@@ -63,18 +65,10 @@ class Origin:
                 "undeclared back end. To declare one, %s.",
                 self.source.host,
                 self.source.images_type or "not declared",
-                ", ".join(hosts[:_LISTED]) + " and others" * (len(hosts) > _LISTED),
+                some(hosts),
                 backends.HOW_TO_DECLARE,
                 instance_uuid=uuid,
             )
-
-
-def _operation(instance: Any) -> Operation:
-    if instance.task_state == task_states.MIGRATING:
-        return Operation.LIVE
-    if instance.task_state == task_states.REBUILDING:
-        return Operation.EVACUATE
-    return Operation.COLD
 
 
 def _images_type(instance: Any) -> str | None:

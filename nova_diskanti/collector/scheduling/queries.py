@@ -90,15 +90,13 @@ def _keys(request: Request) -> list[str]:
     return [query.to_querystring() for query in request.queries]
 
 
-def _distinct(
-    placement: Any, requests: Iterable[Request]
-) -> dict[str, tuple[Get, Any]]:
+def _distinct(client: Any, requests: Iterable[Request]) -> dict[str, tuple[Get, Any]]:
     """Return each query by its string, with a way to send it in its own context."""
     kinds = {request.kind: request for request in requests}.values()
     return {
-        q.to_querystring(): (functools.partial(_get, placement, d.context), q)
-        for d in kinds
-        for q in d.queries
+        q.to_querystring(): (functools.partial(_get, client, one.context), q)
+        for one in kinds
+        for q in one.queries
     }
 
 
@@ -130,13 +128,11 @@ def _unlisted(get: Get, query: Any, answer: Answer) -> list[str]:
     for one in query._rg_by_id.values():
         for name, amount in one.resources.items():
             wanted[name] = max(wanted[name], amount)
-    paths = [
-        f"/resource_providers?resources={name}:{amount}"
-        for name, amount in sorted(wanted.items())
-        if name != orc.DISK_GB or len(wanted) == 1
-    ]
     nodes: set[str] | None = None
-    for path in paths:
+    for name, amount in sorted(wanted.items()):
+        if name == orc.DISK_GB and len(wanted) > 1:
+            continue
+        path = f"/resource_providers?resources={name}:{amount}"
         providers = get(path).get("resource_providers", ())
         roots = {one["root_provider_uuid"] for one in providers}
         nodes = (roots if nodes is None else nodes & roots) - answer.summaries.keys()
@@ -155,11 +151,7 @@ def _get(placement: Any, context: Any, path: str) -> Json:
     if reply.status_code in outage.DOWN:
         raise outage.Outage(f"HTTP {reply.status_code}")
     if reply.status_code != 200:
-        LOG.error(
-            "Placement refused %s, so no host is found for it: %d %s",
-            path,
-            reply.status_code,
-            reply.text,
-        )
+        refusal = f"{reply.status_code} {reply.text}"
+        LOG.error("Placement refused %s, so no host is found for it: %s", path, refusal)
         return {}
     return reply.json()

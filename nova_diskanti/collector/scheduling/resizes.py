@@ -94,12 +94,9 @@ def _refuse_smaller_disks(context: Any, cell: Any, spec: Any, instance: Any) -> 
         return
 
     def read(there: Any) -> tuple[Any, Any]:
-        return (
-            objects.BlockDeviceMappingList.get_by_instance_uuid(there, instance.uuid),
-            objects.ComputeNode.get_by_host_and_nodename(
-                there, instance.host, instance.node
-            ),
-        )
+        place = instance.host, instance.node
+        node = objects.ComputeNode.get_by_host_and_nodename(there, *place)
+        return instance.get_bdms(), node
 
     mappings, node = cells.read(context.elevated(), cell, read)
     mapped = filter(block_device.new_format_is_ephemeral, mappings)
@@ -113,8 +110,7 @@ def _refuse_smaller_disks(context: Any, cell: Any, spec: Any, instance: Any) -> 
     if node.hypervisor_type.lower() == fields.HVType.QEMU and _has_drives(node.uuid):
         raise exception.NoValidHost(
             reason=f"Unable to resize disk down: the server's {disk} is {has} GB, and "
-            f"flavor {new.name} gives {gets} GB. Choose a flavor with "
-            f"at least {has} GB."
+            f"flavor {new.name} gives {gets} GB. Choose one with at least {has} GB."
         )
 
 
