@@ -175,7 +175,7 @@ def test_a_request_that_breaks_a_filter_fails_alone(start_cloud):
     odd, plain = cloud.batch({"flavor": "f", "hints": hints}, {"flavor": "f"})
 
     assert odd["status"] == "ERROR"
-    assert "Filtering failed" in cloud.log
+    assert "A filter raised" in cloud.log
     assert base.host_of(plain) == "a"
 
 

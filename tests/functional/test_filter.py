@@ -144,7 +144,10 @@ def test_multi_create_races_and_faults(cloud, monkeypatch):
     intercept(cloud, "put", "/allocations/", claim)
 
     faults["read"] = unreachable
-    assert "The drives cannot be read" in cloud.boot("big")["fault"]["message"]
+    assert (
+        "Placement did not list the hosts' drives"
+        in cloud.boot("big")["fault"]["message"]
+    )
     assert "no route" in cloud.log
 
     # An error after the first instance's claim must not leave that claim behind.

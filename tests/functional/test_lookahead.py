@@ -68,6 +68,6 @@ def test_a_cell_that_is_down_at_start_is_left_out_of_the_forecast(start_cloud):
     with mock.patch.object(objects.InstanceList, "get_by_filters", listing):
         restart(cloud)
 
-    assert f"Cell {down.uuid} did not answer, so the flavor" in cloud.log
+    assert f"Cell {down.name} did not answer, so the flavor" in cloud.log
     assert "starts from 1 servers" in cloud.log
     assert base.host_of(cloud.boot("f")) == "b"
