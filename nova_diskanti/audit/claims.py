@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 
 from nova_diskanti.audit.findings import HEAL, Finding, GiveBack, Kind, Release
-from nova_diskanti.audit.view import View
+from nova_diskanti.audit.reader import View
 from nova_diskanti.collector.records import Migration, Server
 
 

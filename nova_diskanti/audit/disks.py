@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 
 from nova_diskanti.audit.findings import HEAL, Finding, Kind, SetDriveAllocations
-from nova_diskanti.audit.view import View
+from nova_diskanti.audit.reader import View
 from nova_diskanti.cloud.disks import Layout
 from nova_diskanti.cloud.layouts import Disk, Leftover
 from nova_diskanti.collector.records import Server

@@ -2,17 +2,36 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Iterator
+from dataclasses import dataclass
 
 from nova import context as nova_context
 
 from nova_diskanti.audit.findings import Finding, Kind
-from nova_diskanti.audit.view import View
 from nova_diskanti.cloud.api import Json
+from nova_diskanti.cloud.layouts import HostLayout
 from nova_diskanti.cloud.placement import Placement
 from nova_diskanti.collector import consumers, nova_db
 from nova_diskanti.collector.cells import Cells
 from nova_diskanti.collector.host_layouts import HostLayouts
-from nova_diskanti.collector.records import Resources
+from nova_diskanti.collector.records import Consumers, Node, Resources
+
+
+@dataclass(frozen=True)
+class View:
+    """One reading of the cloud. It takes time, so its parts may disagree."""
+
+    nodes: dict[str, Node]
+    #: By consumer, then by node.
+    allocations: dict[str, dict[str, Resources]]
+    #: Of the hosts that were asked and answered.
+    layouts: dict[str, HostLayout]
+    consumers: Consumers
+
+    def is_idle(self, server: str | None) -> bool:
+        """Say whether a server is known to have no operation running, or to be gone."""
+        if found := self.consumers.servers.get(server or ""):
+            return not found.busy
+        return server is None or self.consumers.complete
 
 
 class Reader:

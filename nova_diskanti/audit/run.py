@@ -7,8 +7,7 @@ from dataclasses import dataclass
 
 from nova_diskanti.audit import claims, disks, findings
 from nova_diskanti.audit.findings import Finding, Kind, Release, Report
-from nova_diskanti.audit.reader import Reader
-from nova_diskanti.audit.view import View
+from nova_diskanti.audit.reader import Reader, View
 from nova_diskanti.cloud import drives
 from nova_diskanti.cloud.api import ApiError, Json
 from nova_diskanti.cloud.placement import Full, Placement

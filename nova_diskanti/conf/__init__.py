@@ -2,7 +2,7 @@
 
 from oslo_config import cfg
 
-from nova_diskanti.conf import compute, consolidator, scheduler
+from nova_diskanti.conf import compute, consolidator, scheduler, weigher
 
 GROUP = cfg.OptGroup(
     "diskanti",
@@ -25,5 +25,5 @@ def register_opts(conf: cfg.ConfigOpts) -> None:
 
 def list_opts() -> list[tuple[cfg.OptGroup, list[cfg.Opt]]]:
     """Return the options, for oslo-config-generator."""
-    opts = [*scheduler.OPTS, *compute.OPTS, _ALLOW_UNTESTED]
+    opts = [*scheduler.OPTS, *weigher.OPTS, *compute.OPTS, _ALLOW_UNTESTED]
     return [(GROUP, opts), (consolidator.GROUP, list(consolidator.OPTS))]

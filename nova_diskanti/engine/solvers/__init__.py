@@ -154,6 +154,4 @@ def load(name: str) -> Solver:
 
 @functools.cache
 def _best() -> str:
-    from nova_diskanti.engine.solvers import gurobi
-
-    return "gurobi" if gurobi.fully_licensed() else "highs"
+    return "gurobi" if plugins.find("solver", "gurobi").is_usable() else "highs"

@@ -29,6 +29,10 @@ _INSTEAD = "point GRB_LICENSE_FILE at a full licence, or use the solver highs"
 
 
 class Gurobi(solvers.Solver):
+    @staticmethod
+    def is_usable() -> bool:
+        return fully_licensed()
+
     def __init__(self) -> None:
         if gp is None:
             raise SolverUnavailable(

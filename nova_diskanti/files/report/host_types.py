@@ -8,6 +8,8 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+import os_resource_classes as orc
+
 from nova_diskanti.files.report.hosts import HostUsage
 from nova_diskanti.files.text import figure, some
 
@@ -100,7 +102,7 @@ def _sizes(usage: HostUsage) -> list[int]:
 def _shape(usage: HostUsage) -> _Shape:
     host, sizes = usage.host, _sizes(usage)
     # DISK_GB only repeats the drives, where there are any.
-    repeated = set() if usage.reports_no_drives else {"DISK_GB"}
+    repeated = set() if usage.reports_no_drives else {orc.DISK_GB}
     extras = sorted(host.resources.keys() - repeated)
     figures = host.vcpus, host.ram_mb, host.cost, host.cost_per_vcpu, *sizes
     exact = (usage.reports_no_drives, len(sizes), *extras)

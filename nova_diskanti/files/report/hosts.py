@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal, NamedTuple
 
+import os_resource_classes as orc
+
 from nova_diskanti.model import Consolidation, Flavor, Host, Plan, Problem
 from nova_diskanti.model.placeholder_drive import has_placeholder_drive
 
@@ -97,7 +99,7 @@ class HostUsage:
         if not self.reports_no_drives:
             return total(self.drives)
         used = sum(sum(instance.flavor.disks_gb) for instance in self.instances)
-        return Use(used, self.host.resources.get("DISK_GB", 0))
+        return Use(used, self.host.resources.get(orc.DISK_GB, 0))
 
     @cached_property
     def views(self) -> tuple[Use, ...]:

@@ -14,7 +14,7 @@ from nova_diskanti.audit.findings import (
     Report,
     SetDriveAllocations,
 )
-from nova_diskanti.audit.view import View
+from nova_diskanti.audit.reader import View
 from nova_diskanti.cloud.disks import Bundle, DiskPolicy, Layout
 from nova_diskanti.cloud.layouts import Disk, HostLayout, Leftover
 from nova_diskanti.collector.records import (
