@@ -123,7 +123,7 @@ class Api:
             region_name=self._region.get_region_name(service),
         )
         if not url:
-            raise ApiError(f"the cloud has no {service} endpoint")
+            raise ApiError(f"the cloud has no {service} endpoint; check its catalog")
         url = url.rstrip("/")
         if prefix := _PREFIXES.get(service):
             return re.sub(r"/v2(\.\d+)?$", "", url) + prefix

@@ -15,7 +15,7 @@ def server(api: Api, uuid: str) -> Json:
     """Return a server's whole record, or raise CellDown."""
     found: Json = api.get("compute", f"/servers/{uuid}")["server"]
     if "OS-EXT-STS:task_state" not in found:
-        raise CellDown(f"the cell of server {uuid} is down")
+        raise CellDown(f"the cell of server {uuid} is down; restore its database")
     return found
 
 

@@ -38,7 +38,7 @@ class Placement:
         try:
             return [JournalEntry.parse(trait) for trait in found]
         except ValueError:
-            raise ApiError(f"delete the stray trait {PREFIX}* among {found}") from None
+            raise ApiError(f"delete the malformed trait among {found}") from None
 
     def traits(self, prefix: str) -> list[str]:
         return self.get(f"/traits?name=startswith:{prefix}")["traits"]
@@ -68,7 +68,7 @@ class Placement:
             body["traits"] = sorted(set(body["traits"]) ^ {trait})
             if self._call(self._client.put, path, body, allow=409).status_code != 409:
                 return
-        raise ApiError(f"placement: provider {provider} keeps changing")
+        raise ApiError(f"placement: {provider} keeps changing; try again later")
 
     def claims(self, consumer: str) -> Json:
         return self.get(f"/allocations/{consumer}")["allocations"]
@@ -121,7 +121,7 @@ class Placement:
         except exception.NovaException as error:
             raise ApiError(f"placement: {error}") from None
         if not moved:
-            raise ApiError(f"placement: the claim of {server} could not be restored")
+            raise ApiError(f"{server} did not get its allocation back; run the audit")
 
     def get(self, path: str) -> Json:
         return self._call(self._client.get, path).json()

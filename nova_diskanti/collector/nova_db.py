@@ -240,7 +240,7 @@ def _read_cell(
         try:
             servers += _read_node(context, own[uuid])
         except Exception:
-            LOG.exception("Leaving the servers of %s in place, unread.", state.host)
+            LOG.exception("Cannot read the servers of %s, so they stay.", state.host)
             own[uuid].unread = ()
     since = timeutils.utcnow() - datetime.timedelta(seconds=cooldown)
     filters = {"changes-since": since, "status": list(_MOVED)}
@@ -256,7 +256,7 @@ def _read_node(context: Any, node: Node) -> Iterator[Server]:
         try:
             one = movable_server(*pair, node.uuid)
         except Exception:
-            LOG.exception("Leaving the server in place, unread.", instance=pair[0])
+            LOG.exception("Cannot read the server, so it stays.", instance=pair[0])
             node.unread = ()
             continue
         if one.layout is None:

@@ -183,7 +183,7 @@ class Server:
     def disks(self) -> Layout:
         """The layout, for a caller that cannot do without one."""
         if self.layout is None:
-            raise InvalidLayout(f"the flavor of server {self.uuid} is invalid")
+            raise InvalidLayout(f"server {self.uuid} has an invalid flavor; resize it")
         return self.layout
 
 

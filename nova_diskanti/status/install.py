@@ -91,7 +91,7 @@ def solver(reading: Reading) -> Iterator[Finding]:
         why = str(error).strip().splitlines()[-1]
         yield failure(
             f"Driver {driver} with solver {name} gave no plan, so every batch would "
-            f"get the greedy one: {why}. Mend that, or change [diskanti] driver or "
+            f"get the greedy one: {why}. Correct that, or change [diskanti] driver or "
             "solver."
         )
         return

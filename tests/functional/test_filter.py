@@ -155,7 +155,7 @@ def test_multi_create_races_and_faults(cloud, monkeypatch):
         faults["before claim"] = lambda body: patch.setattr(request, "needs", None)
         servers = create_many(cloud, "big", "two", 2)
     assert [(refused(s), cloud.claims(s["id"])) for s in servers] == [(True, {})] * 2
-    assert "Filtering failed" in cloud.log
+    assert "DiskantiFilter failed" in cloud.log
 
     # Another scheduler takes the very drive first.
     competitor = f"/allocations/{uuidutils.generate_uuid()}"

@@ -202,7 +202,7 @@ def test_a_cell_that_is_down_is_named(start_cloud, smoke, monkeypatch):
     cloud = start_cloud(cells=2)
     cloud.host("far", cell="cell2")
     with cells.down(cloud, "cell2"):
-        assert "the cell of far is down" in failure(smoke(cloud)[1])
+        assert "(far) is down" in failure(smoke(cloud)[1])
 
     request = Api.request
     with contextlib.ExitStack() as outage:

@@ -80,7 +80,7 @@ class Candidates:
                 what = f"the hosts of {f'cell {cell}' if cell else 'the cells'}"
                 self.late |= {d.kind: f"{what} are slow to read" for d in scopes[cell]}
             elif error := loading.exception():
-                LOG.error("Requests fail, as Nova's database failed.", exc_info=error)
+                LOG.error("Cannot read hosts; check the databases.", exc_info=error)
                 self.errors |= {request.kind: error for request in scopes[cell]}
             else:
                 self.states.update(loaded := loading.result())
@@ -125,7 +125,7 @@ class Candidates:
         _, errors = cells.gather_responsive(asked.values(), _ping, self._wait)
         for uuid, error in errors.items():
             why = f"cell {asked.pop(uuid).identity} cannot be read"
-            LOG.warning("Leaving out its hosts until it answers, as %s: %s", why, error)
+            LOG.warning("Leaving out hosts while %s: %s", why, error)
             if isinstance(error, lookups.NoAnswer):
                 kinds = (k for k in scopes if any(c.uuid == uuid for c in scopes[k]))
                 self.partial |= dict.fromkeys(kinds, why)
