@@ -6,7 +6,7 @@ import signal
 
 from tests.scraping import scrape
 
-_STEP = re.compile(r"\] (Solving|Claiming for|Batch:) (.*)")
+_STEP = re.compile(r"\] (Solving|Claiming for|Batch:) (?:servers )?(.*)")
 
 
 class Scheduler:
