@@ -8,7 +8,9 @@ import os
 import shutil
 import traceback
 import zlib
+from unittest import mock
 
+import futurist
 import pytest
 from nova.tests.functional.api.client import OpenStackApiException
 
@@ -28,7 +30,20 @@ STRIDE = int(os.environ.get("DISK_FAULT_STRIDE", 100))
 
 
 @pytest.fixture(scope="module")
-def cloud(tmp_path_factory):
+def few_threads():
+    """A pool adds a thread for each call, and hundreds of idle ones halve the speed."""
+    grow = futurist.ThreadPoolExecutor._maybe_spin_up
+
+    def grow_if_busy(pool):
+        # A thread counts as idle for a moment after it has taken work.
+        return pool.get_num_idle_workers() <= pool.queue_size + 2 and grow(pool)
+
+    with mock.patch.object(futurist.ThreadPoolExecutor, "_maybe_spin_up", grow_if_busy):
+        yield
+
+
+@pytest.fixture(scope="module")
+def cloud(tmp_path_factory, few_threads):
     with compute_hosts.Cloud(tmp_path_factory.mktemp("hosts")) as cloud:
         two = SPREAD | {"diskanti:ephemeral_disks": "2"}
         cloud.add_flavor("db", root_gb=1, ephemeral_gb=2, specs=SPREAD)
