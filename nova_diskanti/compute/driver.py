@@ -198,9 +198,10 @@ class Driver(LiveDriver):
             self._trash.deleting_unused(instance.uuid),
             utils.temporary_mutation(instance, old_flavor=old_flavor),
         ):
-            resize_dir.drop_note(REPLACED_BY)
             if resize_dir.path.exists() and inst_dir.read_note(REPLACED_BY):
                 copies.keep(inst_dir)
+            # Only now: after a kill, whichever copy is not in use needs its note.
+            resize_dir.drop_note(REPLACED_BY)
             super().finish_revert_migration(
                 context, instance, network_info, migration, *args, **kwargs
             )
