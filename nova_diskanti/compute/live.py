@@ -1,7 +1,7 @@
 """The part of the driver that live migrates."""
 
-import contextlib
 from collections.abc import Mapping
+from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
@@ -33,7 +33,7 @@ class LiveDriver(PowerDriver):
         mine = {"source_compute": host, "migration_type": "live-migration"}
         running = mine | {"status": "running"}
         for migration in objects.MigrationList.get_by_filters(context, running):
-            with contextlib.suppress(exception.InstanceNotFound):
+            with suppress(exception.InstanceNotFound):
                 instance = migration.instance
                 migrating = instance.task_state == task_states.MIGRATING
                 here = migrating and instance.host == host
@@ -111,7 +111,9 @@ class LiveDriver(PowerDriver):
                 # QEMU copies no read-only disk, and Nova would leave it blank.
                 path = str(Path(instance_dir, "disk.config"))
                 libvirt_utils.copy_image(path, path, fallback_from_host, receive=True)
-        with images.templates_kept():
+        # Nova removes the link of a disk that it fails to make, and leaves the file.
+        cleanup = self._trash.deleting_unused(instance.uuid)
+        with images.templates_kept(), cleanup if fallback_from_host else nullcontext():
             super()._create_images_and_backing(
                 context, instance, instance_dir, disk_info, fallback_from_host
             )

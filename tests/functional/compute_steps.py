@@ -57,12 +57,19 @@ def begin_live_move(cloud, server, host, fail=False):
     """QEMU's part: it copies into the files that the destination has made."""
     source, target = cloud.host_of(server), cloud.hosts[host]
 
-    def migrate(domain):
+    def copy():
         for name, (file, _) in source.disks(server).items():
             made = target.instances / server["id"] / name
             here, there = compute_tools.header(file), compute_tools.header(made)
             assert bool(here and here["backing"]) == bool(there and there["backing"])
             compute_tools.write(made, compute_tools.DATA, compute_tools.read_data(file))
+
+    def migrate(domain):
+        try:
+            copy()
+        except OSError:
+            domain.fail_job()
+            return
         if fail:
             domain.fail_job()
             return
