@@ -158,6 +158,9 @@ class Injector:
             self._undo.enter_context(where.unmounted(mounts[self.at % len(mounts)]))
         self.whole = self.copies() if self.server else set()
         self.struck = True
+        if self.fault == TARGET_GONE and verb == "replace":
+            # A conversion replaces a file by its link as soon as the copy is synced.
+            self.after_check |= path.is_file() and not path.is_symlink()
         if self.fault == KILL:
             if verb == "write":
                 _write_a_part(path)
