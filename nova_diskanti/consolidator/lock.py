@@ -2,20 +2,22 @@
 
 import contextlib
 import os
+import threading
 import uuid
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import tooz
 from oslo_log import log as logging
-from tooz import coordination
 from tooz.drivers import file
 
+from nova_diskanti.cloud import coordination
 from nova_diskanti.exception import DiskantiError
 
 LOG = logging.getLogger(__name__)
 
 _NAME = b"nova-diskanti-consolidator"
+_RETRY_SECONDS = 0.25
 
 
 class Busy(DiskantiError):
@@ -27,25 +29,51 @@ def exclusive(url: str) -> Iterator[Callable[[], bool]]:
     """Hold the lock, and yield a check of whether it has been held all along."""
     with contextlib.ExitStack() as stack:
         try:
-            coordinator = coordination.get_coordinator(url, uuid.uuid4().hex.encode())
-            coordinator.start(start_heart=True)
-            stack.callback(_log_failure, coordinator.stop)
+            coordinator = coordination.coordinator(url, uuid.uuid4().hex.encode())
+            coordinator.start()
+            stack.callback(_log_failure, coordinator.stop, url)
             lock = coordinator.get_lock(_NAME)
             acquired = lock.acquire(blocking=False)
-        # stevedore raises the last two for an unknown or uninstalled back end.
-        except (tooz.ToozError, OSError, RuntimeError, ImportError) as error:
-            raise DiskantiError(f"coordination_url is unusable: {error}") from None
+        except Exception as error:  # tooz passes on some of its clients' errors.
+            raise DiskantiError(
+                f"coordination_url is unusable: {coordination.cause(error, url)}"
+            ) from None
         if not acquired:
             raise Busy("another consolidation pass is running")
-        stack.callback(_log_failure, lock.release)
-        yield _Ownership(lock).held
+        stack.callback(_log_failure, lock.release, url)
+        if coordinator.requires_beating:
+            ended = threading.Event()
+            thread = threading.Thread(
+                target=_renew, args=(coordinator, ended, url), daemon=True
+            )
+            thread.start()
+            stack.callback(thread.join)
+            stack.callback(ended.set)
+        yield _Ownership(lock, url).held
+
+
+def _renew(coordinator: Any, ended: threading.Event, url: str) -> None:
+    """Stand in for tooz's heart, which cannot be stopped while its back end is down."""
+    pause, failing = 0.0, False
+    while not ended.wait(pause):
+        try:
+            pause, failing = coordinator.heartbeat() / 3, False
+        except Exception as error:
+            if not failing:
+                LOG.warning(
+                    "The consolidation lock cannot be renewed: %s. Check the back "
+                    "end of [diskanti_consolidator] coordination_url.",
+                    coordination.cause(error, url),
+                )
+            pause, failing = _RETRY_SECONDS, True
 
 
 class _Ownership:
     """Once lost, it stays lost: another pass may have acted meanwhile."""
 
-    def __init__(self, lock: Any) -> None:
+    def __init__(self, lock: Any, url: str) -> None:
         self._lock = lock
+        self._url = url
         self._inode = self._inode_now()
         self._held = True
 
@@ -56,7 +84,7 @@ class _Ownership:
             LOG.warning(
                 "The consolidation lock cannot be checked, so it counts as lost: %s. "
                 "Check the back end of [diskanti_consolidator] coordination_url.",
-                error,
+                coordination.cause(error, self._url),
             )
             self._held = False
         return self._held
@@ -76,7 +104,7 @@ class _Ownership:
         return None
 
 
-def _log_failure(end: Callable[[], object]) -> None:
+def _log_failure(end: Callable[[], object], url: str) -> None:
     """Only log an error, so that a failed back end does not hide the pass's result."""
     try:
         end()
@@ -84,5 +112,5 @@ def _log_failure(end: Callable[[], object]) -> None:
         LOG.warning(
             "The consolidation lock could not be released: %s. If no later pass can "
             "take it, check the back end of [diskanti_consolidator] coordination_url.",
-            error,
+            coordination.cause(error, url),
         )
