@@ -5,7 +5,7 @@ VENV = .tox/tox
 TOX = $(VENV)/bin/python -m tox
 
 .PHONY: test test-slow test-matrices test-nova33 test-nova-suite test-browser \
-    test-stack test-faults stack unstack demo genconfig env clean
+    test-coordination test-stack test-faults stack unstack demo genconfig env clean
 
 test: $(VENV)/ready
 	$(TOX) run -e dev
@@ -29,6 +29,13 @@ test-browser: $(VENV)/ready
 	    DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends chromium; } || \
 	    { echo 'Install Chromium, or run this as root on Debian.' >&2; exit 1; }
 	$(TOX) run -e browser
+
+# These tests mostly wait, so six processes suit two cores.
+test-coordination: env
+	@command -v redis-server >/dev/null || { apt-get update -qq && \
+	    DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends redis-server; } || \
+	    { echo 'Install redis-server, or run this as root on Debian.' >&2; exit 1; }
+	.tox/dev/bin/pytest -n 6 --dist worksteal tests/coordination
 
 # These four need root: see doc/stack.rst.
 test-stack:
