@@ -123,8 +123,8 @@ class Placement:
         if not moved:
             raise ApiError(f"{server} did not get its allocation back; run the audit")
 
-    def get(self, path: str) -> Json:
-        return self._call(self._client.get, path).json()
+    def get(self, path: str, object_hook: Callable[[Json], Json] | None = None) -> Json:
+        return self._call(self._client.get, path).json(object_hook=object_hook)
 
     @staticmethod
     def _call(

@@ -91,6 +91,10 @@ class Providers:
         """Return the providers behind indexes into free_gb()."""
         return [self._open[node][index] for index in indexes]
 
+    def indexes_of(self, node: str, providers: Iterable[str]) -> list[int]:
+        """Undo drives_at()."""
+        return [self._open[node].index(provider) for provider in providers]
+
     def planned(
         self, node: str, starts: Sequence[str], sizes: Sequence[int]
     ) -> list[str] | None:

@@ -4,8 +4,8 @@ import copy
 import functools
 import operator
 from collections import Counter, defaultdict
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, TypeVar
 
 from nova import objects
 from oslo_log import log as logging
@@ -22,6 +22,7 @@ from nova_diskanti.model import Flavor
 
 LOG = logging.getLogger(__name__)
 
+T = TypeVar("T")
 _ByNode = dict[str, list[Allocation]]
 
 
@@ -30,7 +31,8 @@ class Candidates:
 
     The filters are run once for each kind of request. Nodes go by the UUID of their
     root provider. ``answers`` are Placement's, by query, and ``wait`` is how many
-    seconds each lookup may take.
+    seconds each lookup may take. Nova's host states are read from the cells, unless
+    ``given`` has them, by node, for each kind.
     """
 
     def __init__(
@@ -39,6 +41,7 @@ class Candidates:
         host_manager: Any,
         answers: Mapping[str, Answer],
         wait: float | None,
+        given: Mapping[str, Mapping[str, Any]] | None = None,
     ) -> None:
         self._host_manager = host_manager
         self._wait = wait
@@ -50,60 +53,55 @@ class Candidates:
         self.late: dict[str, str] = {}
         #: A cell that did not answer, and whose hosts a kind therefore lacks.
         self.partial: dict[str, str] = {}
-        self.nodes: dict[str, Node] = {}
         self.states: dict[str, Any] = {}
         #: Copies of the states, with the candidates and limits that the filters left.
         self.passed: dict[str, dict[str, Any]] = {}
         self.flavors: dict[str, Flavor] = {}
         self.resources: dict[str, Counter[str]] = {}
-
-        kinds = {request.kind: request for request in requests}
-        by_kind = {
-            kind: candidates.by_node(
-                enumerate(answers[query.to_querystring()] for query in request.queries)
-            )
-            for kind, request in kinds.items()
-        }
         self.providers = Providers(self.summaries)
 
-        scopes: dict[str | None, list[Request]] = defaultdict(list)
-        for request in kinds.values():
-            scopes[request.only_cell].append(request)
-        readable = self._readable(requests) if requests else {}
-        calls = {}
-        for cell, scope in scopes.items():
-            nodes = {node for request in scope for node in by_kind[request.kind]}
-            calls[cell] = functools.partial(self._load, scope[0], nodes, readable)
-        hosts = {}
-        for cell, loading in lookups.run(calls, wait).items():
-            if not loading.done():
-                what = f"the hosts of {f'cell {cell}' if cell else 'the cells'}"
-                self.late |= {d.kind: f"{what} are slow to read" for d in scopes[cell]}
-            elif error := loading.exception():
-                LOG.error("Cannot read hosts; check the databases.", exc_info=error)
-                self.errors |= {request.kind: error for request in scopes[cell]}
-            else:
-                self.states.update(loaded := loading.result())
-                self.nodes |= {uuid: Node.of_state(loaded[uuid]) for uuid in loaded}
-                for request in scopes[cell]:
-                    found = by_kind[request.kind]
-                    hosts[request] = {n: found[n] for n in loaded if n in found}
+        kinds = {request.kind: request for request in requests}.values()
+        found = {request: by_node(request, answers) for request in kinds}
+        states = self._read_states(found) if given is None else given
+        hosts = {
+            request: {n: found[request][n] for n in own if n in found[request]}
+            for request in kinds
+            if (own := states.get(request.kind)) is not None
+        }
+        for own in states.values():
+            self.states.update(own)
+        self.nodes = {uuid: Node.of_state(state) for uuid, state in self.states.items()}
 
-        passing = {d: functools.partial(self._passing, d, hosts[d]) for d in hosts}
-        for request, filtering in lookups.run(passing, wait).items():
+        def run_filters(request: Request) -> dict[str, Any]:
+            own = hosts[request]
+            return passing(host_manager, request, own, self.nodes, self.providers)
+
+        # Filters act on hints that the tenant wrote.
+        failure = "A filter raised, so the request fails. Check its hints."
+        for request, passed in self.for_kinds(hosts, run_filters, "filters", failure):
+            self._keep(request, passed)
+            if request.origin and not passed and given is None:
+                offered = [self.states[node] for node in hosts[request]]
+                request.origin.explain(offered, self.providers, request.instances[0])
+
+    def for_kinds(
+        self,
+        requests: Iterable[Request],
+        call: Callable[[Request], T],
+        what: str,
+        failure: str,
+    ) -> Iterator[tuple[Request, T]]:
+        """Yield each request's result, or add its kind to ``late`` or ``errors``."""
+        calls = {request: functools.partial(call, request) for request in requests}
+        for request, running in lookups.run(calls, self._wait).items():
             instance = request.instances[0]
-            if not filtering.done():
-                self.late[request.kind] = f"the filters are slow for {instance}"
-            elif error := filtering.exception():
-                # Filters act on hints that the tenant wrote.
-                LOG.error(
-                    "A filter raised, so the request fails. Check its hints.",
-                    exc_info=error,
-                    instance_uuid=instance,
-                )
+            if not running.done():
+                self.late[request.kind] = f"the {what} are slow for {instance}"
+            elif error := running.exception():
+                LOG.error(failure, exc_info=error, instance_uuid=instance)
                 self.errors[request.kind] = error
             else:
-                self._keep(request, hosts[request], filtering.result())
+                yield request, running.result()
 
     def filter(self, request: Request, hosts: Sequence[Any]) -> dict[str, Any]:
         return host_states.filtered(self._host_manager, hosts, request.spec)
@@ -113,14 +111,34 @@ class Candidates:
         drives = self.providers.drive_count(node)
         return self.nodes[node].settings.costs(self.nodes[node], drives)
 
-    def _readable(self, requests: Sequence[Request]) -> dict[str, Any]:
+    def _read_states(
+        self, found: Mapping[Request, _ByNode]
+    ) -> dict[str, Mapping[str, Any]]:
+        """Return the states of each kind whose cells were read in time."""
+        scopes: dict[str | None, list[Request]] = defaultdict(list)
+        for request in found:
+            scopes[request.only_cell].append(request)
+        readable = self._readable(found) if found else {}
+        calls = {}
+        for cell, scope in scopes.items():
+            nodes = {node for request in scope for node in found[request]}
+            calls[cell] = functools.partial(self._load, scope[0], nodes, readable)
+        states: dict[str, Mapping[str, Any]] = {}
+        for cell, loading in lookups.run(calls, self._wait).items():
+            kinds = [request.kind for request in scopes[cell]]
+            if not loading.done():
+                what = f"the hosts of {f'cell {cell}' if cell else 'the cells'}"
+                self.late |= dict.fromkeys(kinds, f"{what} are slow to read")
+            elif error := loading.exception():
+                LOG.error("Cannot read hosts; check the databases.", exc_info=error)
+                self.errors |= dict.fromkeys(kinds, error)
+            else:
+                states |= dict.fromkeys(kinds, loading.result())
+        return states
+
+    def _readable(self, requests: Iterable[Request]) -> dict[str, Any]:
         """Return the cells that answer, of those that the requests may use."""
-        scopes = {
-            request.kind: [request.spec.requested_destination.cell]
-            if request.only_cell
-            else self._host_manager.enabled_cells
-            for request in requests
-        }
+        scopes = {r.kind: r.cells(self._host_manager) for r in requests}
         asked = {cell.uuid: cell for scope in scopes.values() for cell in scope}
         _, errors = cells.gather_responsive(asked.values(), _ping, self._wait)
         for uuid, error in errors.items():
@@ -144,20 +162,8 @@ class Candidates:
         states = sorted(found, key=operator.attrgetter("host", "nodename"))
         return {state.uuid: state for state in states if state.uuid is not None}
 
-    def _passing(self, request: Request, found: _ByNode) -> dict[str, Any]:
-        hosts = [
-            host_states.for_filters(self.states[node], found[node])
-            for node in found
-            if self._takes(request, self.nodes[node])
-        ]
-        return self.filter(request, hosts)
-
-    def _keep(self, request: Request, found: _ByNode, passed: dict[str, Any]) -> None:
+    def _keep(self, request: Request, passed: dict[str, Any]) -> None:
         self.passed[request.kind] = passed
-        if request.origin and not passed:
-            states = [self.states[node] for node in found]
-            request.origin.explain(states, self.providers, request.instances[0])
-
         totals, root = set(), self.providers.root
         for node, host_state in passed.items():
             for candidate in host_state.allocation_candidates:
@@ -170,16 +176,37 @@ class Candidates:
         self.resources[request.kind] = common
         self.flavors[request.kind] = problem.flavor(common, request.layout.sizes)
 
-    def _takes(self, request: Request, node: Node) -> bool:
-        refusal = eligibility.refusal(
-            node,
-            request.spec.flavor,
-            needs_drives=request.layout.needs_drives,
-            has_drives=bool(self.providers.drive_count(node.uuid)),
-        )
-        if refusal and not (refusal is Refusal.NOT_LISTED and request.forced):
-            return False
-        return not request.origin or request.origin.permits(node.state, self.providers)
+
+def by_node(request: Request, answers: Mapping[str, Answer]) -> _ByNode:
+    return candidates.by_node(enumerate(answers[key] for key in request.queries))
+
+
+def passing(
+    host_manager: Any,
+    request: Request,
+    found: _ByNode,
+    nodes: Mapping[str, Node],
+    providers: Providers,
+) -> dict[str, Any]:
+    """Apply our rules and then Nova's filters to the nodes that have candidates."""
+    hosts = [
+        host_states.for_filters(nodes[node].state, found[node])
+        for node in found
+        if _takes(request, nodes[node], providers)
+    ]
+    return host_states.filtered(host_manager, hosts, request.spec)
+
+
+def _takes(request: Request, node: Node, providers: Providers) -> bool:
+    refusal = eligibility.refusal(
+        node,
+        request.spec.flavor,
+        needs_drives=request.layout.needs_drives,
+        has_drives=bool(providers.drive_count(node.uuid)),
+    )
+    if refusal and not (refusal is Refusal.NOT_LISTED and request.forced):
+        return False
+    return not request.origin or request.origin.permits(node.state, providers)
 
 
 def _ping(context: Any) -> None:

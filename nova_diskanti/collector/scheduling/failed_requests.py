@@ -6,6 +6,7 @@ conductor maps a failed build to cell0, and clears a moving instance's task stat
 
 import datetime
 import functools
+import time
 from collections.abc import Collection, Sequence
 from typing import Any
 
@@ -17,12 +18,16 @@ from nova_diskanti.cloud.placement import Placement
 from nova_diskanti.collector import cells, consumers, trees
 from nova_diskanti.collector.scheduling.request import Request
 
+#: A request whose build request was seen this lately is not looked up again.
+_JUST_SECONDS = 0.1
+
 
 def abandoned(requests: Sequence[Request], wait: float | None) -> list[Request]:
     """Return the requests for whose answer nobody waits any more.
 
     Those of a cell that cannot be read within ``wait`` seconds count as wanted.
     """
+    requests = [r for r in requests if time.monotonic() > r.waited_at + _JUST_SECONDS]
     if not requests:
         return []
     cell_of = consumers.cells_of([request.instances[0] for request in requests])

@@ -60,7 +60,7 @@ class Queries:
         unanswered = {
             request: missing[key]
             for request in requests
-            for key in _keys(request)
+            for key in request.queries
             if key in missing
         }
         if errors and len(unanswered) == len(requests):
@@ -68,7 +68,7 @@ class Queries:
         return unanswered
 
     def listed(self, request: Request) -> Iterable[Allocation]:
-        return (one for key in _keys(request) for one in self.answers[key].candidates)
+        return (one for key in request.queries for one in self.answers[key].candidates)
 
     def widen(self, placement: Any, requests: Collection[Request]) -> set[Request]:
         """Return the requests whose answers may lack nodes, which ask() now adds."""
@@ -83,20 +83,16 @@ class Queries:
             if not future.done() or future.exception() or future.result()
         }
         self._by_node |= cut
-        return {request for request in requests if not cut.isdisjoint(_keys(request))}
-
-
-def _keys(request: Request) -> list[str]:
-    return [query.to_querystring() for query in request.queries]
+        return {request for request in requests if not cut.isdisjoint(request.queries)}
 
 
 def _distinct(client: Any, requests: Iterable[Request]) -> dict[str, tuple[Get, Any]]:
     """Return each query by its string, with a way to send it in its own context."""
     kinds = {request.kind: request for request in requests}.values()
     return {
-        q.to_querystring(): (functools.partial(_get, client, one.context), q)
+        key: (functools.partial(_get, client, one.context), query)
         for one in kinds
-        for q in one.queries
+        for key, query in one.queries.items()
     }
 
 

@@ -1,13 +1,21 @@
 """One call to the scheduler, with everything that can be learnt of it alone."""
 
 import contextlib
-from collections.abc import Callable, Sequence
+import math
+import time
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import nova.conf
 from nova import exception, objects
+from nova.db.api import api as api_db
+from nova.db.api import models as api_models
+from nova.objects import base
 from nova.scheduler.client import report
+from nova.scheduler.filters.aggregate_multitenancy_isolation import (
+    AggregateMultiTenancyIsolation,
+)
 from oslo_log import log as logging
 from oslo_serialization import jsonutils
 
@@ -19,7 +27,7 @@ CONF = nova.conf.CONF
 LOG = logging.getLogger(__name__)
 
 #: Fields of a request spec that differ between requests and that no filter reads.
-_INCIDENTAL = frozenset({"instance_uuid", "num_instances", "nova_object.changes"})
+_INCIDENTAL = frozenset({"instance_uuid", "num_instances"})
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +35,8 @@ class Request:
     """Instances of one request spec, to be placed all or none.
 
     Requests of one ``kind`` get the same answers from Placement and the filters.
-    ``queries`` holds the Placement query and, for pinned CPUs, Nova's fallback.
+    ``queries`` holds the Placement query and, for pinned CPUs, Nova's fallback,
+    each under its query string.
     """
 
     context: Any
@@ -36,13 +45,15 @@ class Request:
     layout: disks.Layout
     is_move: bool
     alternates: int
-    queries: tuple[Any, ...]
+    queries: Mapping[str, Any]
     kind: str
     #: The drives that a consolidation pass wants for this move, as in its JournalEntry.
     planned_drives: tuple[str, ...] = ()
     origin: Origin | None = None
     #: Called before each attempt for which Placement has candidates.
     on_candidates: Callable[[], None] = lambda: None
+    #: When its build request was last seen, which shows that the conductor waited.
+    waited_at: float = -math.inf
 
     @property
     def forced(self) -> bool:
@@ -88,6 +99,12 @@ class Request:
             return self.home_cell
         return None
 
+    def cells(self, host_manager: Any) -> Sequence[Any]:
+        """Return the cells that the request may use."""
+        if self.only_cell:
+            return [self.spec.requested_destination.cell]
+        return host_manager.enabled_cells
+
 
 class Needs(NamedTuple):
     """What a request needs of drives. Its request spec alone does not say."""
@@ -96,11 +113,12 @@ class Needs(NamedTuple):
     is_move: bool
     planned_drives: tuple[str, ...]
     origin: Origin | None
+    has_build_request: bool
 
 
 def needs(context: Any, spec: Any, instances: Sequence[str]) -> Needs:
     """Read the instances' disks, or raise NoValidHost with what is wrong with them."""
-    mappings, instance = _existing(context, instances)
+    mappings, instance, has_build_request = _existing(context, instances)
     try:
         layout = disks.layout(
             spec.flavor,
@@ -114,7 +132,8 @@ def needs(context: Any, spec: Any, instances: Sequence[str]) -> Needs:
         raise exception.NoValidHost(reason=f"Invalid disk layout: {error}.") from error
     is_move = instance is not None
     planned = _planned_drives(spec, instances[0]) if is_move else ()
-    return Needs(layout, is_move, planned, Origin.of(spec, instance, layout))
+    origin = Origin.of(spec, instance, layout)
+    return Needs(layout, is_move, planned, origin, has_build_request)
 
 
 def prepare(
@@ -126,10 +145,12 @@ def prepare(
 ) -> Request:
     """Read a request. It has joined no batch yet, so it can only fail itself."""
     context = context.elevated()
-    layout, is_move, planned_drives, origin = needs(context, spec, instances)
+    started = time.monotonic()
+    layout, is_move, planned_drives, origin, is_new = needs(context, spec, instances)
 
     queries = resource_requests.queries(context, spec, host_manager)
-    kind = [filtered_fields(spec), layout.sizes, instances if is_move else None]
+    owner = () if _reads_owner(host_manager) else ("project_id", "user_id")
+    kind = [filtered_fields(spec, *owner), layout.sizes, instances if is_move else None]
     return Request(
         context,
         spec,
@@ -137,25 +158,46 @@ def prepare(
         layout,
         is_move,
         CONF.scheduler.max_attempts - 1 if with_alternates else 0,
-        queries,
+        {query.to_querystring(): query for query in queries},
         jsonutils.dumps(kind, sort_keys=True),
         planned_drives,
         origin,
+        waited_at=started if is_new else -math.inf,
     )
 
 
 def filtered_fields(spec: Any, *ignored: str) -> Any:
     """Return the fields of a request spec that a filter may read, as plain data."""
-    names = _INCIDENTAL.union(ignored)
+    names, prefix = _INCIDENTAL.union(ignored), base.get_attrname("")
 
-    def without(value: Any) -> Any:
+    def plain(value: Any) -> Any:
+        if isinstance(value, base.NovaObject):
+            # obj_to_primitive() takes time in the square of an object's fields.
+            return {
+                name: plain(field)
+                for key, field in vars(value).items()
+                if (name := key.removeprefix(prefix)) != key and name not in names
+            }
         if isinstance(value, dict):
-            return {k: without(v) for k, v in value.items() if k not in names}
-        return value
+            return {str(key): plain(one) for key, one in value.items()}
+        if isinstance(value, list | tuple):
+            return [plain(one) for one in value]
+        if isinstance(value, set):
+            return sorted(map(str, value))
+        return value if isinstance(value, int | float | None) else str(value)
 
-    fields = spec.obj_to_primitive()["nova_object.data"]
+    fields = plain(spec)
     fields.pop("id", None)
-    return without(fields)
+    return fields
+
+
+def _reads_owner(host_manager: Any) -> bool:
+    """Say whether a filter or a weigher may read a request's project or user."""
+    return any(
+        isinstance(one, AggregateMultiTenancyIsolation)
+        or not type(one).__module__.startswith(("nova.scheduler.", "nova_diskanti."))
+        for one in (*host_manager.enabled_filters, *host_manager.weighers)
+    )
 
 
 def _planned_drives(spec: Any, instance: str) -> tuple[str, ...]:
@@ -171,20 +213,30 @@ def _planned_drives(spec: Any, instance: str) -> tuple[str, ...]:
     return ()
 
 
-def _existing(context: Any, instances: Sequence[str]) -> tuple[Sequence[Any], Any]:
-    """Return the block device mappings, and the instance if it exists."""
+@api_db.context_manager.reader
+def _mappings_to_build(context: Any, uuid: str) -> Sequence[Any] | None:
+    """Return None if there is no build request. Loading all of one is slow."""
+    column = api_models.BuildRequest.block_device_mappings
+    row = context.session.query(column).filter_by(instance_uuid=uuid).first()
+    if row is None:
+        return None
+    load = objects.BlockDeviceMappingList.obj_from_primitive
+    return load(jsonutils.loads(row[0]), context) if row[0] else ()
+
+
+def _existing(
+    context: Any, instances: Sequence[str]
+) -> tuple[Sequence[Any], Any, bool]:
+    """Return the block device mappings, any instance, and whether it is to be built."""
     for uuid in instances:
-        try:
-            build = objects.BuildRequest.get_by_instance_uuid(context, uuid)
-        except exception.BuildRequestNotFound:
-            continue
-        return build.block_device_mappings or (), None
+        if (mappings := _mappings_to_build(context, uuid)) is not None:
+            return mappings, None, True
 
     uuid = instances[0]
 
-    def read(there: Any) -> tuple[Sequence[Any], Any]:
+    def read(there: Any) -> tuple[Sequence[Any], Any, bool]:
         instance = objects.Instance.get_by_uuid(there, uuid, ["flavor"])
-        return instance.get_bdms(), instance
+        return instance.get_bdms(), instance, False
 
     try:
         cell = objects.InstanceMapping.get_by_instance_uuid(context, uuid).cell_mapping
@@ -193,4 +245,4 @@ def _existing(context: Any, instances: Sequence[str]) -> tuple[Sequence[Any], An
     except (exception.InstanceMappingNotFound, exception.InstanceNotFound):
         pass
     # Deleted while it waited. The conductor notices, and drops our claim.
-    return (), None
+    return (), None, False

@@ -1,0 +1,1 @@
+"""The scheduler's copy of the cloud. It says which hosts to check, and no more."""
