@@ -106,6 +106,43 @@ OPTS = [
         "successful build there ends this early. Set ``[filter_scheduler] "
         "build_failure_weight_multiplier`` to 0 to ignore failed builds.",
     ),
+    cfg.IntOpt(
+        "copy_min_hosts",
+        default=16,
+        min=1,
+        help="On a cloud with at least this many compute nodes, each scheduler "
+        "process keeps a copy of the cloud in memory, plans on that, and reads only "
+        "the chosen hosts before it claims. On a smaller one it reads every host for "
+        "each batch, and nothing in between. To do so always, set this above the "
+        "number of compute nodes.",
+    ),
+    cfg.FloatOpt(
+        "copy_refresh_interval",
+        default=10.0,
+        min=0.1,
+        help="The shortest time, in seconds, from the start of one refresh of the copy "
+        "to the start of the next. On a large cloud, ``copy_refresh_load`` makes it "
+        "longer.",
+    ),
+    cfg.FloatOpt(
+        "copy_refresh_load",
+        default=0.1,
+        min=0.001,
+        max=1,
+        help="The largest share of its time that each scheduler process spends on "
+        "refreshing its copy. It makes one query at a time, so this is also the share "
+        "of one Placement worker or database connection that it takes. A higher value "
+        "finds freed capacity sooner.",
+    ),
+    cfg.StrOpt(
+        "coordination_url",
+        secret=True,
+        sample_default="redis://:PASSWORD@HOST:6379",
+        help="A tooz back end with group membership, through which several scheduler "
+        "processes divide the hosts. Each then prefers its own share, so that few "
+        "claims conflict. One scheduler needs none. Several work without it too, and "
+        "while it is down.",
+    ),
     cfg.StrOpt(
         "cache_dir",
         help="A directory in which host configurations are kept across restarts. "

@@ -1,17 +1,16 @@
 """One batch: read the hosts, plan, claim, and repeat for the claims that failed.
 
 Requests for which a lookup is slow or fails leave the batch for one of their own. That
-runs beside the later batches, as another scheduler's would.
+runs beside the later batches, as another scheduler's would. Requests that the copy of
+the cloud cannot place are deferred to a batch that reads every host.
 """
 
-import dataclasses
 import functools
 import random
 import threading
 import time
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import nova.conf
@@ -23,20 +22,19 @@ from nova_diskanti.collector.scheduling.candidates import Candidates
 from nova_diskanti.collector.scheduling.queries import Queries
 from nova_diskanti.collector.scheduling.request import Request
 from nova_diskanti.engine import History
-from nova_diskanti.scheduler import capacity_recheck, claims, planner
-from nova_diskanti.scheduler.arrivals import Arrivals
+from nova_diskanti.scheduler import batch_weights, capacity_recheck, claims, planner
 from nova_diskanti.scheduler.batch_summary import Summary
 from nova_diskanti.scheduler.batch_weights import BatchWeights
 from nova_diskanti.scheduler.claim_retries import ClaimRetries
 from nova_diskanti.scheduler.claims import Claim, ClaimResult, Picks
+from nova_diskanti.scheduler.copy_planner import CopyPlanner
 from nova_diskanti.scheduler.group_recheck import GroupRecheck
-from nova_diskanti.scheduler.memory import BuildFailures, GroupMembers, Members
-from nova_diskanti.scheduler.metrics import Metrics
+from nova_diskanti.scheduler.memory import Members
 from nova_diskanti.scheduler.outcomes import REASONS, Outcome, Refusal
 from nova_diskanti.scheduler.selections import Selections
+from nova_diskanti.scheduler.shared_state import SharedState
 from nova_diskanti.scheduler.solving import Solving
 from nova_diskanti.scheduler.tentative_plan import Pick, PlanInputs, TentativePlan
-from nova_diskanti.scheduler.worker import Worker
 
 CONF = nova.conf.CONF
 LOG = logging.getLogger(__name__)
@@ -44,23 +42,15 @@ LOG = logging.getLogger(__name__)
 _PAUSE_SECONDS = 0.5
 
 
-@dataclass
-class SharedState:
-    """What all the batches of a process share."""
-
-    host_manager: Any
-    worker: Worker
-    metrics: Metrics
-    members: GroupMembers = field(default_factory=GroupMembers)
-    failures: BuildFailures = field(default_factory=BuildFailures)
-    arrivals: Arrivals = field(default_factory=Arrivals)
-
-
 class Grant(NamedTuple):
     """A request's selections, and the claim to release if they are not returned."""
 
     selections: list[list[Any]]
     claim: Claim
+
+
+class Deferred:
+    """The request has claimed nothing, and needs a reading of every host."""
 
 
 class SplitBatch:
@@ -79,10 +69,11 @@ class SplitBatch:
         result = self._batch.result(request)
         if isinstance(result, BaseException):
             raise result
+        assert not isinstance(result, Deferred)
         return result if isinstance(result, Grant) else result.wait(request)
 
 
-Result = Grant | SplitBatch | BaseException
+Result = Grant | Deferred | SplitBatch | BaseException
 
 
 class Batch:
@@ -119,9 +110,13 @@ class Batch:
         self._claimed: list[Pick] = []
         self._retries = ClaimRetries()
         self._down_since: float | None = None
-        self._summary = Summary(shared.metrics, self._solving)
+        table = shared.refresher.table if shared.uses_copy else None
+        self._copy = (
+            CopyPlanner(shared, table, self._solving, self._wait) if table else None
+        )
+        self._summary = Summary(shared.metrics, self._solving, self._copy)
 
-    def run(self) -> list[Result]:
+    def run(self) -> None:
         started = time.monotonic()
         while self._waiting():
             try:
@@ -134,10 +129,9 @@ class Batch:
         for request, result in self._results.items():
             if isinstance(result, BaseException):
                 self._claims[request].release()
-        split = {r for r, end in self._results.items() if isinstance(end, SplitBatch)}
-        if ended := self._results.keys() - split:
+        ends = self._results.items()
+        if ended := [r for r, end in ends if isinstance(end, Grant | BaseException)]:
             self._summary.report(ended, time.monotonic() - started)
-        return [self.result(request) for request in self._expiry]
 
     def result(self, request: Request) -> Result:
         return self._results[self._requests[request.instances]]
@@ -193,11 +187,11 @@ class Batch:
             _servers(requests),
             why,
         )
-        # What is remembered between batches is not safe to share between threads.
-        shared = dataclasses.replace(
-            self._shared, members=GroupMembers(), arrivals=Arrivals()
+        batch = Batch(
+            self._shared.for_other_thread(),
+            {r: self._expiry[r] for r in requests},
+            self,
         )
-        batch = Batch(shared, {r: self._expiry[r] for r in requests}, self)
         self._results.update(dict.fromkeys(requests, SplitBatch(batch)))
 
     def _split_by_cause(self, causes: Mapping[Request, str]) -> None:
@@ -229,6 +223,38 @@ class Batch:
     def _attempt(self, placement: Any) -> None:
         for request in self._waiting():
             self._claims[request].undo(placement)
+        if self._copy:
+            self._attempt_on_copy(placement, self._copy)
+        else:
+            self._attempt_on_all_hosts(placement)
+
+    def _attempt_on_copy(self, placement: Any, copy: CopyPlanner) -> None:
+        self._refuse_exhausted()
+        inputs = functools.partial(self._plan_inputs, placement)
+        confirmed = copy.plan(placement, self._waiting(), inputs)
+        for request in (r for r in self._waiting() if r in copy.given_up):
+            self._defer(request, copy.given_up[request])
+        if confirmed is not None:
+            tentative = confirmed.tentative
+            requests = [r for r in self._waiting() if not tentative.missing(r)]
+            for request in requests:
+                request.on_candidates()
+            self._grant(placement, tentative, requests, confirmed.written_once)
+
+    def _defer(self, request: Request, why: str) -> None:
+        self._shared.metrics.deferred.inc()
+        if self._claims[request].pending:
+            # Only its own Claim would know a write that Placement applies late.
+            self._split_off([request], why)
+            return
+        LOG.info(
+            "Reading every host for this request, as %s.",
+            why,
+            instance_uuid=request.instances[0],
+        )
+        self._results[request] = Deferred()
+
+    def _attempt_on_all_hosts(self, placement: Any) -> None:
         if unanswered := self._queries.ask(placement, self._waiting()):
             if not lookups.one(outage.is_up, self._wait).done():
                 return  # All of Placement is slow. Splitting the batch would not help.
@@ -240,15 +266,28 @@ class Batch:
             return
 
         planned = planner.plan(inputs, requests, self._solving.solve)
-        tentative = planned.tentative
-        picks = {r: tentative.picks[r] for r in requests if r not in planned.refused}
+        placed = [request for request in requests if request not in planned.refused]
+        # The refusals assume that every claim succeeds. If not, they are planned again.
+        if self._grant(placement, planned.tentative, placed):
+            self._refuse_unplaced(placement, planned.tentative, planned.refused)
+
+    def _grant(
+        self,
+        placement: Any,
+        tentative: TentativePlan,
+        requests: Sequence[Request],
+        written_once: Callable[[Collection[str]], set[str]] | None = None,
+    ) -> bool:
+        """Claim the requests' picks, and say whether all of them were granted."""
+        inputs = tentative.inputs
+        picks = {request: tentative.picks[request] for request in requests}
         # Built before claiming, so that nothing is left to fail afterwards.
         selections = Selections(tentative)
         answers = {request: selections.of(request) for request in picks}
 
         granted = self._claim(placement, picks, inputs.candidates)
         withdrawn = capacity_recheck.over_capacity(
-            placement, inputs.candidates.summaries, granted
+            placement, inputs.candidates.summaries, granted, written_once
         )
         for request in withdrawn:
             LOG.warning(
@@ -268,17 +307,16 @@ class Batch:
             self._results[request] = Grant(answers[request], self._claims[request])
             for pick in granted[request]:
                 self._record(tentative, pick)
+        self._summary.add_lost_claims(len(withdrawn))
         if withdrawn:
             for request in withdrawn:
                 self._claims[request].undo(placement)
             # The other scheduler may have released its claim too, so retry at random.
             time.sleep(random.uniform(0, _PAUSE_SECONDS))
 
-        if not all(isinstance(self._results.get(r), Grant) for r in picks):
-            # The refusals assumed that every claim would succeed, so plan them again.
-            self._summary.conflicts += not picks.keys() <= self._results.keys()
-            return
-        self._refuse_unplaced(placement, tentative, planned.refused)
+        if not picks.keys() <= self._results.keys():
+            self._summary.add_conflict()
+        return all(isinstance(self._results.get(r), Grant) for r in picks)
 
     def _has_candidates(self, request: Request) -> bool:
         return any(self._queries.listed(request))
@@ -312,7 +350,11 @@ class Batch:
         summaries = candidates.summaries
         roots = {uuid: one["root_provider_uuid"] for uuid, one in summaries.items()}
         results = claims.write(placement, self._claims, picks, roots)
+        if self._copy:
+            self._copy.note_claims(picks, results)
         for request, result in results.items():
+            lost = result in (ClaimResult.REFUSED, ClaimResult.CONCURRENT_UPDATE)
+            self._summary.add_lost_claims(lost)
             if result is ClaimResult.GRANTED:
                 granted[request] = picks[request]
             elif result is ClaimResult.REFUSED:
@@ -369,22 +411,32 @@ class Batch:
         shared, answers = self._shared, self._queries.answers
         waiting = self._waiting()
         candidates = Candidates(waiting, shared.host_manager, answers, self._wait)
+        shared.refresher.note_hosts(len(candidates.states))
         self._retries.count_unexplained(candidates)
         failures = shared.failures.recent(candidates.states.values())
         weighers = shared.host_manager.weighers
-        weights = BatchWeights(candidates, waiting, weighers, failures, self._wait)
+        weigh = functools.partial(batch_weights.run_weighers, weighers, failures)
+        weights = BatchWeights(candidates, waiting, weighers, weigh)
         late = candidates.late
         self._split_by_cause({r: late[r.kind] for r in waiting if r.kind in late})
         for request in self._waiting():
             if error := candidates.errors.get(request.kind):
                 self._results[request] = error
-            elif self._retries.is_exhausted(request):
-                self._refuse(
-                    request,
-                    Outcome.CLAIM_FAILED,
-                    "every attempt to claim failed. Look for Placement's errors "
-                    "above, or raise [diskanti] claim_attempts",
-                )
+        self._refuse_exhausted()
+        return self._plan_inputs(placement, candidates, weights)
+
+    def _refuse_exhausted(self) -> None:
+        for request in filter(self._retries.is_exhausted, self._waiting()):
+            self._refuse(
+                request,
+                Outcome.CLAIM_FAILED,
+                "every attempt to claim failed. Look for Placement's errors above, "
+                "or raise [diskanti] claim_attempts",
+            )
+
+    def _plan_inputs(
+        self, placement: Any, candidates: Candidates, weights: BatchWeights
+    ) -> PlanInputs:
         members = self._locate_members(placement, candidates)
         return PlanInputs(
             candidates,
@@ -393,6 +445,7 @@ class Batch:
             tuple(self._claimed),
             self._retries.barred(),
             {c for flavor in self._history.flavors.values() for c in flavor.resources},
+            self._shared.share.owns,
         )
 
     def _locate_members(self, placement: Any, candidates: Candidates) -> Members:

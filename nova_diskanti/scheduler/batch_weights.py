@@ -1,16 +1,12 @@
 """The weights of a batch's hosts, found once for each kind of request."""
 
 import copy
-import functools
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import nova.conf
-from nova.scheduler.weights import affinity
 from nova.weights import normalize
-from oslo_log import log as logging
 
-from nova_diskanti.cloud import lookups
 from nova_diskanti.collector.scheduling.candidates import Candidates
 from nova_diskanti.collector.scheduling.request import Request
 from nova_diskanti.engine.online.penalties import Penalty
@@ -18,13 +14,14 @@ from nova_diskanti.scheduler import weighing
 from nova_diskanti.scheduler.weighing import Weight
 
 CONF = nova.conf.CONF
-LOG = logging.getLogger(__name__)
 
-#: These see only a host's present members, so penalties() does their work instead.
-_SOFT_GROUPS = (
-    affinity.ServerGroupSoftAffinityWeigher,
-    affinity.ServerGroupSoftAntiAffinityWeigher,
+_FAILURE = (
+    "Weighing failed, so the request fails. Fix the weigher, or remove it from "
+    "[filter_scheduler] weight_classes."
 )
+
+#: Gives the weights of the nodes that a request has passed, and weighing.max_cost().
+Weigh = Callable[[Candidates, Request], tuple[dict[str, Weight], float]]
 
 
 class _Weighed(NamedTuple):
@@ -38,9 +35,8 @@ class _Weighed(NamedTuple):
 class BatchWeights:
     """Hosts are weighed as they were before the batch, soft server groups aside.
 
-    ``failures`` has the recent failed builds that count against each node. A kind
-    whose weighers raise, or take over ``wait`` seconds, is added to the candidates's
-    ``errors`` or ``late``.
+    A kind whose weighers raise or are slow is added to the candidates's ``errors`` or
+    ``late``.
     """
 
     def __init__(
@@ -48,30 +44,23 @@ class BatchWeights:
         candidates: Candidates,
         requests: Iterable[Request],
         weighers: Sequence[Any],
-        failures: Mapping[str, int],
-        wait: float | None,
+        weigh: Weigh,
     ) -> None:
+        def weighed(request: Request) -> _Weighed:
+            weights, scale = weigh(candidates, request)
+            soft = {
+                node: float(weighing.finite(one.weight_multiplier(host_state)))
+                for one in weighers
+                if type(one) in weighing.SOFT_GROUPS
+                and one.policy_name == request.policy
+                for node, host_state in candidates.passed[request.kind].items()
+            }
+            return _Weighed(weights, soft, scale)
+
         self._emptying = candidates.providers.emptying
-        self._kinds: dict[str, _Weighed] = {}
-        kinds = {r.kind: r for r in requests if r.kind in candidates.passed}
-        calls = {
-            request: functools.partial(_weigh, candidates, request, weighers, failures)
-            for request in kinds.values()
-        }
-        for request, call in lookups.run(calls, wait).items():
-            instance = request.instances[0]
-            if not call.done():
-                candidates.late[request.kind] = f"the weighers are slow for {instance}"
-            elif error := call.exception():
-                LOG.error(
-                    "Weighing failed, so the request fails. Fix the weigher, or "
-                    "remove it from [filter_scheduler] weight_classes.",
-                    exc_info=error,
-                    instance_uuid=instance,
-                )
-                candidates.errors[request.kind] = error
-            else:
-                self._kinds[request.kind] = call.result()
+        kinds = {r.kind: r for r in requests if r.kind in candidates.passed}.values()
+        found = candidates.for_kinds(kinds, weighed, "weighers", _FAILURE)
+        self._kinds = {request.kind: result for request, result in found}
 
     def scale(self, request: Request) -> float:
         """Return the largest penalty that a saving could make up for."""
@@ -96,24 +85,19 @@ class BatchWeights:
         return weighing.penalties(weights, self._emptying, scale)
 
 
-def _weigh(
-    candidates: Candidates,
-    request: Request,
+def run_weighers(
     weighers: Sequence[Any],
     failures: Mapping[str, int],
-) -> _Weighed:
+    candidates: Candidates,
+    request: Request,
+) -> tuple[dict[str, Weight], float]:
+    """``failures`` has the recent failed builds that count against each node."""
     passed = candidates.passed[request.kind].values()
     hosts = [_with(failures, host_state) for host_state in passed]
-    others = [one for one in weighers if type(one) not in _SOFT_GROUPS]
-    soft = {
-        host_state.uuid: weighing.finite(one.weight_multiplier(host_state))
-        for one in weighers
-        if type(one) in _SOFT_GROUPS and one.policy_name == request.policy
-        for host_state in hosts
-    }
+    others = [one for one in weighers if type(one) not in weighing.SOFT_GROUPS]
     costs = (candidates.costs(host_state.uuid) for host_state in hosts)
     scale = weighing.max_cost(costs, candidates.flavors[request.kind].vcpus)
-    return _Weighed(weighing.weigh(others, hosts, request.spec), soft, scale)
+    return weighing.weigh(others, hosts, request.spec), scale
 
 
 def _with(failures: Mapping[str, int], host_state: Any) -> Any:

@@ -5,25 +5,27 @@ wrote last sees both allocations, and releases its own before anything is built.
 """
 
 import functools
-import itertools
 from collections import Counter, defaultdict
-from collections.abc import Mapping
-from concurrent import futures
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
-from nova_diskanti.cloud import allocations, capacity
-from nova_diskanti.cloud.api import CALLS_AT_ONCE
+from nova_diskanti.cloud import allocations, capacity, lookups
 from nova_diskanti.cloud.outage import Outage
 from nova_diskanti.collector.scheduling.request import Request
 from nova_diskanti.scheduler.claims import Picks
 
 
 def over_capacity(
-    placement: Any, before: Mapping[str, Any], claimed: Picks
+    placement: Any,
+    before: Mapping[str, Any],
+    claimed: Picks,
+    written_once: Callable[[Collection[str]], set[str]] | None = None,
 ) -> set[Request]:
     """Return the requests that have claimed from a provider now over capacity.
 
-    ``before`` holds Placement's provider summaries from before the claims.
+    ``before`` holds Placement's provider summaries from before the claims. If they
+    are from the copy, give the check's ``written_once``. In usages, a forced delete
+    that the copy has missed could hide another scheduler's claim of the same size.
     """
 
     def get(path: str) -> Any:
@@ -50,9 +52,12 @@ def over_capacity(
         now = get(f"/resource_providers/{node}/usages")["usages"]
         return Counter(now) == Counter(used) + ours[node]
 
-    nodes = list({node for _, node, *_ in amounts})
-    with futures.ThreadPoolExecutor(CALLS_AT_ONCE) as pool:
-        undisturbed = set(itertools.compress(nodes, pool.map(is_undisturbed, nodes)))
+    nodes = {node for _, node, *_ in amounts}
+    if written_once:
+        undisturbed = written_once(nodes)
+    else:
+        calls = {node: functools.partial(is_undisturbed, node) for node in nodes}
+        undisturbed = {n for n, is_so in lookups.results(calls, None).items() if is_so}
 
     return {
         request

@@ -4,7 +4,7 @@ import dataclasses
 import gc
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import nova.conf
@@ -21,12 +21,15 @@ from nova_diskanti import conf
 from nova_diskanti.cloud import release
 from nova_diskanti.collector.scheduling import request, resizes
 from nova_diskanti.engine import plugins
-from nova_diskanti.scheduler.batch import Batch, Grant, Result, SharedState, SplitBatch
+from nova_diskanti.scheduler.batch import Batch, Deferred, Grant, Result, SplitBatch
 from nova_diskanti.scheduler.batcher import Batcher, Limits, QueueFull
 from nova_diskanti.scheduler.identity import Identity
 from nova_diskanti.scheduler.metrics import Metrics
 from nova_diskanti.scheduler.notifications import Notifications
 from nova_diskanti.scheduler.outcomes import REASONS, Outcome, Refusal
+from nova_diskanti.scheduler.refresher import Refresher
+from nova_diskanti.scheduler.share import Share, require_usable
+from nova_diskanti.scheduler.shared_state import SharedState
 from nova_diskanti.scheduler.sweeper import Sweeper
 from nova_diskanti.scheduler.worker import Worker
 
@@ -36,6 +39,8 @@ conf.register_opts(CONF)
 
 #: A whole queue reading the databases at once would exhaust their connection pools.
 _READERS = 32
+#: For how long deferred requests wait for the others that their batch has deferred.
+_DEFERRED_SECONDS = 0.02
 
 #: A request, and the time at which its caller gives up.
 _Entry = tuple[request.Request, float]
@@ -50,12 +55,20 @@ class DiskantiManager(manager.SchedulerManager):
         plugins.find("driver", CONF.diskanti.driver)
         if CONF.diskanti.solver != "auto":
             plugins.find("solver", CONF.diskanti.solver)
+        require_usable(CONF.diskanti.coordination_url)
         super().__init__(*args, **kwargs)
         self.additional_endpoints.append(Identity())
         self.worker = Worker(CONF.diskanti.cache_dir)
-        self._batcher = Batcher[_Entry, Grant | SplitBatch](self._run_batch, _limits)
         self.metrics = Metrics(lambda: self._batcher.present)
-        self._shared = SharedState(self.host_manager, self.worker, self.metrics)
+        self.refresher = Refresher(self.host_manager, self.metrics)
+        self.share = Share(CONF.diskanti.coordination_url)
+        self.metrics.schedulers.set_function(lambda: self.share.members)
+        self._shared = SharedState(
+            self.host_manager, self.worker, self.metrics, self.refresher, self.share
+        )
+        self._batcher = _batcher(self._shared, _limits)
+        # Reading every host can take many seconds, for which no other request waits.
+        self._deferred = _batcher(self._shared.for_other_thread(), _deferred_limits)
         self._sweeper = Sweeper()
         self._reading = threading.Semaphore(_READERS)
 
@@ -74,6 +87,8 @@ class DiskantiManager(manager.SchedulerManager):
         gc.set_threshold(50_000)
         self.worker.start()
         self.metrics.serve()
+        self.refresher.start()
+        self.share.start()
         if CONF.diskanti.lookahead:
             self._shared.arrivals.start_loading()
 
@@ -84,6 +99,8 @@ class DiskantiManager(manager.SchedulerManager):
             self.cleanup_host()
 
     def cleanup_host(self) -> None:
+        self.share.stop()
+        self.refresher.stop()
         self.worker.stop()
         self.metrics.stop()
 
@@ -176,14 +193,28 @@ class DiskantiManager(manager.SchedulerManager):
             raise
 
     def _join_batch(self, wanted: request.Request, expiry: float) -> Grant:
-        result = self._batcher.submit((wanted, expiry), len(wanted.instances))
-        if isinstance(result, SplitBatch):
-            with self._batcher.detached():
-                return result.wait(wanted)
-        return result
+        entry, size = (wanted, expiry), len(wanted.instances)
+        result = self._batcher.submit(entry, size)
+        if isinstance(result, Grant):
+            return result
+        with self._batcher.detached():
+            if isinstance(result, Deferred):
+                with self._deferred.admit():
+                    result = self._deferred.submit(entry, size)
+            assert not isinstance(result, Deferred)
+            return result if isinstance(result, Grant) else result.wait(wanted)
 
-    def _run_batch(self, entries: list[_Entry]) -> list[Result]:
-        return Batch(self._shared, dict(entries)).run()
+
+def _batcher(
+    shared: SharedState, limits: Callable[[], Limits]
+) -> Batcher[_Entry, Grant | Deferred | SplitBatch]:
+    def run(entries: list[_Entry]) -> list[Result]:
+        # Deferred requests arrive in any order, and earlier ones must come first.
+        batch = Batch(shared, dict(sorted(entries, key=lambda entry: entry[1])))
+        batch.run()
+        return [batch.result(wanted) for wanted, _ in entries]
+
+    return Batcher(run, limits)
 
 
 def _limits() -> Limits:
@@ -191,3 +222,7 @@ def _limits() -> Limits:
     return Limits(
         options.batch_window, options.batch_quiet_time, options.max_batch_size
     )
+
+
+def _deferred_limits() -> Limits:
+    return Limits(_DEFERRED_SECONDS, _DEFERRED_SECONDS, CONF.diskanti.max_batch_size)

@@ -40,6 +40,11 @@ class GroupMembers:
         self._claimed[instance] = _Claimed(request.group_key, node, time.monotonic())
         return known is None or known.node != node
 
+    def claimed_nodes(self, request: Request) -> dict[str, str]:
+        """Return the node of each remembered member of a request's group."""
+        claims = list(self._claimed.items())
+        return {i: c.node for i, c in claims if c.group == request.group_key}
+
     def locate(
         self, requests: Sequence[Request], states: Mapping[str, Any], placement: Any
     ) -> Members:
@@ -80,6 +85,10 @@ class BuildFailures:
 
     def __init__(self) -> None:
         self._seen: dict[str, tuple[int, float]] = {}
+
+    def nodes(self) -> list[str]:
+        """Return the nodes that had failed builds when they were last seen."""
+        return list(self._seen)
 
     def recent(self, states: Iterable[Any]) -> dict[str, int]:
         """Return the counts of failed builds that changed recently, by node."""

@@ -34,6 +34,12 @@ class Metrics:
         def histogram(name: str, text: str, buckets: Any) -> prometheus.Histogram:
             return prometheus.Histogram(name, text, buckets=buckets, **ours)
 
+        def counter(name: str, text: str, *labels: str) -> prometheus.Counter:
+            return prometheus.Counter(name, text, labels, **ours)
+
+        def gauge(name: str, text: str) -> prometheus.Gauge:
+            return prometheus.Gauge(name, text, **ours)
+
         self.batch_size = histogram("batch_size", "Instances in a batch.", _SIZES)
         self.batch_seconds = histogram(
             "batch_duration_seconds",
@@ -46,28 +52,43 @@ class Metrics:
         self.gap = histogram(
             "gap_ratio", "Share of a batch's cost that might have been saved.", _SHARES
         )
-        self.fallbacks = prometheus.Counter(
-            "fallbacks",
-            "Batches that got the greedy plan as the solver failed.",
-            **ours,
+        self.fallbacks = counter(
+            "fallbacks", "Batches that got the greedy plan as the solver failed."
         )
-        self.conflicts = prometheus.Counter(
-            "claim_conflicts", "Rounds of a batch in which a claim failed.", **ours
+        self.conflicts = counter(
+            "claim_conflicts", "Rounds of a batch in which a claim failed."
         )
-        self.swept = prometheus.Counter(
-            "swept_claims", "Allocations of failed requests that were removed.", **ours
+        self.lost_claims = counter(
+            "lost_claims", "Claims that Placement refused or a recheck withdrew."
         )
-        self.requests = prometheus.Counter(
-            "requests", "Requests answered, by outcome.", ["outcome"], **ours
+        self.swept = counter(
+            "swept_claims", "Allocations of failed requests that were removed."
         )
+        self.requests = counter("requests", "Requests answered, by outcome.", "outcome")
         for outcome in Outcome:
             self.requests.labels(outcome)
-        prometheus.Gauge(
-            "queue_depth", "Requests taken in and not yet answered.", **ours
-        ).set_function(queue_depth)
-        prometheus.Gauge(
-            "queue_limit", "The depth at which requests are refused.", **ours
-        ).set_function(lambda: CONF.diskanti.max_queue_size)
+        depth = gauge("queue_depth", "Requests taken in and not yet answered.")
+        depth.set_function(queue_depth)
+        limit = gauge("queue_limit", "The depth at which requests are refused.")
+        limit.set_function(lambda: CONF.diskanti.max_queue_size)
+
+        self.copy_age = gauge("copy_age_seconds", "Time since the copy read Placement.")
+        self.copy_hosts = gauge("copy_hosts", "Compute nodes in the copy.")
+        self.refresh_seconds = histogram(
+            "copy_refresh_duration_seconds",
+            "Time that a refresh of the copy spent reading, without its pauses.",
+            _SECONDS,
+        )
+        self.refresh_failures = counter(
+            "copy_refresh_failures", "Refreshes that failed or left out a cell."
+        )
+        checks = counter("copy_checks", "Checks of a request's hosts.", "result")
+        self.confirmed = checks.labels("confirmed")
+        self.overruled = checks.labels("overruled")
+        self.deferred = counter(
+            "copy_deferred", "Requests that left the copy for a reading of every host."
+        )
+        self.schedulers = gauge("schedulers", "Processes that share the hosts.")
 
     def serve(self) -> None:
         """Listen on the first port that no other worker has taken."""

@@ -14,10 +14,10 @@ class ProblemBuilder:
     """A problem, and the scheduler request behind each request in it.
 
     With ``use_weights``, each request is confined to the nodes whose weight
-    is so near the best that cost could make up for it, and soft server groups are
-    posed as hard ones. What does not fit that way is left for the next problem, by
-    when those nodes are full or no longer best. Requests in ``piecemeal`` are posed
-    one instance at a time for that purpose.
+    is so near the best that cost could make up for it, and of those to this
+    scheduler's share. Soft server groups are posed as hard ones. What does not fit
+    that way is left for the next problem, by when those nodes are full or no longer
+    best. Requests in ``piecemeal`` are posed one instance at a time for that purpose.
     """
 
     def __init__(
@@ -86,7 +86,10 @@ class ProblemBuilder:
         if key not in self._best:
             scale = self._tentative.inputs.weights.scale(request)
             penalties = self._tentative.penalties(request, allowed)
-            self._best[key] = {n: p for n, p in penalties.items() if p.cost <= scale}
+            best = {n: p for n, p in penalties.items() if p.cost <= scale}
+            if owns := self._tentative.inputs.owns:
+                best = {node: best[node] for node in best if owns(node)} or best
+            self._best[key] = best
         best = self._best[key]
         if len(best) < len(allowed):
             self.confined.add(request)

@@ -29,13 +29,29 @@ class Solving:
         #: A plan that follows the forecast has no bound, so its share is 1.
         self.gap = 0.0
 
-    def solve(self, problem: Problem, penalties: Penalties) -> Plan:
+    def forecast_size(self, instances: int) -> int:
+        """Return for how many more instances a batch of this size may keep places."""
+        horizon = self._history.horizon
+        ahead = self.driver == "comb" and not self._worker.churning
+        return int(horizon) if ahead and instances <= horizon else 0
+
+    def solve(
+        self, problem: Problem, penalties: Penalties, freed_vcpus: int | None = None
+    ) -> Plan:
         started = time.monotonic()
         plan = None
         if not self.fell_back:
             deadline = started + CONF.diskanti.solve_deadline - self.seconds
             solver = CONF.diskanti.solver
-            job = Job(problem, self._history, self.driver, solver, deadline, penalties)
+            job = Job(
+                problem,
+                self._history,
+                self.driver,
+                solver,
+                deadline,
+                penalties,
+                freed_vcpus,
+            )
             LOG.debug("Solving for %d hosts", len(problem.hosts))
             try:
                 plan = self._worker.solve(job, CONF.diskanti.solve_grace)

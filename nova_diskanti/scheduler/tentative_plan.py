@@ -2,7 +2,7 @@
 
 import copy
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,6 +28,8 @@ class Pick:
     instance: str
     host_state: Any
     allocation: Allocation
+    #: The drive provider for each size of the request's layout.
+    drives: Sequence[str]
 
     @property
     def node(self) -> str:
@@ -41,7 +43,7 @@ class PlanInputs:
     ``claimed`` are picks of this batch that Placement counts already and Nova does
     not. ``barred`` are nodes on which a request's claims keep failing.
     ``forecast_classes`` are the resource classes that the forecast needs, beyond vCPUs
-    and RAM.
+    and RAM. ``owns`` tells this scheduler's share of the nodes, if it has one.
     """
 
     candidates: Candidates
@@ -50,6 +52,7 @@ class PlanInputs:
     claimed: Sequence[Pick]
     barred: Mapping[Request, Collection[str]]
     forecast_classes: Collection[str]
+    owns: Callable[[str], bool] | None
 
 
 class TentativePlan:
@@ -131,6 +134,7 @@ class TentativePlan:
         if not (found := self._find(request, node)):
             return None
         host_state, allocation = found
+        drives: Sequence[str] = ()
         if self.providers.drive_count(node):
             drives = self.providers.planned(
                 node, request.planned_drives, request.layout.sizes
@@ -138,7 +142,7 @@ class TentativePlan:
             allocation = allocations.with_drives(allocation, request.layout, drives)
         if not self.providers.fits(allocation):
             return None
-        return Pick(request, instance, host_state, allocation)
+        return Pick(request, instance, host_state, allocation, drives)
 
     def take(self, request: Request, node: str, disks: Sequence[int]) -> bool:
         """Place the request's next instance, or return False if it may not go there."""
@@ -148,6 +152,16 @@ class TentativePlan:
         if pick := self.propose(request, instance, node, disks):
             self._add(pick)
         return pick is not None
+
+    def adopt(self, pick: Pick) -> bool:
+        """Do as take(), with the node and drives of a pick from another reading."""
+        request, node, providers = pick.request, pick.node, self.providers
+        if node not in self.candidates.passed[request.kind]:
+            return False
+        drives = providers.planned(node, pick.drives, request.layout.sizes)
+        if drives is None and providers.drive_count(node):
+            return False
+        return self.take(request, node, providers.indexes_of(node, drives or ()))
 
     def _find(self, request: Request, node: str) -> tuple[Any, Allocation] | None:
         host_state = self.candidates.passed[request.kind][node]

@@ -38,6 +38,7 @@ class Job(NamedTuple):
     solver: str
     deadline: float
     penalties: Penalties | None = None
+    freed_vcpus: int | None = None
 
 
 class Worker:
@@ -47,6 +48,8 @@ class Worker:
         self._command = [sys.executable, "-P", "-m", __name__, cache_dir or ""]
         self._running: tuple[subprocess.Popen[bytes], socket.socket] | None = None
         self._solving = threading.Lock()
+        #: As of the last job: see Lookahead.churning.
+        self.churning = False
 
     @property
     def pid(self) -> int | None:
@@ -83,7 +86,7 @@ class Worker:
                 channel = self.start()
                 channel.settimeout(max(job.deadline - time.monotonic(), 0.001) + grace)
                 _send(channel, job)
-                answer = _receive(channel)
+                answer, self.churning = _receive(channel)
             except TimeoutError:
                 self.stop()
                 raise WorkerFailed("it overran the deadline and was killed") from None
@@ -127,6 +130,7 @@ def _answer(
             solver=job.solver,
             catalog=catalog,
             penalties=job.penalties,
+            freed_vcpus=job.freed_vcpus,
         )
     except DiskantiError as error:
         return f"{type(error).__name__}: {error}"
@@ -145,7 +149,8 @@ def _serve(cache_dir: str) -> None:
         channel.setblocking(True)
         try:
             while True:
-                _send(channel, _answer(_receive(channel), lookahead, catalog))
+                answer = _answer(_receive(channel), lookahead, catalog)
+                _send(channel, (answer, lookahead.churning))
         except (EOFError, ConnectionError):
             return
 

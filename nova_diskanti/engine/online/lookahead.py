@@ -43,6 +43,11 @@ class Lookahead:
         self._free: dict[str, int] = {}
         self._arrived_vcpus = self._departed_vcpus = 0.0
 
+    @property
+    def churning(self) -> bool:
+        """Whether so many instances are deleted that no places are planned ahead."""
+        return self._departed_vcpus > _CHURN * self._arrived_vcpus
+
     def solve(
         self,
         problem: Problem,
@@ -54,16 +59,22 @@ class Lookahead:
         seed: int = 0,
         catalog: Catalog | None = None,
         penalties: Penalties | None = None,
+        freed_vcpus: int | None = None,
     ) -> Plan:
         """Like ``engine.solve``, but for the cost in the long run.
 
         A plan that follows the forecast may cost more now than it need. Its bound
         is only what the cloud cost before.
+
+        If the problem has only some of the cloud's hosts, give the ``freed_vcpus``
+        of all of them since the last call.
         """
         search = Search(stop, seed, solver, catalog or Catalog())
         ledger = Ledger(problem)
         paid = ledger.cost
-        self._notice_departures(ledger)
+        noticed = self._notice_departures(ledger)
+        self._departed_vcpus += noticed if freed_vcpus is None else freed_vcpus
+        self._slots.outdated |= bool(noticed or freed_vcpus)
         placements = self.place(ledger, problem.requests, history, driver, search)
         if placements is None:
             plan = run_driver(problem, driver, search)
@@ -94,10 +105,9 @@ class Lookahead:
         if driver != "comb" or not 0 < size <= history.horizon:
             return None
         forecast, groups = history.forecast(), ledger.problem.groups
-        churning = self._departed_vcpus > _CHURN * self._arrived_vcpus
         uncertain = sum(forecast.values()) < history.horizon / 2
         policies = (groups[r.group].policy for r in requests if r.group)
-        if churning or uncertain or Policy.AFFINITY in policies:
+        if self.churning or uncertain or Policy.AFFINITY in policies:
             return _first_fit(ledger, requests, history)
         placements = self._slots.take(ledger, requests)
         if placements is None and not search.stop.expired:
@@ -108,15 +118,16 @@ class Lookahead:
                 placements = self._slots.take(ledger, requests)
         return placements
 
-    def _notice_departures(self, ledger: Ledger) -> None:
+    def _notice_departures(self, ledger: Ledger) -> int:
+        freed = 0
         for host, free in ledger.free.items():
             before = self._free.pop(host, None)
             if before is not None and free["vcpus"] > before:
-                self._departed_vcpus += free["vcpus"] - before
-                self._slots.outdated = True
+                freed += free["vcpus"] - before
             if ledger.in_use(host):
                 self._free[host] = free["vcpus"]
                 self._slots.outdated |= before is None
+        return freed
 
 
 def _fleet(ledger: Ledger, history: History, requests: Sequence[Request]) -> Fleet:
