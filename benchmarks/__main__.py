@@ -1,15 +1,10 @@
 """Measure the chosen sections, then print every table and draw every plot."""
 
 import argparse
-import os
-import subprocess
 import sys
 from pathlib import Path
 
 from benchmarks import cases, plots, results, sections, tables
-
-_SERVICE_RUNS = ((), ("--hosts", "20", "--lone-only", "--lone", "101"))
-_SERVICE_NEEDS = ("DISKANTI_BENCH_DATABASE", "DISKANTI_BENCH_TRANSPORT")
 
 
 def main() -> None:
@@ -34,22 +29,10 @@ def main() -> None:
         print(f"\n{name}\n{table}", end="", flush=True)
     for name, figure in plots.figures(measured):
         figure.savefig(args.output / f"{name}.png", dpi=90)
-    if "service" in args.sections:
-        _service()
-
-
-def _service() -> None:
-    if missing := [name for name in _SERVICE_NEEDS if name not in os.environ]:
-        print(
-            f"service: not run without {missing[0]}; see doc/scale.rst", file=sys.stderr
-        )
-        return
-    for flags in _SERVICE_RUNS:
-        subprocess.run([sys.executable, "-m", "benchmarks.service", *flags], check=True)
 
 
 def _arguments() -> argparse.Namespace:
-    everything = [*sections.NAMES, "service"]
+    everything = list(sections.NAMES)
     parser = argparse.ArgumentParser("benchmarks", description=__doc__)
     parser.add_argument(
         "sections",

@@ -1,0 +1,1 @@
+"""The scheduler service beside its peers, over RPC. doc/scale.rst has the method."""
