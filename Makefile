@@ -5,7 +5,8 @@ VENV = .tox/tox
 TOX = $(VENV)/bin/python -m tox
 
 .PHONY: test test-slow test-matrices test-nova33 test-nova-suite test-browser \
-    test-coordination test-stack test-faults stack unstack demo genconfig env clean
+    test-on-copy test-coordination test-stack test-faults bench-service stack unstack \
+    demo genconfig env clean
 
 test: $(VENV)/ready
 	$(TOX) run -e dev
@@ -17,6 +18,13 @@ test-slow: env
 test-matrices: env
 	DISK_FAULT_STRIDE=1 DISKANTI_EVERY_FAULT=1 .tox/dev/bin/pytest -n 2 --dist load \
 	    tests/functional/test_disk_faults.py tests/functional/test_lost_answers.py
+
+# The scheduler's tests again, planned on a copy of the cloud however small it is.
+ON_COPY = backends batching claim_edges disks faults group_recheck groups hosts \
+    isolation lookahead moves numa_pci odd_input queue weighers
+test-on-copy: env
+	DISKANTI_ON_COPY=1 .tox/dev/bin/pytest -n 2 -m "not whole_reading" \
+	    $(ON_COPY:%=tests/functional/test_%.py)
 
 test-nova33: $(VENV)/ready
 	$(TOX) run -e nova33
@@ -49,6 +57,10 @@ stack:
 
 unstack:
 	tools/stack/ctl down
+
+# It starts its own MariaDB, RabbitMQ and Redis: see doc/scale.rst.
+bench-service: $(VENV)/ready
+	$(TOX) run -e bench-service -- $(ARGS)
 
 demo: env
 	.tox/dev/bin/python -m nova_diskanti.demo

@@ -108,6 +108,8 @@ def test_every_request_ends_well_through_four_faults(cloud, load):
         counts["released for capacity"] = each.log.count("A concurrent claim has put")
         print(f"{each.service.name}:", counts)
         assert counts["placed"]
+        assert "reading=copy" in each.log
+        assert "Planning on the copy of the cloud failed" not in each.log
     assert one.scrape()["diskanti_fallbacks_total"] >= 1
 
     # Only a call that was lost with a scheduler or the broker may fail.

@@ -1,12 +1,15 @@
 """The embedded cloud, with what tests need on top of it."""
 
 import contextlib
+import os
+import threading
 
 from nova import rpc
 from nova.scheduler import rpcapi
 
 from nova_diskanti.demo import cloud as embedded
 from nova_diskanti.demo.hypervisor import Hardware
+from nova_diskanti.scheduler.manager import DiskantiManager
 
 from . import invariants
 
@@ -47,6 +50,8 @@ class Cloud(embedded.EmbeddedCloud):
 
     def __enter__(self):
         super().__enter__()
+        if os.environ.get("DISKANTI_ON_COPY") and self._manager == embedded.DISKANTI:
+            self._plan_on_copy()
         Cloud.latest = self
         #: Each answer of the scheduler: per instance, its host and the alternates.
         self.selections = []
@@ -61,6 +66,33 @@ class Cloud(embedded.EmbeddedCloud):
             "nova.scheduler.rpcapi.SchedulerAPI.select_destinations", record
         )
         return self
+
+    def take_over_refreshes(self):
+        """End the thread that refreshes the copy, and return the refresher."""
+        refresher = self.scheduler.manager.refresher
+        refresher.stop()
+        refresher._thread.join()
+        refresher._stopping.clear()
+        return refresher
+
+    def _plan_on_copy(self):
+        """Have a cloud of any size use a copy, refreshed as each burst begins."""
+        self.take_over_refreshes()
+        self.configure({"diskanti": {"copy_min_hosts": 1, "copy_refresh_load": 1}})
+        real, lock, callers = DiskantiManager._claim_destinations, threading.Lock(), []
+
+        def refresh_first(*args):
+            with lock:
+                if not callers:
+                    # The test may have restarted the scheduler.
+                    self.take_over_refreshes().refresh()
+                callers.append(None)
+            try:
+                return real(*args)
+            finally:
+                callers.pop()
+
+        self.runtime.stub_out(f"{embedded.DISKANTI}._claim_destinations", refresh_first)
 
     def host(self, name, drives=(100, 100, 100), vcpus=8, cost=None, cell="cell1"):
         """Add a host with 4 GB of RAM per vCPU."""
@@ -134,6 +166,7 @@ class Cloud(embedded.EmbeddedCloud):
 
     def assert_sound(self, grace=3):
         """Assert the invariants. Nova frees some claims just after it reports done."""
+        assert "Planning on the copy of the cloud failed" not in self.log
         with contextlib.suppress(TimeoutError):
             embedded.wait_for(
                 lambda: not invariants.violations(self), "", timeout=grace

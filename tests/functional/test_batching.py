@@ -21,6 +21,7 @@ def test_a_mixed_batch_is_cheaper_than_its_requests_one_by_one(cloud):
     assert {base.host_of(server) for server in servers} == {"large"}
     (line,) = batches(cloud)
     assert float(line.pop("time")[:-1]) >= float(line.pop("solve_time")[:-1]) > 0
+    del line["reading"]
     assert line == {
         "requests": "4",
         "size": "4",
@@ -31,6 +32,8 @@ def test_a_mixed_batch_is_cheaper_than_its_requests_one_by_one(cloud):
         "solves": "1",
         "conflicts": "0",
         "driver": "comb",
+        "overruled": "0",
+        "lost_claims": "0",
     }
 
     assert base.host_of(cloud.boot("one")).startswith("small")
@@ -55,6 +58,7 @@ def test_window_quiet_time_and_size_cap_each_close_a_batch(cloud):
     assert [line["placed"] for line in batches(cloud)] == ["1", "1", "2", "2", "3"]
 
 
+@pytest.mark.whole_reading
 def test_a_batch_shares_its_reads_and_its_claim(cloud):
     cloud.host("a")
     cloud.add_flavor("one", vcpus=1)

@@ -107,6 +107,7 @@ def test_a_claim_is_taken_back_once_placement_returns(cloud):
     assert count(cloud, "swept_claims_total") == 1
 
 
+@pytest.mark.whole_reading
 def test_a_batch_waits_for_placement_and_claims_through_what_its_death_left(cloud):
     def down(send, *body):
         raise keystone.ConnectFailure()

@@ -51,6 +51,7 @@ def start_batch(cloud, *requests):
         return list(pool.map(lambda request: cloud.create(**request), requests))
 
 
+@pytest.mark.whole_reading
 def test_one_bad_request_costs_only_itself(start_cloud):
     cloud = start_cloud(config={"diskanti": {"lookup_wait": 1, "placement_wait": 0}})
     cloud.host("a", vcpus=32, drives=[500])
@@ -107,6 +108,7 @@ def test_one_bad_request_costs_only_itself(start_cloud):
 
 
 @pytest.mark.slow
+@pytest.mark.whole_reading
 def test_a_cell_that_hangs_costs_only_its_own_hosts(start_cloud, monkeypatch):
     cloud = start_cloud(cells=2, config={"diskanti": {"lookup_wait": 1}})
     cloud.host("near", vcpus=8, cost=5)

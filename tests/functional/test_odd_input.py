@@ -34,6 +34,7 @@ def test_the_api_and_the_scheduler_read_extra_specs_alike(spell):
     validators.validate(spell("diskantic:policy"), "someone else's")
 
 
+@pytest.mark.whole_reading
 def test_odd_requests_fail_alone_in_a_batch(start_cloud):
     # The filter's lines are left in nova.conf, as after a change to the service.
     cloud = start_cloud(config={"filter_scheduler": stock.documented()})

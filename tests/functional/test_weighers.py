@@ -15,6 +15,7 @@ from nova_diskanti.scheduler.worker import Worker, WorkerFailed
 from . import mixed_hosts, mixed_rules, stock
 from .base import host_of, refused
 from .passes import Site
+from .probes import count as metric
 
 BOTH = pytest.mark.parametrize(
     "scheduler",
@@ -242,7 +243,9 @@ def test_a_batch_of_mixed_requests(start, monkeypatch):
     assert not refused(odd) and "no rating for this flavor" in cloud.log
     placed = [server for server in cloud.settle() if server["id"] != odd["id"]]
     assert count_hosts(placed) == {"good": 3, "best": 2}
-    assert mixed_rules.RatingWeigher.calls == 3, "once for each kind of request"
+    # On a copy, the one that raised is asked again in the reading of every host.
+    calls = mixed_rules.RatingWeigher.calls - metric(cloud, "copy_deferred_total")
+    assert calls == 3, "once for each kind of request"
 
     def fail(*args):
         raise WorkerFailed("it crashed")
