@@ -5,6 +5,7 @@ from nova_diskanti.model.ledger import Ledger
 from nova_diskanti.model.moves import Consolidation, Limits, Move, Stay
 from nova_diskanti.model.plan import Placement, Plan, Status, Unplaced
 from nova_diskanti.model.problem import (
+    Across,
     Flavor,
     Group,
     Host,
@@ -15,6 +16,7 @@ from nova_diskanti.model.problem import (
 )
 
 __all__ = [
+    "Across",
     "Consolidation",
     "Flavor",
     "Group",

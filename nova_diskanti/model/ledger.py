@@ -2,11 +2,12 @@
 
 import dataclasses
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 
 from nova_diskanti.exception import InvalidPlan
 from nova_diskanti.model.moves import Move
-from nova_diskanti.model.problem import Instance, Policy, Problem
+from nova_diskanti.model.problem import Across, Domain, Instance, Policy, Problem
+from nova_diskanti.model.spread import Disk, Drive, choose_drives
 
 
 class Ledger:
@@ -23,7 +24,20 @@ class Ledger:
         self.members = {
             name: +Counter(group.occupants) for name, group in problem.groups.items()
         }
+        #: For each group across racks or zones, its members in each of those.
+        self._in_domain: dict[str, Counter[Domain]] = {}
+        for name, group in problem.groups.items():
+            if group.across is not Across.HOST:
+                counts = {(group.across, at): n for at, n in group.elsewhere.items()}
+                self._in_domain[name] = Counter(counts)
+                for host in group.occupants.keys() & hosts.keys():
+                    domain = group.domain(hosts[host])
+                    self._in_domain[name][domain] += group.occupants[host]
         self._instance_count: Counter[str] = Counter()
+        #: By host and drive, how many disks it holds, and how many are dedicated.
+        self._disk_count: dict[str, Counter[int]] = defaultdict(Counter)
+        self._dedicated_count: dict[str, Counter[int]] = defaultdict(Counter)
+        self._wanted = {c for one in problem.flavors.values() for c in one.classes if c}
         for instance in problem.instances:
             self.adopt(instance)
 
@@ -40,11 +54,34 @@ class Ledger:
         host = self.problem.hosts[name]
         return host.cost + host.cost_per_vcpu * (host.vcpus - self.free[name]["vcpus"])
 
+    def drive(self, name: str, index: int) -> Drive:
+        host = self.problem.hosts[name]
+        return Drive(
+            self.drives[name][index],
+            host.class_of(index),
+            index in host.used_drives or self._disk_count[name][index] > 0,
+            index in host.dedicated_drives or self._dedicated_count[name][index] > 0,
+        )
+
+    def drives_for(self, flavor: str, host: str) -> tuple[int, ...] | None:
+        """Return a drive for each disk of one more instance, or None if none fit."""
+        drives = [self.drive(host, k) for k in range(len(self.drives[host]))]
+        return choose_drives(self.problem.flavors[flavor].disks, drives, self._wanted)
+
+    def members_near(self, group: str, host: str) -> int:
+        """Count a group's members in a host's own host, rack or zone."""
+        if group not in self._in_domain:
+            return self.members[group][host]
+        domain = self.problem.groups[group].domain(self.problem.hosts[host])
+        return self._in_domain[group][domain]
+
     def remaining(self) -> Problem:
         """Return the free capacity, as a problem with no instances or requests."""
         hosts = dict(self.problem.hosts)
         for name in +self._instance_count:
             free = dict(self.free[name])
+            used = hosts[name].used_drives.union(+self._disk_count[name])
+            dedicated = hosts[name].dedicated_drives.union(+self._dedicated_count[name])
             hosts[name] = dataclasses.replace(
                 hosts[name],
                 vcpus=free.pop("vcpus"),
@@ -52,6 +89,8 @@ class Ledger:
                 resources=free,
                 disks_gb=tuple(self.drives[name]),
                 occupied=True,
+                used_drives=used,
+                dedicated_drives=dedicated,
             )
         groups = {
             name: dataclasses.replace(group, occupants=dict(self.members[name]))
@@ -106,21 +145,31 @@ class Ledger:
             return "it has a different number of disks than its flavor"
         if len(set(instance.disks)) != len(instance.disks):
             return "two of its disks share a drive"
-        drives = self.drives[host.name]
-        for drive, size in zip(instance.disks, flavor.disks_gb, strict=True):
-            if not 0 <= drive < len(drives):
-                return f"the host has no drive {drive}"
-            if size > drives[drive]:
-                return f"drive {drive} has less than {size} GB free"
+        for drive, disk in zip(instance.disks, flavor.disks, strict=True):
+            if why := self.drive_objection(host.name, drive, disk):
+                return why
         if instance.group is not None and not self._admits(instance.group, host.name):
             return f"it breaks the policy of server group {instance.group}"
         return None
+
+    def drive_objection(self, host: str, index: int, disk: Disk) -> str | None:
+        """Return why a drive does not take one more disk."""
+        if not 0 <= index < len(self.drives[host]):
+            return f"the host has no drive {index}"
+        drive = self.drive(host, index)
+        if drive.takes(disk):
+            return None
+        if disk.drive_class not in (None, drive.drive_class):
+            return f"drive {index} is not of class {disk.drive_class}"
+        if disk.gb > drive.free_gb:
+            return f"drive {index} has less than {disk.gb} GB free"
+        return f"a dedicated disk would share drive {index}"
 
     def _admits(self, name: str, host: str) -> bool:
         group, members = self.problem.groups[name], self.members[name]
         if group.policy is Policy.AFFINITY:
             return members.keys() <= {host}
-        return members[host] < group.max_per_host
+        return self.members_near(name, host) < group.max_per_host
 
     def _apply(self, instance: Instance, sign: int) -> None:
         flavor, host = self.problem.flavors[instance.flavor], instance.host
@@ -128,9 +177,16 @@ class Ledger:
         free = self.free[host]
         for resource, amount in flavor.amounts.items():
             free[resource] = free.get(resource, 0) - sign * amount
-        for drive, size in zip(instance.disks, flavor.disks_gb, strict=True):
-            self.drives[host][drive] -= sign * size
+        for drive, disk in zip(instance.disks, flavor.disks, strict=True):
+            self.drives[host][drive] -= sign * disk.gb
+            self._disk_count[host][drive] += sign
+            if disk.dedicated:
+                self._dedicated_count[host][drive] += sign
         if instance.group is not None:
+            if instance.group in self._in_domain:
+                group = self.problem.groups[instance.group]
+                domain = group.domain(self.problem.hosts[host])
+                self._in_domain[instance.group][domain] += sign
             members = self.members[instance.group]
             members[host] += sign
             if not members[host]:

@@ -1,21 +1,37 @@
 """What there is to place, and where it could go."""
 
 import enum
+import functools
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from nova_diskanti.exception import InvalidProblem, suggestion
+from nova_diskanti.model.spread import Disk, Drive
 
 
 @dataclass(frozen=True)
 class Shape:
-    """What flavors need and hosts offer, in whole numbers."""
+    """What flavors need and hosts offer, in whole numbers.
+
+    ``classes`` is empty, or has a drive class or None for each of ``disks_gb``.
+    """
 
     name: str
     vcpus: int
     ram_mb: int
     disks_gb: tuple[int, ...] = ()
     resources: Mapping[str, int] = field(default_factory=dict)
+    classes: tuple[str | None, ...] = field(default=(), kw_only=True)
+
+    def __post_init__(self) -> None:
+        if self.classes and len(self.classes) != len(self.disks_gb):
+            raise InvalidProblem(
+                f"{self.name!r} has {len(self.classes)} classes for "
+                f"{len(self.disks_gb)} entries of disks_gb; give one for each"
+            )
+
+    def class_of(self, index: int) -> str | None:
+        return self.classes[index] if self.classes else None
 
     @property
     def amounts(self) -> dict[str, int]:
@@ -25,7 +41,19 @@ class Shape:
 
 @dataclass(frozen=True)
 class Flavor(Shape):
-    """The size of an instance. Its ``disks_gb`` must be on different drives."""
+    """The size of an instance. Its ``disks_gb`` must be on different drives.
+
+    Each disk whose index is in ``dedicated`` shares its drive with no other disk.
+    """
+
+    dedicated: frozenset[int] = field(default=frozenset(), kw_only=True)
+
+    @functools.cached_property
+    def disks(self) -> tuple[Disk, ...]:
+        return tuple(
+            Disk(gb, self.class_of(k), k in self.dedicated)
+            for k, gb in enumerate(self.disks_gb)
+        )
 
 
 @dataclass(frozen=True)
@@ -34,6 +62,8 @@ class Host(Shape):
 
     ``occupied`` says that it holds instances which the problem does not list.
     Its cost is then paid already, and its figures are what those leave free.
+    Their disks are on the ``used_drives``, and are dedicated on the
+    ``dedicated_drives``.
     """
 
     cost: float = 1
@@ -41,6 +71,37 @@ class Host(Shape):
     flavors: frozenset[str] | None = None
     enabled: bool = True
     occupied: bool = False
+    rack: str | None = None
+    zone: str | None = None
+    used_drives: frozenset[int] = frozenset()
+    dedicated_drives: frozenset[int] = frozenset()
+
+    @property
+    def drives(self) -> list[Drive]:
+        """The drives, without the disks of the instances that the problem lists."""
+        used, dedicated = self.used_drives, self.dedicated_drives
+        return [
+            Drive(gb, self.class_of(k), k in used, k in dedicated)
+            for k, gb in enumerate(self.disks_gb)
+        ]
+
+
+class Across(enum.StrEnum):
+    """What an anti-affinity group keeps its members apart in, the narrowest first."""
+
+    HOST = "host"
+    RACK = "rack"
+    ZONE = "zone"
+
+    def domain(self, host: str, rack: str | None, zone: str | None) -> "Domain":
+        """A host with no rack is a rack of its own. Hosts with no zone share one."""
+        if self is Across.ZONE:
+            return self, zone or ""
+        return (self, rack) if self is Across.RACK and rack else (Across.HOST, host)
+
+
+#: One host, rack or zone, by its name.
+Domain = tuple[Across, str]
 
 
 class Policy(enum.StrEnum):
@@ -50,12 +111,22 @@ class Policy(enum.StrEnum):
 
 @dataclass(frozen=True)
 class Group:
-    """A server group. ``occupants`` counts, by host, members not listed."""
+    """A server group. ``occupants`` counts, by host, members not listed.
+
+    Under anti-affinity, each host, rack or zone, as ``across`` says, holds at most
+    ``max_per_host`` members. ``elsewhere`` counts, by rack or zone, the members on
+    hosts that the problem does not list.
+    """
 
     name: str
     policy: Policy
     max_per_host: int = 1
     occupants: Mapping[str, int] = field(default_factory=dict)
+    across: Across = Across.HOST
+    elsewhere: Mapping[str, int] = field(default_factory=dict)
+
+    def domain(self, host: Host) -> Domain:
+        return self.across.domain(host.name, host.rack, host.zone)
 
 
 @dataclass(frozen=True)
@@ -78,12 +149,16 @@ class Instance:
 
 @dataclass(frozen=True)
 class Request:
-    """``count`` new instances, all or none, on ``hosts`` only if those are given."""
+    """``count`` new instances, all or none, on ``hosts`` only if those are given.
+
+    A Problem narrows ``hosts`` to the ``zone``.
+    """
 
     flavor: str
     count: int = 1
     group: str | None = None
     hosts: frozenset[str] | None = None
+    zone: str | None = None
 
 
 @dataclass(frozen=True)
@@ -121,6 +196,19 @@ class Problem:
                 raise InvalidProblem(
                     f"{place}: count is {request.count}; give 1 or more"
                 )
+        if any(request.zone is not None for request in self.requests):
+            object.__setattr__(self, "requests", self._requests_within_zones())
+
+    def _requests_within_zones(self) -> tuple[Request, ...]:
+        @functools.cache
+        def within(zone: str, hosts: frozenset[str] | None) -> frozenset[str]:
+            names = self.hosts if hosts is None else hosts
+            return frozenset(name for name in names if self.hosts[name].zone == zone)
+
+        return tuple(
+            one if one.zone is None else replace(one, hosts=within(one.zone, one.hosts))
+            for one in self.requests
+        )
 
     def _check_names(
         self, place: str, entry: Instance | Request, hosts: Iterable[str]
