@@ -1,4 +1,4 @@
-"""What host aggregates say of a host: its cost, and the flavors it takes."""
+"""What host aggregates say of a host: its cost, its rack, and the flavors it takes."""
 
 import functools
 import math
@@ -17,7 +17,8 @@ MAX_COST = 1e9
 
 USAGE = (
     "Use diskanti:cost or diskanti:cost_per_vcpu with a number from 0 to "
-    f"{MAX_COST:.0f}, diskanti:flavors with a comma-separated list, or "
+    f"{MAX_COST:.0f}, diskanti:flavors with a comma-separated list, "
+    "diskanti:rack with a name, or "
     "diskanti:images_type with qcow2, flat, lvm, ploop, rbd or rbd:POOL."
 )
 
@@ -29,6 +30,7 @@ class Settings:
     cost: float | None = None
     cost_per_vcpu: float = 0
     flavors: frozenset[str] | None = None
+    rack: str | None = None
 
     def permits(self, flavor: Any) -> bool:
         return self.flavors is None or not self.flavors.isdisjoint(names(flavor))
@@ -45,13 +47,14 @@ def names(flavor: Any) -> set[str]:
 
 
 def settings(aggregates: Iterable[Any]) -> Settings:
-    """Combine a host's aggregates: the highest cost, and every listed flavor."""
+    """Combine a host's aggregates: the highest cost, every flavor, the first rack."""
     each = [_read(one.name, tuple(one.metadata.items())) for one in aggregates]
     lists = [one.flavors for one in each if one.flavors is not None]
     return Settings(
         max((one.cost for one in each if one.cost is not None), default=None),
         max((one.cost_per_vcpu for one in each), default=0),
         frozenset().union(*lists) if lists else None,
+        min((one.rack for one in each if one.rack), default=None),
     )
 
 
@@ -68,17 +71,20 @@ def parse(entries: Mapping[str, str]) -> tuple[Settings, list[str]]:
     """Return what one aggregate's metadata says, and the entries that are unusable."""
     costs: dict[str, float] = {}
     flavors: set[str] = set()
-    ignored = []
+    rack, ignored = None, []
     for key, value in metadata.settings(entries).items():
         listed = {flavor.strip() for flavor in value.split(",")} - {""}
         if key.startswith("flavors") and listed:
             flavors |= listed
         elif key in ("cost", "cost_per_vcpu") and 0 <= _number(value) <= MAX_COST:
             costs[key] = float(value)
+        elif key == "rack" and value:
+            rack = value
         elif key != backends.KEY or not backends.parse(value):
             ignored.append(f"diskanti:{key}={value!r}")
     listing = frozenset(flavors) or None
-    return Settings(costs.get("cost"), costs.get("cost_per_vcpu", 0), listing), ignored
+    per_vcpu = costs.get("cost_per_vcpu", 0)
+    return Settings(costs.get("cost"), per_vcpu, listing, rack), ignored
 
 
 @functools.lru_cache(maxsize=4096)

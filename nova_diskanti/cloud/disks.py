@@ -8,20 +8,30 @@ import contextlib
 import enum
 import math
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
-from oslo_utils import units
+from oslo_utils import strutils, units
 
-from nova_diskanti.cloud import metadata
+from nova_diskanti.cloud import drives, metadata
 from nova_diskanti.exception import DiskantiError
+from nova_diskanti.model.spread import Disk, match
 
 ROOT = "disk"
 SWAP = "disk.swap"
 MAX_EPHEMERAL_DISKS = 64
 #: The extra specs that are read here, without their ``diskanti:``.
-EXTRA_SPECS = ("policy", "ephemeral_disks")
+EXTRA_SPECS = (
+    "policy",
+    "ephemeral_disks",
+    "root_class",
+    "root_dedicated",
+    "ephemeral_class",
+    "ephemeral_dedicated",
+)
+#: In place of a class, for a disk that may be on a drive of any.
+ANY_CLASS = "any"
 
 
 class InvalidLayout(DiskantiError):
@@ -40,6 +50,8 @@ class Bundle:
 
     disks: tuple[str, ...]
     gb: int
+    drive_class: str | None = None
+    dedicated: bool = False
 
 
 @dataclass(frozen=True)
@@ -56,39 +68,74 @@ class Layout:
         return tuple(bundle.gb for bundle in self.bundles)
 
     @property
-    def needs_drives(self) -> bool:
-        """Whether the policy needs a host that reports its drives."""
-        return self.policy is not DiskPolicy.NONE and bool(self.bundles)
+    def needs(self) -> tuple[Disk, ...]:
+        """What each bundle needs of its drive."""
+        return tuple(Disk(b.gb, b.drive_class, b.dedicated) for b in self.bundles)
 
-    def as_claimed(self, gb_by_drive: Mapping[str, int]) -> Self:
+    @property
+    def needs_drives(self) -> bool:
+        """Whether the flavor needs a host that reports its drives."""
+        spread = self.policy is not DiskPolicy.NONE
+        return any(spread or b.drive_class or b.dedicated for b in self.bundles)
+
+    def as_claimed(
+        self, gb_by_drive: Mapping[str, int], dedicated: Collection[str] = ()
+    ) -> Self:
         """Give a root that the flavor does not size the GB that were claimed for it.
 
         The scheduler knew more of the image than the instance's record keeps.
         """
-        rest = Counter(gb_by_drive.values()) - Counter(self.sizes[1:])
-        if not self.root_from_image or rest.total() != 1:
+        if not self.root_from_image or (dedicated and self.bundles[0].dedicated):
+            return self
+        shared = (gb for drive, gb in gb_by_drive.items() if drive not in dedicated)
+        others = (b.gb for b in self.bundles[1:] if not (dedicated and b.dedicated))
+        rest = Counter(shared) - Counter(others)
+        if rest.total() != 1:
             return self
         root = replace(self.bundles[0], gb=next(iter(rest)))
         return replace(self, bundles=(root, *self.bundles[1:]))
 
-    def assign(self, gb_by_drive: Mapping[str, int]) -> dict[str, str]:
+    def assign(
+        self,
+        gb_by_drive: Mapping[str, int],
+        dedicated: Collection[str] = (),
+        classes: Mapping[str, str | None] | None = None,
+    ) -> dict[str, str]:
         """Return each disk's drive, given the GB held on each drive of one host.
 
-        Bundles of one size are interchangeable, so sorting settles every tie.
+        The drives in ``dedicated`` are held whole. Bundles that need the same are
+        interchangeable, so sorting settles every tie. Where the allocation does not
+        meet the flavor's classes, as after a drive was given another, the sizes alone
+        decide: a guest must still start, and the audit reports it.
         """
-        claimed = self.as_claimed(gb_by_drive)
-        if sorted(gb_by_drive.values()) != sorted(claimed.sizes):
-            raise InvalidLayout(
-                f"the disks need drives for {sorted(self.sizes)} GB, but the "
-                f"allocation holds {sorted(gb_by_drive.values())} GB"
-            )
-        bundles = sorted(claimed.bundles, key=lambda bundle: bundle.gb)
-        drives = sorted(gb_by_drive, key=lambda drive: (gb_by_drive[drive], drive))
-        return {
-            disk: drive
-            for bundle, drive in zip(bundles, drives, strict=True)
-            for disk in bundle.disks
-        }
+        claimed = self.as_claimed(gb_by_drive, dedicated).bundles
+        bundles = sorted(claimed, key=lambda bundle: bundle.gb)
+        held = sorted(gb_by_drive, key=lambda drive: (gb_by_drive[drive], drive))
+
+        def has_size(bundle: Bundle, drive: str) -> bool:
+            gb = gb_by_drive[drive]
+            return bundle.gb <= gb if drive in dedicated else bundle.gb == gb
+
+        def has_dedication(bundle: Bundle, drive: str) -> bool:
+            return not dedicated or bundle.dedicated == (drive in dedicated)
+
+        def has_class(bundle: Bundle, drive: str) -> bool:
+            return bundle.drive_class in (None, (classes or {}).get(drive))
+
+        rules = [has_size, has_dedication, has_class]
+        while rules and len(held) == len(bundles):
+            options = [
+                [k for k, drive in enumerate(held) if all(r(one, drive) for r in rules)]
+                for one in bundles
+            ]
+            if (chosen := match(options)) is not None:
+                pairs = zip(bundles, chosen, strict=True)
+                return {disk: held[k] for bundle, k in pairs for disk in bundle.disks}
+            rules.pop()
+        raise InvalidLayout(
+            f"the disks need drives for {sorted(self.sizes)} GB, but the "
+            f"allocation holds {sorted(gb_by_drive.values())} GB"
+        )
 
 
 def layout(
@@ -129,7 +176,9 @@ def layout(
         groups = [system, *apart]
     else:
         groups = [system | apart[0], *apart[1:]]
-    bundles = tuple(Bundle(tuple(g), sum(g.values())) for g in groups if g)
+    kinds = _kinds(flavor, "ephemeral", list(ephemeral))
+    kinds |= _kinds(flavor, "root", [] if is_bfv else [ROOT])
+    bundles = tuple(_bundle(flavor, sizes, kinds) for sizes in groups if sizes)
     return Layout(policy, bundles, not is_bfv and not flavor.root_gb)
 
 
@@ -157,6 +206,62 @@ def ephemeral_disks(flavor: Any, mappings: Iterable[Any]) -> dict[str, int]:
         each, larger = divmod(sizes[0], parts)
         sizes = [each + (index < larger) for index in range(parts)]
     return {f"disk.eph{index}": gb for index, gb in enumerate(sizes)}
+
+
+#: A disk's drive class, and whether it is dedicated.
+_Kind = tuple[str | None, bool]
+
+
+def _bundle(
+    flavor: Any, sizes: Mapping[str, int], kinds: Mapping[str, _Kind]
+) -> Bundle:
+    own = [kinds[disk] for disk in sizes if disk != SWAP]
+    classes = sorted({name for name, _ in own if name})
+    dedicated = any(alone for _, alone in own)
+    if len(classes) > 1 or (dedicated and len(own) > 1):
+        asked = "a dedicated disk" if dedicated else f"classes {' and '.join(classes)}"
+        raise InvalidLayout(
+            f"flavor {flavor.name} asks for {asked}, but puts {', '.join(sizes)} on "
+            "one drive; set diskanti:policy=spread"
+        )
+    return Bundle(
+        tuple(sizes), sum(sizes.values()), min(classes, default=None), dedicated
+    )
+
+
+def _kinds(flavor: Any, role: str, disks: Sequence[str]) -> dict[str, _Kind]:
+    classes = _each(flavor, f"{role}_class", len(disks), ANY_CLASS)
+    if wrong := [name for name in classes if not drives.is_class(name)]:
+        raise InvalidLayout(
+            f"flavor {flavor.name} has {wrong[0]!r} in diskanti:{role}_class; a class "
+            "has up to 64 letters, digits and underscores"
+        )
+    words = _each(flavor, f"{role}_dedicated", len(disks), "false")
+    try:
+        dedicated = [strutils.bool_from_string(word, strict=True) for word in words]
+    except ValueError:
+        raise InvalidLayout(
+            f"flavor {flavor.name} has diskanti:{role}_dedicated={','.join(words)!r}; "
+            "it must be true or false"
+        ) from None
+    return {
+        disk: (None if name == ANY_CLASS else name, alone)
+        for disk, name, alone in zip(disks, classes, dedicated, strict=True)
+    }
+
+
+def _each(flavor: Any, key: str, count: int, default: str) -> list[str]:
+    """Read an extra spec that has one value for all disks, or a list of one each."""
+    text = metadata.settings(flavor.extra_specs).get(key) or default
+    values = [value.strip() for value in text.split(",")]
+    if len(values) == 1 or not count:
+        return values * count
+    if len(values) != count:
+        raise InvalidLayout(
+            f"flavor {flavor.name} lists {len(values)} values in diskanti:{key}, but "
+            f"the instance has {count} such disks; give one value, or one for each"
+        )
+    return values
 
 
 def _image_gb(image: Any) -> int:

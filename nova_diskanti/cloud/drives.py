@@ -3,12 +3,23 @@
 Each drive is a child provider of its compute node, with an inventory of
 ``RESOURCE_CLASS``. The compute node keeps ``DISK_GB``, so an instance's disks are
 counted twice: in total on the node, and as one allocation on each drive they use.
+
+A dedicated disk is allocated all of its drive's ``RESOURCE_CLASS``, so Placement itself
+refuses it on a drive in use and refuses any later disk, whoever asks. It is also
+allocated the drive's one ``DEDICATED_CLASS``, which tells it from a disk that merely
+fills the drive. An older driver reports no such inventory, and gets no such disk.
 """
 
+import base64
+import contextlib
+import re
 from collections.abc import Collection, Mapping
 from typing import Any
 
 RESOURCE_CLASS = "CUSTOM_DISKANTI_GB"
+DEDICATED_CLASS = "CUSTOM_DISKANTI_DEDICATED"
+#: A drive class, in lower case. Its trait has it in upper case.
+CLASS_PATTERN = "[a-z0-9_]{1,64}"
 
 #: Set by the compute service on a drive that is missing or read-only.
 UNAVAILABLE_TRAIT = "CUSTOM_DISKANTI_UNAVAILABLE"
@@ -21,6 +32,10 @@ EMPTYING_TRAIT = "CUSTOM_DISKANTI_EMPTYING"
 
 _NAME_INFIX = "_DISKANTI_"
 _MAPPING_PREFIX = "diskanti:"
+_CLASS_PREFIX = "CUSTOM_DISKANTI_CLASS_"
+_MOUNT_PREFIX = "CUSTOM_DISKANTI_MOUNT_"
+_DEVICE_PREFIX = "CUSTOM_DISKANTI_DEVICE_"
+_MAX_TRAIT_LENGTH = 255
 
 
 def provider_name(node: str, drive_id: str) -> str:
@@ -37,6 +52,54 @@ def drive_id(node: str, name: str) -> str | None:
 def is_open(traits: Collection[str]) -> bool:
     """Say whether a drive with these traits takes new disks."""
     return CLOSED_TRAITS.isdisjoint(traits)
+
+
+def class_trait(name: str) -> str:
+    return _CLASS_PREFIX + name.upper()
+
+
+def drive_class(traits: Collection[str]) -> str | None:
+    name = _suffix(_CLASS_PREFIX, traits)
+    return name and name.lower()
+
+
+def is_class(name: str) -> bool:
+    return re.fullmatch(CLASS_PATTERN, name) is not None
+
+
+def location_traits(mount: str | None, device: str | None) -> set[str]:
+    """Return the traits that give a drive's mount point and device, if they fit.
+
+    A trait holds only capitals, digits and underscores, so the text is in base 32.
+    Hosts share these few values. A serial would add a trait for every drive of the
+    cloud to a table that Placement reads whole, so only the host gives that.
+    """
+    traits = {
+        prefix + base64.b32encode(text.encode(errors="replace")).decode().rstrip("=")
+        for prefix, text in ((_MOUNT_PREFIX, mount), (_DEVICE_PREFIX, device))
+        if text
+    }
+    return {trait for trait in traits if len(trait) <= _MAX_TRAIT_LENGTH}
+
+
+def mount_point(traits: Collection[str]) -> str | None:
+    return _decoded(_MOUNT_PREFIX, traits)
+
+
+def device(traits: Collection[str]) -> str | None:
+    return _decoded(_DEVICE_PREFIX, traits)
+
+
+def _decoded(prefix: str, traits: Collection[str]) -> str | None:
+    if code := _suffix(prefix, traits):
+        with contextlib.suppress(ValueError):
+            return base64.b32decode(code + "=" * (-len(code) % 8)).decode()
+    return None
+
+
+def _suffix(prefix: str, traits: Collection[str]) -> str | None:
+    found = [trait.removeprefix(prefix) for trait in traits if trait.startswith(prefix)]
+    return min(found, default=None)
 
 
 def mapping_key(disk: str) -> str:
@@ -56,9 +119,27 @@ def gb_by_drive(allocations: Mapping[str, Mapping[str, Any]]) -> dict[str, int]:
     }
 
 
+def dedicated(allocations: Mapping[str, Mapping[str, Any]]) -> frozenset[str]:
+    """Return the drive providers that a consumer has to itself."""
+    return frozenset(
+        provider
+        for provider, allocation in allocations.items()
+        if DEDICATED_CLASS in allocation["resources"]
+    )
+
+
 def with_gb_by_drive(
-    allocations: Mapping[str, Any], old: Collection[str], new: Mapping[str, int]
+    allocations: Mapping[str, Any],
+    old: Collection[str],
+    new: Mapping[str, int],
+    dedicated: Collection[str] = (),
 ) -> dict[str, Any]:
-    """Return the allocations with the ``new`` drives in place of the ``old``."""
-    kept = {uuid: held for uuid, held in allocations.items() if uuid not in old}
-    return kept | {uuid: {"resources": {RESOURCE_CLASS: new[uuid]}} for uuid in new}
+    """Return the allocations with the ``new`` drives in place of the ``old``.
+
+    For those that are ``dedicated``, give the drive's whole capacity as the GB.
+    """
+    held = {uuid: one for uuid, one in allocations.items() if uuid not in old}
+    for uuid, gb in new.items():
+        alone = {DEDICATED_CLASS: 1} if uuid in dedicated else {}
+        held[uuid] = {"resources": {RESOURCE_CLASS: gb} | alone}
+    return held

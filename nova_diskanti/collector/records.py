@@ -27,10 +27,14 @@ class Resources:
 
     amounts: Counter[str] = field(default_factory=Counter)
     gb_by_drive: Counter[str] = field(default_factory=Counter)
+    #: The drives that an allocation holds whole. In a capacity, those that can be.
+    dedicated: set[str] = field(default_factory=set)
 
     def add(self, provider: str, resource: str, amount: int) -> None:
         if resource == drives.RESOURCE_CLASS:
             self.gb_by_drive[provider] += amount
+        elif resource == drives.DEDICATED_CLASS:
+            self.dedicated.add(provider)
         else:
             self.amounts[resource] += amount
 
@@ -49,6 +53,15 @@ class Tree:
     #: The size of each drive, closed or not, and how much of it is allocated.
     size_gb: dict[str, int] = field(default_factory=dict)
     used_gb: dict[str, int] = field(default_factory=dict)
+
+    @property
+    def classes(self) -> dict[str, str | None]:
+        """The class of each drive, by provider."""
+        return {d.uuid: drives.drive_class(self.traits[d.uuid]) for d in self.drives}
+
+    def drive_name(self, drive: Drive) -> str:
+        """Return a drive's mount point, or its ID if its host does not report one."""
+        return drives.mount_point(self.traits[drive.uuid]) or drive.id
 
     @property
     def drive_traits(self) -> set[str] | None:
