@@ -16,13 +16,13 @@ from nova_diskanti.compute.errors import DiskMissing, as_host_error, explain
 from nova_diskanti.compute.folder import NEW_EPHEMERAL, REPLACED_BY, belongs_on_drive
 from nova_diskanti.compute.guests import is_deleted, listed_in
 from nova_diskanti.compute.host import CONF
-from nova_diskanti.compute.live import LiveDriver
+from nova_diskanti.compute.replacement import ReplacementDriver
 from nova_diskanti.compute.sweep import reread
 from nova_diskanti.compute.transport import Destination
 from nova_diskanti.exception import DiskantiError
 
 
-class Driver(LiveDriver):
+class Driver(ReplacementDriver):
     """Nova's libvirt driver, with each disk on the drive that was claimed for it."""
 
     def __init__(self, virtapi: Any, read_only: bool = False) -> None:

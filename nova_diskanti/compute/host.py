@@ -70,7 +70,7 @@ class HostDriver(libvirt_driver.LibvirtDriver):
         super().init_host(host)
         context = nova_context.get_admin_context()
         interrupted.end_all(context, self._report_client, self._instances)
-        server = layout.server(host, self._instances)
+        server = layout.server(host, self._endpoints())
         try:
             server.start()
         except messaging.MessagingException as error:
@@ -160,6 +160,10 @@ class HostDriver(libvirt_driver.LibvirtDriver):
     def _images_type(self) -> str:
         is_qcow2 = self.image_backend.backend() is images.Qcow2
         return backends.QCOW2 if is_qcow2 else backends.FLAT
+
+    def _endpoints(self) -> list[Any]:
+        """Return what answers on our RPC topic."""
+        return [layout.Endpoint(self._instances)]
 
     def _folder(self, uuid: str, suffix: str = "") -> Folder:
         return Folder(self._instances, uuid, suffix)

@@ -37,10 +37,10 @@ class Endpoint:
         }
 
 
-def server(host: str, instances: Path) -> Any:
+def server(host: str, endpoints: list[Any]) -> Any:
     """Return an RPC server, not yet started, on the cell's message bus."""
     target = messaging.Target(topic=layouts.TOPIC, server=host)
-    return rpc.get_server(target, [Endpoint(instances)])
+    return rpc.get_server(target, endpoints)
 
 
 def files(instances: Path, uuid: str) -> Files:
