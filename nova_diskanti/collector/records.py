@@ -4,6 +4,7 @@ Fields have the names of Nova's own objects, so that one rule can read both.
 """
 
 import functools
+import posixpath
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -12,6 +13,7 @@ from typing import Any, NamedTuple, Self
 from nova_diskanti.cloud import aggregates as aggregate_metadata
 from nova_diskanti.cloud import drives
 from nova_diskanti.cloud.disks import InvalidLayout, Layout
+from nova_diskanti.exception import InvalidProblem
 
 
 class Drive(NamedTuple):
@@ -62,6 +64,31 @@ class Tree:
     def drive_name(self, drive: Drive) -> str:
         """Return a drive's mount point, or its ID if its host does not report one."""
         return drives.mount_point(self.traits[drive.uuid]) or drive.id
+
+    def find_drive(self, text: str) -> Drive:
+        """Return the one drive with this ID, provider UUID, mount point or device."""
+        path = posixpath.normpath(text.strip())
+        found, known = [], []
+        for drive in self.drives:
+            traits = self.traits[drive.uuid]
+            paths = [*filter(None, (drives.mount_point(traits), drives.device(traits)))]
+            shown = ", ".join(map(repr, paths))
+            known.append(f"{drive.id} ({shown})" if paths else drive.id)
+            if text.strip().lower() in (drive.uuid, drive.id.lower()):
+                return drive
+            if path in paths:
+                found.append((drive, known[-1]))
+        if len(found) == 1:
+            return found[0][0]
+        if found:
+            # A drive that was swapped out keeps its provider while that is in use.
+            listed = ", ".join(name for _, name in found)
+            why = f"{len(found)} drives are at {text!r}; give the ID of one: {listed}"
+        elif known:
+            why = f"the host has no drive {text!r}; give one of {', '.join(known)}"
+        else:
+            why = f"the host has no drive {text!r}, as it reports no drives"
+        raise InvalidProblem(why)
 
     @property
     def drive_traits(self) -> set[str] | None:
