@@ -1,16 +1,19 @@
 """Records as a Problem."""
 
+import contextlib
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
 
 import os_resource_classes as orc
 
 from nova_diskanti.cloud import disks
+from nova_diskanti.cloud.groups import widest
 from nova_diskanti.cloud.providers import Providers
 from nova_diskanti.collector import migration_blockers
 from nova_diskanti.collector.records import Cloud, Node, Resources, Server
 from nova_diskanti.model import Flavor, Group, Host, Instance, Policy, Problem, Request
 from nova_diskanti.model.placeholder_drive import PLACEHOLDER_DRIVE_GB
+from nova_diskanti.model.spread import Disk, Drive
 
 NO_ALLOCATION = "Placement has no allocation for it on its host"
 MISMATCHED = "its drive allocations do not match its disks"
@@ -21,7 +24,7 @@ def of_cloud(cloud: Cloud, *, cold: bool, drain: bool = False) -> Problem:
 
     Stopped servers may move only if ``cold``. A closed drive has size 0, so it stays
     full whatever leaves it. Disks that Placement has on no drive are on further drives
-    of size 0, after the real ones.
+    of size 0, after the real ones. A drive that cannot be dedicated counts as used.
     """
     on_node = defaultdict(list)
     for server in cloud.servers:
@@ -54,6 +57,7 @@ def of_cloud(cloud: Cloud, *, cold: bool, drain: bool = False) -> Problem:
         instances |= {one.name: one for one in listed}
 
     groups = {}
+    flavor_of = {one.uuid: one.flavor for one in cloud.servers if one.flavor}
     for found in cloud.groups:
         if found.policy in tuple(Policy):
             # A member that is being built or moved counts where its allocation is.
@@ -65,7 +69,11 @@ def of_cloud(cloud: Cloud, *, cold: bool, drain: bool = False) -> Problem:
             )
             limit = migration_blockers.max_per_host(found)
             policy = Policy(found.policy)
-            groups[found.uuid] = Group(found.uuid, policy, limit, dict(occupants))
+            asking = found.members if policy is Policy.ANTI_AFFINITY else ()
+            across = widest(flavor_of[one] for one in asking if one in flavor_of)
+            groups[found.uuid] = Group(
+                found.uuid, policy, limit, dict(occupants), across
+            )
     return Problem(flavors, hosts, groups, tuple(instances.values()))
 
 
@@ -87,7 +95,7 @@ def of_requests(
             node.uuid,
             node,
             providers.free_amounts(node.uuid, resources),
-            providers.free_gb(node.uuid),
+            [Drive(gb) for gb in providers.free_gb(node.uuid)],
             providers.drive_count(node.uuid),
             providers.in_use(node.uuid),
         )
@@ -97,16 +105,35 @@ def of_requests(
     return Problem(by_name, hosts, groups, requests=tuple(requests))
 
 
-def flavor(amounts: Mapping[str, int], sizes: tuple[int, ...]) -> Flavor:
-    """Return a flavor named after its size, so that equal sizes are one flavor."""
+def flavor(amounts: Mapping[str, int], needs: Sequence[Disk | int]) -> Flavor:
+    """Return a flavor named after what it needs, so that equal ones are one flavor."""
+    each = [one if isinstance(one, Disk) else Disk(one) for one in needs]
     rest = dict(sorted(amounts.items()))
-    name = " ".join([*(f"{r}={n}" for r, n in rest.items()), f"disks={list(sizes)}"])
-    return Flavor(name, rest.pop(orc.VCPU, 0), rest.pop(orc.MEMORY_MB, 0), sizes, rest)
+    words = [f"{resource}={amount}" for resource, amount in rest.items()]
+    return Flavor(
+        " ".join([*words, f"disks=[{', '.join(map(_disk_name, each))}]"]),
+        rest.pop(orc.VCPU, 0),
+        rest.pop(orc.MEMORY_MB, 0),
+        tuple(disk.gb for disk in each),
+        rest,
+        classes=_classes(each),
+        dedicated=frozenset(k for k, disk in enumerate(each) if disk.dedicated),
+    )
 
 
 def amounts(size: Flavor) -> dict[str, int]:
     """Undo flavor(), but for the disks."""
     return {orc.VCPU: size.vcpus, orc.MEMORY_MB: size.ram_mb, **size.resources}
+
+
+def _disk_name(disk: Disk) -> str:
+    drive_class = f" class={disk.drive_class}" if disk.drive_class else ""
+    return f"{disk.gb}{drive_class}{' dedicated' * disk.dedicated}"
+
+
+def _classes(each: Sequence[Disk] | Sequence[Drive]) -> tuple[str | None, ...]:
+    classes = tuple(one.drive_class for one in each)
+    return classes if any(classes) else ()
 
 
 def _usage(
@@ -120,19 +147,27 @@ def _usage(
         return flavor({} if has_allocation else own, ()), (), NO_ALLOCATION
 
     index = {drive.uuid: k for k, drive in enumerate(node.tree.drives)}
-    gb_by_drive = allocation.gb_by_drive
-    layout = server.disks.as_claimed(gb_by_drive)
-    size = flavor(allocation.amounts, layout.sizes)
+    gb_by_drive, dedicated = allocation.gb_by_drive, allocation.dedicated
+    layout = server.disks.as_claimed(gb_by_drive, dedicated)
+    size = flavor(allocation.amounts, layout.needs)
     if not gb_by_drive:
         return size, tuple(range(len(index), len(index) + len(layout.sizes))), None
-    try:
-        where = layout.assign(gb_by_drive)
-    except disks.InvalidLayout:
-        size = flavor(allocation.amounts, tuple(gb_by_drive.values()))
-        # The compute API does not show how a user split the ephemeral space.
-        fault = MISMATCHED if server.instance else None
-        return size, tuple(index[uuid] for uuid in gb_by_drive), fault
-    return size, tuple(index[where[one.disks[0]]] for one in layout.bundles), None
+    classes = node.tree.classes
+    with contextlib.suppress(disks.InvalidLayout):
+        where = layout.assign(gb_by_drive, dedicated, classes)
+        bundles = {where[one.disks[0]]: one for one in layout.bundles}
+        if all(bundles[uuid].dedicated for uuid in dedicated & bundles.keys()):
+            return size, tuple(index[uuid] for uuid in bundles), None
+
+    # The compute API does not show how a user split the ephemeral space.
+    fault = MISMATCHED if server.instance else None
+    asked = {one.drive_class for one in layout.bundles}
+    held = [
+        Disk(gb, classes[uuid] if classes[uuid] in asked else None, uuid in dedicated)
+        for uuid, gb in gb_by_drive.items()
+    ]
+    drives = tuple(index[uuid] for uuid in gb_by_drive)
+    return flavor(allocation.amounts, held), drives, fault
 
 
 def _running_host(name: str, node: Node, listed: Collection[Instance]) -> Host:
@@ -140,23 +175,29 @@ def _running_host(name: str, node: Node, listed: Collection[Instance]) -> Host:
     tree = node.tree
     left = Resources(tree.capacity.amounts.copy(), tree.capacity.gb_by_drive.copy())
     unlisted = tree.allocations.keys() - {instance.name for instance in listed}
-    for consumer in unlisted:
-        left.amounts.subtract(tree.allocations[consumer].amounts)
-        left.gb_by_drive.subtract(tree.allocations[consumer].gb_by_drive)
+    used = {drive.uuid for drive in tree.drives} - tree.capacity.dedicated
+    dedicated: set[str] = set()
+    for allocation in map(tree.allocations.__getitem__, unlisted):
+        left.amounts.subtract(allocation.amounts)
+        left.gb_by_drive.subtract(allocation.gb_by_drive)
+        used.update(allocation.gb_by_drive)
+        dedicated.update(allocation.dedicated)
     free = {resource: max(0, n) for resource, n in sorted(left.amounts.items())}
-    sizes = [max(0, left.gb_by_drive[drive.uuid]) for drive in tree.drives]
-    sizes = sizes or [PLACEHOLDER_DRIVE_GB]
+    drives = [
+        Drive(max(0, left.gb_by_drive[uuid]), kind, uuid in used, uuid in dedicated)
+        for uuid, kind in tree.classes.items()
+    ] or [Drive(PLACEHOLDER_DRIVE_GB, in_use=True)]
     last = max((drive for instance in listed for drive in instance.disks), default=0)
-    sizes += [0] * (last + 1 - len(sizes))
+    drives += [Drive(0)] * (last + 1 - len(drives))
     occupied = node.unread is not None or bool(unlisted)
-    return _host(name, node, free, tuple(sizes), len(tree.drives), occupied)
+    return _host(name, node, free, drives, len(tree.drives), occupied)
 
 
 def _host(
     name: str,
     node: Node,
     free: dict[str, int],
-    sizes: tuple[int, ...],
+    drives: Sequence[Drive],
     drive_count: int,
     occupied: bool,
 ) -> Host:
@@ -165,10 +206,15 @@ def _host(
         name,
         free.pop(orc.VCPU, 0),
         free.pop(orc.MEMORY_MB, 0),
-        sizes,
+        tuple(drive.free_gb for drive in drives),
         free,
+        classes=_classes(drives),
         cost=cost,
         cost_per_vcpu=per_vcpu,
         enabled=node.up and not node.disabled,
         occupied=occupied,
+        rack=node.settings.rack,
+        zone=node.zone or None,
+        used_drives=frozenset(k for k, one in enumerate(drives) if one.in_use),
+        dedicated_drives=frozenset(k for k, one in enumerate(drives) if one.dedicated),
     )

@@ -5,7 +5,6 @@ from collections.abc import Collection
 
 from nova_diskanti.model import Flavor, Ledger, Limits, Problem
 from nova_diskanti.model.moves import kept_free
-from nova_diskanti.model.spread import on_emptiest
 
 _ONE_MORE = "capacity for one more instance"
 
@@ -51,5 +50,5 @@ def _fits(ledger: Ledger, flavor: Flavor, host: str) -> bool:
     free = ledger.free[host]
     return (
         all(amount <= free.get(r, 0) for r, amount in flavor.amounts.items())
-        and on_emptiest(flavor.disks_gb, ledger.drives[host]) is not None
+        and ledger.drives_for(flavor.name, host) is not None
     )

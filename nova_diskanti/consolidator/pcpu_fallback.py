@@ -43,7 +43,7 @@ def _flavor(flavor: Flavor, pinned: bool) -> Flavor:
     cpus = flavor.vcpus + flavor.resources.get(orc.PCPU, 0)
     amounts = {orc.MEMORY_MB: flavor.ram_mb, **flavor.resources, BOTH: cpus}
     amounts |= {orc.PCPU: cpus} if pinned else {orc.VCPU: flavor.vcpus}
-    return problems.flavor(amounts, flavor.disks_gb)
+    return problems.flavor(amounts, flavor.disks)
 
 
 def _host(host: Host, fallback: bool) -> Host:
