@@ -4,7 +4,31 @@ import argparse
 import math
 import os
 import time
+from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
+
+
+class Parser(argparse.ArgumentParser):
+    """A subcommand's parser, whose flags may stand anywhere among its other words.
+
+    Plain parsing takes an optional word for absent once a flag comes before it.
+    """
+
+    _intermixing = False
+
+    def parse_known_args(
+        self, args: Iterable[str] | None = None, namespace: Any = None
+    ) -> tuple[Any, list[str]]:
+        words = list(args or ())
+        # Intermixed parsing calls this method in turn, and loses a "--".
+        if self._intermixing or "--" in words:
+            return super().parse_known_args(words, namespace)
+        self._intermixing = True
+        try:
+            return self.parse_known_intermixed_args(words, namespace)
+        finally:
+            self._intermixing = False
 
 
 def add_problem(parser: argparse.ArgumentParser, default: str | None = None) -> None:
