@@ -9,7 +9,7 @@ from oslo_log import log as logging
 from nova_diskanti.cloud import backends, drives, metadata
 from nova_diskanti.cloud.api import ApiError, Json
 from nova_diskanti.cloud.placement import Placement
-from nova_diskanti.collector.records import Aggregate, Node
+from nova_diskanti.collector.records import Aggregate, Node, Tree
 from nova_diskanti.consolidator.compute import Compute
 from nova_diskanti.consolidator.headroom import shortfall
 from nova_diskanti.consolidator.reading import Reading
@@ -20,10 +20,9 @@ LOG = logging.getLogger(__name__)
 #: A pass enables a disabled host only if this is its ``disabled_reason``.
 REASON = "nova-diskanti: emptied by consolidation"
 #: These say what is being done with a host, not what it is.
-_STATUS_TRAITS = frozenset(
-    {os_traits.COMPUTE_STATUS_DISABLED, drives.EMPTYING_TRAIT, *drives.CLOSED_TRAITS}
-)
-_COSTS = frozenset({"cost", "cost_per_vcpu"})
+_STATUS_TRAITS = frozenset({os_traits.COMPUTE_STATUS_DISABLED, drives.EMPTYING_TRAIT})
+#: Aggregate metadata that no request can ask for.
+_LABELS = frozenset({"cost", "cost_per_vcpu", "rack"})
 
 
 def is_ours(service: Json) -> bool:
@@ -87,14 +86,22 @@ class Hosts:
                 yield name
 
     def _is_needed(self, name: str) -> bool:
-        """Say whether a host has what its kind, its zone or the cloud is short of."""
+        """Say whether a host has what its kind, its zone or the cloud is short of.
+
+        Its kind in its rack needs no headroom, but must take one more server, or a
+        group that is kept apart across racks would lose that rack.
+        """
         node = self._nodes[name]
         others = self._open - {name}
         in_zone = {one for one in others if self._nodes[one].zone == node.zone}
         alike = {one for one in in_zone if self._kinds[one] == self._kinds[name]}
+        sets = [(hosts, self._limits) for hosts in (alike, in_zone, others)]
+        if rack := node.settings.rack:
+            in_rack = {one for one in alike if self._nodes[one].settings.rack == rack}
+            sets.append((in_rack, Limits()))
         return any(
-            shortfall(self._problem, hosts, self._limits, name, self._ledger)
-            for hosts in (alike, in_zone, others)
+            shortfall(self._problem, hosts, limits, name, self._ledger)
+            for hosts, limits in sets
         )
 
     def _set(self, service: Json, **fields: str) -> bool:
@@ -123,9 +130,10 @@ def _kind(node: Node) -> Hashable:
         state.cell_uuid,
         state.hypervisor_type,
         backends.images_type(node, tree.drive_traits, default),
-        bool(tree.drives),
-        frozenset(one.uuid for one in node.aggregates if not _only_sets_cost(one)),
-        frozenset().union(*tree.traits.values()) - _STATUS_TRAITS,
+        frozenset(tree.classes.values()),
+        bool(tree.capacity.dedicated),
+        frozenset(one.uuid for one in node.aggregates if not _only_labels(one)),
+        _traits(tree),
         frozenset(+tree.capacity.amounts),
         bool(state.numa_topology)
         and frozenset(
@@ -141,6 +149,13 @@ def _kind(node: Node) -> Hashable:
     )
 
 
-def _only_sets_cost(aggregate: Aggregate) -> bool:
-    costs = metadata.settings(aggregate.metadata).keys() & _COSTS
-    return 0 < len(costs) == len(aggregate.metadata)
+def _traits(tree: Tree) -> frozenset[str]:
+    """Leave out our own traits of drives, such as a mount point or a fault."""
+    on_drives = tree.drive_traits or ()
+    ours = {trait for trait in on_drives if trait.startswith("CUSTOM_DISKANTI_")}
+    return frozenset().union(*tree.traits.values()) - ours - _STATUS_TRAITS
+
+
+def _only_labels(aggregate: Aggregate) -> bool:
+    labels = metadata.settings(aggregate.metadata).keys() & _LABELS
+    return 0 < len(labels) == len(aggregate.metadata)

@@ -7,7 +7,6 @@ from typing import NoReturn, Self
 
 from oslo_log import log as logging
 
-from nova_diskanti.cloud import drives
 from nova_diskanti.cloud.api import ApiError, Json
 from nova_diskanti.cloud.down_cells import CellDown
 from nova_diskanti.cloud.migration_journal import JournalEntry
@@ -40,11 +39,11 @@ class Result(enum.StrEnum):
 
 @dataclass(frozen=True)
 class Outcome:
-    """``gb_by_drive`` has the drive allocations of a server that has moved."""
+    """``allocations`` are those of a server that has moved."""
 
     result: Result
     note: str = ""
-    gb_by_drive: dict[str, int] | None = None
+    allocations: Json | None = None
 
 
 class MigrationTracker:
@@ -123,8 +122,7 @@ class MigrationTracker:
         if migration["status"] in _SUCCEEDED:
             if not self._source_is_free():
                 return None
-            gb_by_drive = drives.gb_by_drive(self._placement.claims(server["id"]))
-            return Outcome(Result.MADE, gb_by_drive=gb_by_drive)
+            return Outcome(Result.MADE, "", self._placement.claims(server["id"]))
         if migration["status"] == "finished" and server["status"] == "VERIFY_RESIZE":
             return self._confirm(server)
         # A service that dies can leave the record of a server in ERROR unfinished.

@@ -6,9 +6,11 @@ from collections import Counter
 from collections.abc import Callable, Collection
 
 import nova.conf
+import os_resource_classes as orc
 
-from nova_diskanti.cloud import drives
-from nova_diskanti.cloud.api import ApiError
+from nova_diskanti.cloud import allocations, drives
+from nova_diskanti.cloud.api import ApiError, Json
+from nova_diskanti.cloud.disks import InvalidLayout
 from nova_diskanti.cloud.down_cells import CellDown
 from nova_diskanti.cloud.migration_journal import JournalEntry
 from nova_diskanti.cloud.placement import Placement
@@ -81,7 +83,7 @@ class Mover:
                         tracker.server.get("name", ""),
                         tracker.migration.get("source_compute") or "-",
                         tracker.migration.get("dest_compute") or "-",
-                        sum((outcome.gb_by_drive or {}).values()),
+                        _disk_gb(outcome.allocations or {}),
                         ": ".join(filter(None, (outcome.result, outcome.note))),
                     )
                     if outcome.result is Result.UNFINISHED:
@@ -230,9 +232,31 @@ class Mover:
         cloud: Reading, queue: MigrationQueue, move: Move, outcome: Outcome
     ) -> bool:
         """Say whether the rest of the plan fits, given where the disks really went."""
-        index = {d.uuid: k for k, d in enumerate(cloud.nodes[move.target].tree.drives)}
-        used = outcome.gb_by_drive
-        if used is None or not used.keys() <= index.keys():
+        disks = None
+        if outcome.allocations is not None:
+            disks = _drives_taken(cloud, move, outcome.allocations)
+        if disks is None:
             queue.drop(move)
             return False
-        return queue.finish(move, {index[uuid]: gb for uuid, gb in used.items()})
+        return queue.finish(move, disks)
+
+
+def _drives_taken(cloud: Reading, move: Move, held: Json) -> tuple[int, ...] | None:
+    """Return the drive of each disk, or None if the plan knew other drives or disks."""
+    tree, gb_by_drive = cloud.nodes[move.target].tree, drives.gb_by_drive(held)
+    if not gb_by_drive:
+        return move.disks  # The host reports no drives.
+    index = {drive.uuid: k for k, drive in enumerate(tree.drives)}
+    layout = cloud.servers[move.instance].disks
+    try:
+        where = layout.assign(gb_by_drive, drives.dedicated(held), tree.classes)
+        return tuple(index[where[bundle.disks[0]]] for bundle in layout.bundles)
+    except (InvalidLayout, KeyError):
+        return None
+
+
+def _disk_gb(held: Json) -> int:
+    """Return the size of a server's disks, which a dedicated drive's GB are not."""
+    if drives.dedicated(held):
+        return allocations.totals({"allocations": held})[orc.DISK_GB]
+    return sum(drives.gb_by_drive(held).values())

@@ -45,3 +45,28 @@ def test_a_spare_host_counts_only_for_what_it_has():
     for limits in (Limits(), Limits(headroom=0.1)):
         assert shortfall(problem, "a", limits, "b")
         assert not shortfall(problem, "a", limits, "plain")
+
+
+def tiered(flavor, drives_in_use):
+    """Hosts a and b have four small nvme drives, and c has none."""
+    fast = {"disks_gb": (100, 100, 100, 100, 9000), "classes": (*["nvme"] * 4, "hdd")}
+    hosts = [Host(name, 99, 0, **fast) for name in "ab"]
+    hosts.append(Host("c", 99, 0, (9000,), classes=("hdd",)))
+    return Problem(
+        {"f": flavor},
+        {host.name: host for host in hosts},
+        instances=tuple(Instance(str(k), "f", "a", (k,)) for k in range(drives_in_use)),
+    )
+
+
+@pytest.mark.parametrize(
+    ("gb", "dedicated", "short"),
+    [(100, (), "GB on drives"), (1, (0,), "unused drives")],
+)
+def test_headroom_is_kept_of_each_class_and_of_unused_drives(gb, dedicated, short):
+    flavor = Flavor("f", 1, 0, (gb,), classes=("nvme",), dedicated=frozenset(dedicated))
+    problem, half = tiered(flavor, 3), Limits(headroom=0.5)
+    assert not shortfall(problem, "a", Limits(headroom=0.25))
+    assert shortfall(problem, "a", half, "b") == {f"{short} of class nvme"}
+    assert not shortfall(problem, "a", half, "c")
+    assert "capacity for one more instance" in shortfall(tiered(flavor, 4), "ac", half)

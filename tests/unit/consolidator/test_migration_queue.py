@@ -1,5 +1,16 @@
+import pytest
+
 from nova_diskanti.consolidator.migration_queue import MigrationQueue
-from nova_diskanti.model import Flavor, Host, Instance, Move, Problem
+from nova_diskanti.model import (
+    Across,
+    Flavor,
+    Group,
+    Host,
+    Instance,
+    Move,
+    Policy,
+    Problem,
+)
 
 FLAVORS = {"f": Flavor("f", 1, 1, (60, 10))}
 HOSTS = {name: Host(name, 8, 8, (100, 100)) for name in "abcde"}
@@ -21,7 +32,7 @@ def test_a_move_waits_for_the_one_that_makes_its_room_and_others_pass_it():
     room = Move("x", "a", "b", (0, 1))
     queue = queue_of(room, Move("y", "c", "a", (0, 1)), Move("z", "d", "e", (0, 1)))
     assert started(queue) == ["x", "z"]
-    assert queue.finish(room, {0: 60, 1: 10})
+    assert queue.finish(room, (0, 1))
     assert started(queue) == ["z", "y"]
 
 
@@ -37,11 +48,44 @@ def test_limits_in_all_and_per_host():
 
 
 def test_disks_on_other_drives_matter_only_if_the_rest_needs_those():
-    first, swapped = Move("x", "a", "c", (0, 1)), {1: 60, 0: 10}
+    first, swapped = Move("x", "a", "c", (0, 1)), (1, 0)
     assert queue_of(first, Move("y", "b", "d", (1, 0))).finish(first, swapped)
     assert not queue_of(first, Move("y", "b", "c", (1, 0))).finish(first, swapped)
 
 
-def test_disks_of_other_sizes_void_the_plan():
+def test_another_number_of_disks_voids_the_plan():
     move = Move("x", "a", "c", (0, 1))
-    assert not queue_of(move).finish(move, {0: 70})
+    assert not queue_of(move).finish(move, (0,))
+
+
+@pytest.mark.parametrize(
+    ("across", "at_once"), [(Across.HOST, "xy"), (Across.RACK, "x"), (Across.ZONE, "x")]
+)
+def test_a_member_enters_a_rack_or_zone_only_after_the_other_has_left(across, at_once):
+    places = dict(zip("abcd", "1123", strict=True))
+    problem = Problem(
+        {"f": Flavor("f", 1, 1)},
+        {name: Host(name, 8, 8, rack=at, zone=at) for name, at in places.items()},
+        {"g": Group("g", Policy.ANTI_AFFINITY, across=across)},
+        (Instance("x", "f", "a", group="g"), Instance("y", "f", "c", group="g")),
+    )
+    leaving = Move("x", "a", "d", ())
+    queue = MigrationQueue(problem, (leaving, Move("y", "c", "b", ())))
+    assert started(queue) == list(at_once)
+    assert queue.finish(leaving, ())
+    assert started(queue) == ["y"]
+
+
+def test_a_disk_on_the_drive_meant_for_a_dedicated_one_voids_the_plan():
+    alone = Flavor("alone", 1, 1, (10,), dedicated=frozenset({0}))
+    problem = Problem(
+        {"alone": alone, "small": Flavor("small", 1, 1, (10,))},
+        HOSTS,
+        instances=(
+            Instance("x", "small", "a", (0,)),
+            Instance("y", "alone", "b", (0,)),
+        ),
+    )
+    moves = Move("x", "a", "c", (0,)), Move("y", "b", "c", (1,))
+    assert MigrationQueue(problem, moves).finish(moves[0], (0,))
+    assert not MigrationQueue(problem, moves).finish(moves[0], (1,))
