@@ -4,8 +4,10 @@ Each reader takes a value and raises ``InvalidValue``. Each enclosing reader
 adds its key to the error's path, so no path is built for valid values.
 """
 
+import enum
 import logging
 import math
+import re
 import reprlib
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
@@ -16,6 +18,7 @@ from nova_diskanti.files.parsing import REPEATED
 LOG = logging.getLogger(__name__)
 
 T = TypeVar("T")
+E = TypeVar("E", bound=enum.StrEnum)
 Reader = Callable[[Any], T]
 
 #: Sums of such numbers are still exact in the solvers' floating point.
@@ -102,6 +105,17 @@ def boolean(value: Any) -> bool:
         if result is not None:
             return result
     raise unexpected(value, "true or false")
+
+
+def one_of(choices: type[E]) -> Reader[E]:
+    def read_choice(value: Any) -> E:
+        try:
+            return choices(re.sub(r"[ _]", "-", name(value).strip().lower()))
+        except ValueError:
+            *others, last = choices
+            raise unexpected(value, f"{', '.join(others)} or {last}") from None
+
+    return read_choice
 
 
 def list_of(read: Reader[T], limit: float = math.inf) -> Reader[tuple[T, ...]]:

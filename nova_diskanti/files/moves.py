@@ -8,11 +8,19 @@ from nova_diskanti.files.text import columns, counted, figure, on_drives, some
 from nova_diskanti.model import Consolidation, Problem, Status, Stay
 
 
-def moves_json(plan: Consolidation) -> str:
-    moves = [
-        {"instance": m.instance, "from": m.source, "to": m.target, "disks": m.disks}
-        for m in plan.moves
-    ]
+def moves_json(plan: Consolidation, problem: Problem | None = None) -> str:
+    """With the problem, a move to a host whose drives have names lists those too."""
+    moves = []
+    for m in plan.moves:
+        move = {
+            "instance": m.instance,
+            "from": m.source,
+            "to": m.target,
+            "disks": m.disks,
+        }
+        if problem and (names := problem.hosts[m.target].drive_names):
+            move["drives"] = [names[drive] for drive in m.disks]
+        moves.append(move)
     return json_document(
         status=plan.status,
         cost_before=plan.cost_before,

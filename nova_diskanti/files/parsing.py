@@ -5,7 +5,7 @@ from typing import Any
 from nova_diskanti.exception import InvalidProblem
 
 MAX_DEPTH = 20
-TOO_DEEP = f"nested more than {MAX_DEPTH} levels deep; a problem needs only 4"
+TOO_DEEP = f"nested more than {MAX_DEPTH} levels deep; a problem needs only 5"
 
 #: The value of a key that is given twice. The field's reader reports it, because
 #: only that knows the path to the key.

@@ -2,14 +2,23 @@
 
 import logging
 import os
-import re
 from collections import defaultdict
+from collections.abc import Sequence
 from typing import Any
 
 from nova_diskanti.exception import InvalidProblem, suggestion
-from nova_diskanti.files import document, fields
+from nova_diskanti.files import document, drive_classes, fields
 from nova_diskanti.files.fields import InvalidValue, list_of, named, record
-from nova_diskanti.model import Flavor, Group, Host, Instance, Policy, Problem, Request
+from nova_diskanti.model import (
+    Across,
+    Flavor,
+    Group,
+    Host,
+    Instance,
+    Policy,
+    Problem,
+    Request,
+)
 
 LOG = logging.getLogger(__name__)
 
@@ -20,6 +29,7 @@ MAX_ALL_DRIVES = 5_000_000
 
 #: The hosts of each zone. Hosts with none are in zone ''.
 _Zones = dict[str, frozenset[str]]
+_DRIVE_SETS = ("used_drives", "dedicated_drives")
 
 
 def read_problem(path: str | os.PathLike[str]) -> Problem:
@@ -37,13 +47,6 @@ def read_problem(path: str | os.PathLike[str]) -> Problem:
         raise InvalidProblem(f"{source}: {error}") from None
 
 
-def _policy(value: Any) -> Policy:
-    try:
-        return Policy(re.sub(r"[ _]", "-", fields.name(value).strip().lower()))
-    except ValueError:
-        raise fields.unexpected(value, " or ".join(Policy)) from None
-
-
 def _resources(amount: fields.Reader[int]) -> fields.Reader[dict[str, int]]:
     read_named = named(amount)
 
@@ -58,10 +61,29 @@ def _resources(amount: fields.Reader[int]) -> fields.Reader[dict[str, int]]:
     return read
 
 
+def _disks(
+    key: str, size: fields.Reader[int], optional: dict[str, fields.Reader[Any]]
+) -> dict[str, fields.Reader[Any]]:
+    """Return the readers of ``disks_gb`` and of its long form, ``key``."""
+    read_record = record({"gb": size}, optional)
+
+    def short(value: Any) -> int:
+        if isinstance(value, dict):
+            raise fields.unexpected(value, f"a number, or rename 'disks_gb' to {key!r}")
+        return size(value)
+
+    def long(value: Any) -> dict[str, Any]:
+        return {"gb": size(value)} if type(value) in (int, str) else read_record(value)
+
+    return {"disks_gb": list_of(short, MAX_DRIVES), key: list_of(long, MAX_DRIVES)}
+
+
 _FLAVOR = record(
     {"vcpus": fields.whole, "ram_mb": fields.whole},
     {
-        "disks_gb": list_of(fields.whole, MAX_DRIVES),
+        **_disks(
+            "disks", fields.whole, {"class": fields.name, "dedicated": fields.boolean}
+        ),
         "resources": _resources(fields.whole),
     },
 )
@@ -69,16 +91,26 @@ _HOST = record(
     {"name": fields.name, "vcpus": fields.capacity, "ram_mb": fields.capacity},
     {
         "count": fields.whole,
-        "disks_gb": list_of(fields.capacity, MAX_DRIVES),
+        **_disks("drives", fields.capacity, {"class": fields.name}),
         "resources": _resources(fields.capacity),
         "cost": fields.number,
         "cost_per_vcpu": fields.number,
         "flavors": list_of(fields.name),
         "enabled": fields.boolean,
         "zone": fields.name,
+        "rack": fields.name,
+        "drive_names": list_of(fields.name, MAX_DRIVES),
+        **dict.fromkeys(_DRIVE_SETS, list_of(fields.whole, MAX_DRIVES)),
     },
 )
-_GROUP = record({"policy": _policy}, {"max_per_host": fields.positive})
+_GROUP = record(
+    {"policy": fields.one_of(Policy)},
+    {
+        "across": fields.one_of(Across),
+        "max_members": fields.positive,
+        "max_per_host": fields.positive,
+    },
+)
 _INSTANCE = record(
     {"name": fields.name, "flavor": fields.name, "host": fields.name},
     {
@@ -100,13 +132,19 @@ _SECTIONS = record(
         "groups": named(_GROUP),
         "instances": list_of(_INSTANCE, MAX_INSTANCES),
         "requests": list_of(_REQUEST, MAX_INSTANCES),
+        "classes": list_of(fields.name),
         "notes": list_of(fields.name),
     },
 )
 
 
 def _problem(sections: dict[str, Any]) -> Problem:
+    flavors = {
+        name: _flavor(name, entry)
+        for name, entry in sections.get("flavors", {}).items()
+    }
     hosts, zones = _hosts(sections.get("hosts", ()))
+    drive_classes.check_spelling(flavors, hosts, sections.get("classes", ()))
     within = {host: zone for zone in zones.values() for host in zone if len(zones) > 1}
     instances = tuple(
         Instance(**entry, hosts=within.get(entry["host"]))
@@ -118,33 +156,69 @@ def _problem(sections: dict[str, Any]) -> Problem:
     )
     total = len(instances) + sum(request.count for request in requests)
     fields.check_limit(total, "instances in all", MAX_INSTANCES, "requests")
-    flavors, groups = sections.get("flavors", {}), sections.get("groups", {})
-    return Problem(
-        flavors={name: Flavor(name, **entry) for name, entry in flavors.items()},
-        hosts=hosts,
-        groups={name: _group(name, entry) for name, entry in groups.items()},
-        instances=instances,
-        requests=requests,
-    )
+    groups = {
+        name: _group(name, entry) for name, entry in sections.get("groups", {}).items()
+    }
+    return Problem(flavors, hosts, groups, instances, requests)
+
+
+def _long_form(entry: dict[str, Any], key: str, place: str) -> Sequence[dict[str, Any]]:
+    """Replace ``disks`` or ``drives`` by sizes and classes, and return its entries."""
+    if key not in entry:
+        return ()
+    if "disks_gb" in entry:
+        what = f"both 'disks_gb' and its long form {key!r} are given; keep one of them"
+        raise InvalidValue(what, place)
+    listed: Sequence[dict[str, Any]] = entry.pop(key)
+    entry["disks_gb"] = tuple(one["gb"] for one in listed)
+    if any(classes := tuple(one.get("class") for one in listed)):
+        entry["classes"] = classes
+    return listed
+
+
+def _flavor(name: str, entry: dict[str, Any]) -> Flavor:
+    disks = _long_form(entry, "disks", f"flavors.{name}")
+    dedicated = frozenset(k for k, disk in enumerate(disks) if disk.get("dedicated"))
+    return Flavor(name, **entry, dedicated=dedicated)
 
 
 def _request(index: int, entry: dict[str, Any], zones: _Zones) -> Request:
-    zone = entry.pop("zone", None)
+    zone = entry.get("zone")
     if zone is not None and zone not in zones:
-        what = f"no host has the zone {zone!r}{suggestion(zone, zones)}"
+        what = f"no host has the zone {zone!r}{suggestion(zone, filter(None, zones))}"
         raise InvalidValue(what, f"requests[{index}]")
-    return Request(**entry, hosts=zones.get(zone))
+    return Request(**entry)
 
 
 def _group(name: str, entry: dict[str, Any]) -> Group:
-    if entry["policy"] is Policy.AFFINITY and "max_per_host" in entry:
-        LOG.warning(
-            "group %r: max_per_host has no effect under affinity; remove it", name
+    place, across = f"groups.{name}", entry.get("across", Across.HOST)
+    if entry["policy"] is Policy.AFFINITY:
+        if across is not Across.HOST:
+            raise InvalidValue(
+                f"affinity keeps members on one host, and cannot be across {across}s; "
+                "remove 'across', or give the policy anti-affinity",
+                place,
+            )
+        for key in sorted(entry.keys() - {"policy"}):
+            LOG.warning(
+                "group %r: %s has no effect under affinity; remove it", name, key
+            )
+    most = entry.pop("max_members", None)
+    if most is not None and entry.setdefault("max_per_host", most) != most:
+        raise InvalidValue(
+            "both 'max_members' and 'max_per_host' are given, and they differ. They "
+            f"are two forms of one limit, the most members in a {across}; keep one",
+            place,
         )
     return Group(name, **entry)
 
 
 def _hosts(entries: tuple[dict[str, Any], ...]) -> tuple[dict[str, Host], _Zones]:
+    places = [f"hosts[{index}] ({one['name']})" for index, one in enumerate(entries)]
+    for entry, place in zip(entries, places, strict=True):
+        _long_form(entry, "drives", place)
+        _check_drives(entry, place)
+    _check_racks(entries, places)
     total = sum(entry.get("count", 1) for entry in entries)
     fields.check_limit(total, "hosts", MAX_HOSTS, "hosts")
     total = sum(one.get("count", 1) * len(one.get("disks_gb", ())) for one in entries)
@@ -153,13 +227,35 @@ def _hosts(entries: tuple[dict[str, Any], ...]) -> tuple[dict[str, Host], _Zones
     for index, entry in enumerate(entries):
         stem, count = entry.pop("name"), entry.pop("count", None)
         names = [stem] if count is None else [f"{stem}-{n + 1}" for n in range(count)]
-        zone = entry.pop("zone", "")
-        if "flavors" in entry:
-            entry["flavors"] = frozenset(entry["flavors"])
+        for key in entry.keys() & {"flavors", *_DRIVE_SETS}:
+            entry[key] = frozenset(entry[key])
         for name in names:
             if name in hosts:
                 what = f"there is already a host {name!r}; rename one"
                 raise InvalidValue(what, f"hosts[{index}]")
             hosts[name] = Host(name, **entry)
-            zones[zone].append(name)
+            zones[entry.get("zone", "")].append(name)
     return hosts, {zone: frozenset(names) for zone, names in zones.items()}
+
+
+def _check_drives(host: dict[str, Any], place: str) -> None:
+    count, names = len(host.get("disks_gb", ())), host.get("drive_names")
+    if names and not len(names) == len(set(names)) == count:
+        what = f"give a different name for each of the host's {count} drives"
+        raise InvalidValue(what, f"{place}.drive_names")
+    for key in _DRIVE_SETS:
+        if (last := max(host.get(key, ()), default=-1)) >= count:
+            what = f"the host has no drive {last}; it has {count}, counted from 0"
+            raise InvalidValue(what, f"{place}.{key}")
+
+
+def _check_racks(hosts: Sequence[dict[str, Any]], places: Sequence[str]) -> None:
+    zones: dict[str, str] = {}
+    for host, place in zip(hosts, places, strict=True):
+        rack, zone = host.get("rack"), host.get("zone")
+        if rack and zone and zones.setdefault(rack, zone) != zone:
+            raise InvalidValue(
+                f"rack {rack!r} is in two zones, {zones[rack]!r} and {zone!r}; "
+                "give each rack a name that is unique in the cloud",
+                place,
+            )

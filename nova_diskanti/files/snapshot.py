@@ -2,11 +2,11 @@
 
 import json
 import re
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
-from nova_diskanti.model import Flavor, Group, Host, Instance, Policy, Problem
+from nova_diskanti.model import Across, Flavor, Group, Host, Instance, Policy, Problem
 from nova_diskanti.model.problem import Shape
 
 #: The flavor of an instance whose resources are already subtracted from its host.
@@ -23,7 +23,7 @@ class Snapshot:
     """A problem, the zone of each of its hosts, and what was assumed to make it."""
 
     problem: Problem
-    zones: Mapping[str, str]
+    zones: Mapping[str, str] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
 
 
@@ -75,7 +75,8 @@ def _sections(snapshot: Snapshot) -> dict[str, Any]:
     zones = snapshot.zones
     return {
         "notes": list(snapshot.notes),
-        "flavors": {name: _shape(flavor) for name, flavor in flavors.items()},
+        **_given(classes=_classes(problem)),
+        "flavors": {name: _flavor(flavor) for name, flavor in flavors.items()},
         "hosts": [_host(host, zones.get(name)) for name, host in problem.hosts.items()],
         "groups": {name: _group(group) for name, group in problem.groups.items()},
         "instances": [_instance(one) for one in (*problem.instances, *placeholders)],
@@ -101,15 +102,40 @@ def _placeholder_instances(problem: Problem) -> Iterator[Instance]:
         yield Instance(name, NO_SIZE.name, host, (), group, movable=False, why=why)
 
 
-def _shape(shape: Shape) -> Entry:
-    rest = _given(disks_gb=list(shape.disks_gb), resources=dict(shape.resources))
-    return {"vcpus": shape.vcpus, "ram_mb": shape.ram_mb, **rest}
+def _classes(problem: Problem) -> list[str]:
+    """Return every class, so that the reader takes none for a misspelling."""
+    shapes = (*problem.flavors.values(), *problem.hosts.values())
+    return sorted({name for shape in shapes for name in shape.classes if name})
+
+
+def _shape(shape: Shape, long_form: str, dedicated: Collection[int] = ()) -> Entry:
+    entry: Entry = {"vcpus": shape.vcpus, "ram_mb": shape.ram_mb}
+    if dedicated or any(shape.classes):
+        entry[long_form] = [
+            {"gb": gb}
+            | _given(**{"class": shape.class_of(k)}, dedicated=k in dedicated)
+            for k, gb in enumerate(shape.disks_gb)
+        ]
+    elif shape.disks_gb:
+        entry["disks_gb"] = list(shape.disks_gb)
+    return entry | _given(resources=dict(shape.resources))
+
+
+def _flavor(flavor: Flavor) -> Entry:
+    return _shape(flavor, "disks", flavor.dedicated)
 
 
 def _host(host: Host, zone: str | None) -> Entry:
     cost = int(host.cost) if host.cost == int(host.cost) else host.cost
-    entry = {"name": host.name, **_shape(host), "cost": cost}
-    entry |= _given(cost_per_vcpu=host.cost_per_vcpu, zone=zone)
+    entry = {"name": host.name, **_shape(host, "drives"), "cost": cost}
+    entry |= _given(
+        cost_per_vcpu=host.cost_per_vcpu,
+        zone=zone or host.zone,
+        rack=host.rack,
+        drive_names=list(host.drive_names),
+        used_drives=sorted(host.used_drives),
+        dedicated_drives=sorted(host.dedicated_drives),
+    )
     if not host.enabled:
         entry["enabled"] = False
     if host.flavors is not None:
@@ -118,15 +144,20 @@ def _host(host: Host, zone: str | None) -> Entry:
 
 
 def _group(group: Group) -> Entry:
+    entry: Entry = {"policy": group.policy.value}
     if group.policy is Policy.AFFINITY:
-        return {"policy": group.policy.value}
-    return {"policy": group.policy.value, "max_per_host": group.max_per_host}
+        return entry
+    if group.across is Across.HOST:
+        return entry | {"max_per_host": group.max_per_host}
+    return entry | {"across": group.across.value, "max_members": group.max_per_host}
 
 
 def _instance(one: Instance) -> Entry:
     entry: Entry = {"name": one.name, "flavor": one.flavor, "host": one.host}
     entry |= {"disks": list(one.disks), **_given(group=one.group)}
-    return entry if one.movable else {**entry, "movable": False, **_given(why=one.why)}
+    if one.movable and one.hosts != frozenset():
+        return entry
+    return {**entry, "movable": False, **_given(why=one.why)}
 
 
 def _given(**fields: Any) -> Entry:

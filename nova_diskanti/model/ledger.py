@@ -108,16 +108,15 @@ class Ledger:
 
     def move(self, instance: Instance, move: Move) -> Instance:
         """Return the instance as moved, or raise InvalidPlan and change nothing."""
-        if not instance.host == move.source != move.target:
+        if instance.host != move.source:
             raise InvalidPlan(
                 f"instance {instance.name} cannot move from host {move.source} to "
                 f"{move.target}: it is on {instance.host}"
             )
-        allowed = instance.hosts is None or move.target in instance.hosts
-        if not (instance.movable and allowed):
-            raise InvalidPlan(f"instance {instance.name} may not move to {move.target}")
+        if why := self.move_objection(instance, move.target, move.disks):
+            raise InvalidPlan(f"instance {instance.name} on host {move.target}: {why}")
         moved = dataclasses.replace(instance, host=move.target, disks=move.disks)
-        self.add(moved)
+        self.adopt(moved)
         self.remove(instance)
         return moved
 
@@ -130,7 +129,35 @@ class Ledger:
 
     def objection(self, instance: Instance) -> str | None:
         """Return the first rule that adding this instance would break."""
-        host = self.problem.hosts.get(instance.host)
+        return self._objection(instance, instance.host, instance.disks, None)
+
+    def move_objection(
+        self, instance: Instance, target: str, disks: tuple[int, ...]
+    ) -> str | None:
+        """Return the first rule that a move would break, with its source still held.
+
+        A move within a host needs only drives for the disks that change, so the host
+        may be disabled or over capacity.
+        """
+        if target != instance.host:
+            allowed = instance.hosts is None or target in instance.hosts
+            if not (instance.movable and allowed):
+                return f"it may not move to {target}"
+            return self._objection(instance, target, disks, instance.host)
+        if not instance.movable:
+            return "it may not move to other drives"
+        if disks == instance.disks:
+            return "the move changes neither its host nor a drive"
+        return self._disks_objection(instance.flavor, target, disks, instance.disks)
+
+    def _objection(
+        self,
+        instance: Instance,
+        target: str,
+        disks: tuple[int, ...],
+        source: str | None,
+    ) -> str | None:
+        host = self.problem.hosts.get(target)
         flavor = self.problem.flavors[instance.flavor]
         if host is None:
             return "no such host"
@@ -141,15 +168,24 @@ class Ledger:
         for resource, amount in flavor.amounts.items():
             if amount > self.free[host.name].get(resource, 0):
                 return f"the host is out of {resource}"
-        if len(instance.disks) != len(flavor.disks_gb):
-            return "it has a different number of disks than its flavor"
-        if len(set(instance.disks)) != len(instance.disks):
-            return "two of its disks share a drive"
-        for drive, disk in zip(instance.disks, flavor.disks, strict=True):
-            if why := self.drive_objection(host.name, drive, disk):
-                return why
-        if instance.group is not None and not self._admits(instance.group, host.name):
+        if why := self._disks_objection(flavor.name, target, disks):
+            return why
+        if not (instance.group is None or self.admits(instance.group, target, source)):
             return f"it breaks the policy of server group {instance.group}"
+        return None
+
+    def _disks_objection(
+        self, flavor: str, host: str, chosen: tuple[int, ...], now: tuple[int, ...] = ()
+    ) -> str | None:
+        disks = self.problem.flavors[flavor].disks
+        if len(chosen) != len(disks):
+            return "it has a different number of disks than its flavor"
+        if len(set(chosen)) != len(chosen):
+            return "two of its disks share a drive"
+        for k, drive in enumerate(chosen):
+            stays = now and now[k] == drive
+            if not stays and (why := self.drive_objection(host, drive, disks[k])):
+                return why
         return None
 
     def drive_objection(self, host: str, index: int, disk: Disk) -> str | None:
@@ -159,17 +195,25 @@ class Ledger:
         drive = self.drive(host, index)
         if drive.takes(disk):
             return None
+        name = self.problem.hosts[host].drive_name(index)
         if disk.drive_class not in (None, drive.drive_class):
-            return f"drive {index} is not of class {disk.drive_class}"
+            return f"drive {name} is not of class {disk.drive_class}"
         if disk.gb > drive.free_gb:
-            return f"drive {index} has less than {disk.gb} GB free"
-        return f"a dedicated disk would share drive {index}"
+            return f"drive {name} has less than {disk.gb} GB free"
+        return f"a dedicated disk would share drive {name}"
 
-    def _admits(self, name: str, host: str) -> bool:
+    def admits(self, name: str, host: str, source: str | None = None) -> bool:
+        """Return whether a group allows a host a new member, or one from ``source``.
+
+        A member that moves within its own rack or zone is not counted twice.
+        """
         group, members = self.problem.groups[name], self.members[name]
         if group.policy is Policy.AFFINITY:
             return members.keys() <= {host}
-        return self.members_near(name, host) < group.max_per_host
+        others, hosts = self.members_near(name, host), self.problem.hosts
+        if source is not None and name in self._in_domain:
+            others -= group.domain(hosts[source]) == group.domain(hosts[host])
+        return others < group.max_per_host
 
     def _apply(self, instance: Instance, sign: int) -> None:
         flavor, host = self.problem.flavors[instance.flavor], instance.host

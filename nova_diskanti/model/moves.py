@@ -10,7 +10,10 @@ from nova_diskanti.model.plan import Status
 
 @dataclass(frozen=True)
 class Move:
-    """An instance's move to ``target``, with disk ``k`` on drive ``disks[k]``."""
+    """An instance's move to ``target``, with disk ``k`` on drive ``disks[k]``.
+
+    Where ``target`` is ``source``, it is a drive move: only some disks change drives.
+    """
 
     instance: str
     source: str
@@ -35,7 +38,8 @@ class Limits:
     host's instances. ``headroom`` is the share of each resource, and
     ``spare_hosts`` the number of the largest hosts' worth of it, that must stay
     free on the hosts in use. Only hosts in ``scope`` are sources or targets.
-    No move brings together a pair of instances that is in ``apart``.
+    No move brings together a pair of instances that is in ``apart``. Only the instances
+    in ``drive_moves`` may move to other drives of their own host.
     """
 
     max_moves: int | None = None
@@ -45,6 +49,7 @@ class Limits:
     spare_hosts: int = 0
     scope: frozenset[str] | None = None
     apart: frozenset[tuple[str, str]] = frozenset()
+    drive_moves: frozenset[str] | None = None
 
     def __post_init__(self) -> None:
         for name in ("max_moves", "max_gb", "min_gain", "headroom", "spare_hosts"):

@@ -63,7 +63,8 @@ class Host(Shape):
     ``occupied`` says that it holds instances which the problem does not list.
     Its cost is then paid already, and its figures are what those leave free.
     Their disks are on the ``used_drives``, and are dedicated on the
-    ``dedicated_drives``.
+    ``dedicated_drives``. ``drive_names`` is empty, or has what people call each drive,
+    such as its mount point.
     """
 
     cost: float = 1
@@ -75,6 +76,21 @@ class Host(Shape):
     zone: str | None = None
     used_drives: frozenset[int] = frozenset()
     dedicated_drives: frozenset[int] = frozenset()
+    drive_names: tuple[str, ...] = ()
+
+    def drive_name(self, index: int) -> str:
+        return self.drive_names[index] if self.drive_names else str(index)
+
+    def find_drive(self, text: str) -> int:
+        """Return the index of the drive that has this name, or else this index."""
+        count = len(self.disks_gb)
+        for names in (self.drive_names, [str(index) for index in range(count)]):
+            for spelling in (text, text.rstrip("/"), text.lstrip("0") or text[:1]):
+                if spelling in names:
+                    return names.index(spelling)
+        advice = f"it has {count}: give an index, counted from 0"
+        hint = suggestion(text, self.drive_names, "" if self.drive_names else advice)
+        raise InvalidProblem(f"host {self.name!r} has no drive {text!r}{hint}")
 
     @property
     def drives(self) -> list[Drive]:
@@ -133,8 +149,9 @@ class Group:
 class Instance:
     """A running instance: virtual disk ``k`` is on drive ``disks[k]``.
 
-    It may move only to ``hosts``, if those are given. Where it is not ``movable``,
-    ``why`` may give the reason.
+    It may migrate only to ``hosts``, if those are given. One that is not ``movable``
+    neither migrates nor changes drives. ``why`` may say why it is not movable, or why
+    ``hosts`` is empty.
     """
 
     name: str
