@@ -20,6 +20,9 @@ from nova_diskanti.compute import folder
 
 LOG = logging.getLogger(__name__)
 
+#: Ends the name of the file that cancels the mark beside it.
+_KEEP = ".keep"
+
 
 class Trash:
     def __init__(self, instances: Path) -> None:
@@ -65,6 +68,14 @@ class Trash:
                 error,
             )
 
+    def keep(self, file: Path) -> None:
+        """Have the enclosing deleting_unused() leave a file whose link it replaces.
+
+        With no link, the file is never marked again.
+        """
+        self._marks.mkdir(exist_ok=True)
+        folder.write(self._marks / f"{file.name}{_KEEP}", "")
+
     def empty(self, uuid: str = "") -> None:
         """Delete the marked, unused files of one instance or all; unmark the rest."""
         for mark in self._marks.glob(f"{uuid}*"):
@@ -86,6 +97,12 @@ class Trash:
         with self._lock:
             uuid = folder.owner(mark)
             if uuid is None or uuid in self._busy or not mark.is_symlink():
+                return
+            keep = mark.with_name(mark.name + _KEEP)
+            if keep.exists():
+                mark.unlink()
+                folder.sync(self._marks)
+                keep.unlink()
                 return
             # By name, so that a link which an operator has redirected still counts.
             if mark.name in {file.name for file in self._used(uuid)}:
