@@ -58,6 +58,12 @@ def settings(aggregates: Iterable[Any]) -> Settings:
     )
 
 
+def zone(aggregates: Iterable[Any], default: str) -> str:
+    """Return the availability zone of a host that is in these aggregates."""
+    zones = (one.metadata.get("availability_zone") for one in aggregates)
+    return next(filter(None, zones), default)
+
+
 def default_cost(cpus: int, ram_mb: int, drives: int) -> int:
     """Return a cost that grows with the hardware, on the scale of watts.
 

@@ -1,13 +1,14 @@
 """Placement's allocation requests, and adding an instance's drives to one."""
 
 from collections import Counter
-from collections.abc import Callable, Container, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Iterator, Mapping
 from typing import Any
 
 import os_resource_classes as orc
 
 from nova_diskanti.cloud import drives
 from nova_diskanti.cloud.disks import Layout
+from nova_diskanti.model.spread import Drive
 
 #: One entry of ``allocation_requests`` in Placement's allocation candidates.
 Allocation = dict[str, Any]
@@ -50,17 +51,22 @@ def totals(allocation: Allocation) -> Counter[str]:
 
 
 def with_drives(
-    candidate: Allocation, layout: Layout, providers: Sequence[str]
+    candidate: Allocation, layout: Layout, chosen: Mapping[str, Drive]
 ) -> Allocation:
-    """Return the candidate with bundle ``k`` on the drive ``providers[k]``."""
-    gb = dict(zip(providers, layout.sizes, strict=True))
+    """Return the candidate with each bundle on the next of the ``chosen`` providers."""
+    bundles = dict(zip(chosen, layout.bundles, strict=True))
+    dedicated = {uuid for uuid, bundle in bundles.items() if bundle.dedicated}
+    gb = {
+        uuid: chosen[uuid].free_gb if bundle.dedicated else bundle.gb
+        for uuid, bundle in bundles.items()
+    }
+    classes = {uuid: drive.drive_class for uuid, drive in chosen.items()}
     mappings = {
-        drives.mapping_key(disk): [uuid] for disk, uuid in layout.assign(gb).items()
+        drives.mapping_key(disk): [uuid]
+        for disk, uuid in layout.assign(gb, dedicated, classes).items()
     }
-    return {
-        "allocations": drives.with_gb_by_drive(candidate["allocations"], (), gb),
-        "mappings": candidate["mappings"] | mappings,
-    }
+    held = drives.with_gb_by_drive(candidate["allocations"], (), gb, dedicated)
+    return {"allocations": held, "mappings": candidate["mappings"] | mappings}
 
 
 def only(allocation: Allocation, wanted: Callable[[str], bool]) -> Allocation:

@@ -1,15 +1,17 @@
 """What Placement's resource providers have free."""
 
 import copy
-import operator
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 from nova_diskanti.cloud import allocations, drives
 from nova_diskanti.cloud.allocations import Allocation
+from nova_diskanti.cloud.disks import Layout
 from nova_diskanti.model.placeholder_drive import PLACEHOLDER_DRIVE_GB
-from nova_diskanti.model.spread import on_emptiest
+from nova_diskanti.model.spread import Disk, Drive, choose_drives
+
+_PLACEHOLDER = Drive(PLACEHOLDER_DRIVE_GB, in_use=True)
 
 
 class Providers:
@@ -23,7 +25,7 @@ class Providers:
         self.emptying: set[str] = set()
         #: The providers outside each node's tree that it draws on, such as storage.
         self.shared: dict[str, set[str]] = defaultdict(set)
-        self._free_gb: dict[str, tuple[int, ...]] = {}
+        self._as_drives: dict[str, list[Drive]] = {}
         self._trees: dict[str, list[str]] = defaultdict(list)
         self._drives: dict[str, list[str]] = defaultdict(list)
         self._open: dict[str, list[str]] = defaultdict(list)
@@ -42,7 +44,7 @@ class Providers:
     def copy(self) -> "Providers":
         other = copy.copy(self)
         other._booked, other._used = self._booked.copy(), self._used.copy()
-        other._free_gb = self._free_gb.copy()
+        other._as_drives = self._as_drives.copy()
         return other
 
     def root(self, provider: str) -> str:
@@ -60,11 +62,11 @@ class Providers:
         return set().union(*each) if each else None
 
     def free(self, provider: str, resource: str) -> int:
+        """A dedicated drive has nothing free, even if it has grown since the claim."""
         usage = self._summaries[provider]["resources"].get(resource)
-        if usage is None:
+        if usage is None or self._usage(provider, drives.DEDICATED_CLASS):
             return 0
-        booked = self._booked.get((provider, resource), 0)
-        return max(0, usage["capacity"] - usage["used"] - booked)
+        return max(0, usage["capacity"] - self._usage(provider, resource))
 
     def fits(self, allocation: Allocation, times: int = 1) -> bool:
         return all(
@@ -76,19 +78,33 @@ class Providers:
         for provider, resource, amount in allocations.amounts(allocation):
             self._booked[provider, resource] += amount
             self._used.add(self.root(provider))
-            self._free_gb.pop(self.root(provider), None)
+            self._as_drives.pop(self.root(provider), None)
+
+    def drives(self, node: str) -> list[Drive]:
+        """Return the drives that the model sees on a node: the open ones.
+
+        One that cannot be dedicated, as on a host with an older driver, is ``in_use``.
+        """
+        if not self._drives[node]:
+            return [_PLACEHOLDER]
+        if node not in self._as_drives:
+            self._as_drives[node] = [self.drive(uuid) for uuid in self._open[node]]
+        return self._as_drives[node]
+
+    def drive(self, provider: str) -> Drive:
+        can_be_dedicated = self.free(provider, drives.DEDICATED_CLASS) > 0
+        return Drive(
+            self.free(provider, drives.RESOURCE_CLASS),
+            drives.drive_class(self._summaries[provider]["traits"]),
+            not can_be_dedicated or self._usage(provider, drives.RESOURCE_CLASS) > 0,
+            self._usage(provider, drives.DEDICATED_CLASS) > 0,
+        )
 
     def free_gb(self, node: str) -> tuple[int, ...]:
-        """Return the free space of the drives that the model sees on a node."""
-        if not self._drives[node]:
-            return (PLACEHOLDER_DRIVE_GB,)
-        if node not in self._free_gb:
-            free = [self.free(d, drives.RESOURCE_CLASS) for d in self._open[node]]
-            self._free_gb[node] = tuple(free)
-        return self._free_gb[node]
+        return tuple(drive.free_gb for drive in self.drives(node))
 
     def drives_at(self, node: str, indexes: Iterable[int]) -> list[str]:
-        """Return the providers behind indexes into free_gb()."""
+        """Return the providers behind indexes into drives()."""
         return [self._open[node][index] for index in indexes]
 
     def indexes_of(self, node: str, providers: Iterable[str]) -> list[int]:
@@ -96,18 +112,24 @@ class Providers:
         return [self._open[node].index(provider) for provider in providers]
 
     def planned(
-        self, node: str, starts: Sequence[str], sizes: Sequence[int]
+        self, node: str, starts: Sequence[str], disks: Sequence[Disk]
     ) -> list[str] | None:
-        """Return the open drives whose UUIDs start so, if they hold these disks."""
+        """Return the open drives whose UUIDs start so, if they take these disks."""
         found = [d for s in starts for d in self._open[node] if d.startswith(s)]
-        if not len(found) == len(set(found)) == len(starts) == len(sizes):
+        if not len(found) == len(set(found)) == len(starts) == len(disks):
             return None
-        free = (self.free(drive, drives.RESOURCE_CLASS) for drive in found)
-        return found if all(map(operator.le, sizes, free)) else None
+        return found if all(map(Drive.takes, map(self.drive, found), disks)) else None
 
-    def roomiest(self, node: str, sizes: Sequence[int]) -> tuple[int, ...] | None:
-        """Return the emptiest drives for one instance, or None if it does not fit."""
-        return on_emptiest(sizes, self.free_gb(node))
+    def choose(self, node: str, disks: Sequence[Disk]) -> tuple[int, ...] | None:
+        """Return indexes into drives() for one instance, or None if it does not fit."""
+        return choose_drives(disks, self.drives(node))
+
+    def with_drives(
+        self, candidate: Allocation, layout: Layout, providers: Sequence[str]
+    ) -> Allocation:
+        """Return the candidate with bundle ``k`` on the drive ``providers[k]``."""
+        chosen = {uuid: self.drive(uuid) for uuid in providers}
+        return allocations.with_drives(candidate, layout, chosen)
 
     def free_amounts(self, node: str, resources: Collection[str]) -> dict[str, int]:
         """Return what is free in a node's tree and on its sharing providers, summed."""
@@ -117,3 +139,7 @@ class Providers:
                 if resource in free:
                     free[resource] += self.free(uuid, resource)
         return free
+
+    def _usage(self, provider: str, resource: str) -> int:
+        usage = self._summaries[provider]["resources"].get(resource)
+        return usage["used"] + self._booked.get((provider, resource), 0) if usage else 0

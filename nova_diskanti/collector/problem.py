@@ -95,7 +95,7 @@ def of_requests(
             node.uuid,
             node,
             providers.free_amounts(node.uuid, resources),
-            [Drive(gb) for gb in providers.free_gb(node.uuid)],
+            providers.drives(node.uuid),
             providers.drive_count(node.uuid),
             providers.in_use(node.uuid),
         )

@@ -19,6 +19,9 @@ class Hardware:
     drives_gb: tuple[int, ...] = ()
     #: ``DISK_GB`` of a host that reports no drives.
     plain_gb: int = 1000
+    #: The class of each drive. Without these, the host is one with an older driver,
+    #: which reports no class, mount point or device and takes no dedicated disk.
+    classes: tuple[str | None, ...] = ()
 
     @property
     def disk_gb(self) -> int:
@@ -44,6 +47,21 @@ def report_drives(provider_tree: Any, node: str, drives_gb: tuple[int, ...]) -> 
             provider_tree.new_child(name, node)
             inventory = {"total": size, "max_unit": size}
             provider_tree.update_inventory(name, {drives.RESOURCE_CLASS: inventory})
+
+
+def _report_classes(
+    provider_tree: Any, node: str, classes: tuple[str | None, ...]
+) -> None:
+    for index, drive_class in enumerate(classes):
+        name = drive_name(node, index)
+        inventory = provider_tree.data(name).inventory
+        if drives.DEDICATED_CLASS not in inventory:
+            dedicated = {drives.DEDICATED_CLASS: {"total": 1, "max_unit": 1}}
+            provider_tree.update_inventory(name, inventory | dedicated)
+            traits = drives.location_traits(f"/srv/drives/{index}", f"/dev/loop{index}")
+            if drive_class:
+                traits.add(drives.class_trait(drive_class))
+            provider_tree.add_traits(name, *traits)
 
 
 class FakeHypervisor(fake.FakeDriver):
@@ -74,6 +92,7 @@ class FakeHypervisor(fake.FakeDriver):
         self.local_gb = self.hardware.disk_gb
         super().update_provider_tree(provider_tree, nodename, allocations)
         report_drives(provider_tree, nodename, self.hardware.drives_gb)
+        _report_classes(provider_tree, nodename, self.hardware.classes)
 
     def spawn(self, *args: Any, **kwargs: Any) -> None:
         if self.fail_builds:

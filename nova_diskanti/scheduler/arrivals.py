@@ -58,4 +58,4 @@ def _flavors(servers: Iterable[Server]) -> Iterator[Flavor]:
             amounts = resource_requests.of_flavor(server.flavor, server.volume_backed)
         except exception.NovaException:
             continue
-        yield problem.flavor(amounts[0], server.disks.sizes)
+        yield problem.flavor(amounts[0], server.disks.needs)

@@ -65,9 +65,9 @@ class ProblemBuilder:
     def _allowed(self, request: Request) -> frozenset[str]:
         tentative = self._tentative
         if request.kind not in self._open:
-            nodes, sizes = tentative.open_nodes(request), request.layout.sizes
+            nodes, disks = tentative.open_nodes(request), request.layout.needs
             with_space = [
-                n for n in nodes if tentative.providers.roomiest(n, sizes) is not None
+                n for n in nodes if tentative.providers.choose(n, disks) is not None
             ]
             self._open[request.kind] = nodes, with_space
         instance = tentative.missing(request)[0]

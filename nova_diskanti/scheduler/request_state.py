@@ -16,6 +16,7 @@ from nova_diskanti.cloud.providers import Providers
 from nova_diskanti.collector import eligibility
 from nova_diskanti.collector.records import Node
 from nova_diskanti.collector.scheduling import filter_candidates, request
+from nova_diskanti.model.spread import Disk, Drive, choose_drives
 
 LOG = logging.getLogger(__name__)
 
@@ -122,13 +123,14 @@ class RequestState:
         fitting = [one for one in bare if providers.fits(self._known(one))]
         if not has_drives:
             return fitting
-        free_gb = providers.free_gb(node)
-        uuids = providers.drives_at(node, range(len(free_gb)))
-        free = dict(zip(uuids, free_gb, strict=True))
-        planned = providers.planned(node, needs.planned_drives, layout.sizes)
-        if (chosen := planned or choose(layout.sizes, free, contested)) is None:
+        disks, known = layout.needs, providers.drives(node)
+        by_uuid = dict(
+            zip(providers.drives_at(node, range(len(known))), known, strict=True)
+        )
+        planned = providers.planned(node, needs.planned_drives, disks)
+        if (chosen := planned or choose(disks, by_uuid, contested)) is None:
             return []
-        return [allocations.with_drives(one, layout, chosen) for one in fitting]
+        return [providers.with_drives(one, layout, chosen) for one in fitting]
 
     def _known(self, allocation: Allocation) -> Allocation:
         """Leave out shared providers, whose capacity only Placement checks."""
@@ -136,24 +138,29 @@ class RequestState:
 
 
 def choose(
-    sizes: Sequence[int], free: Mapping[str, int], contested: Counter[str]
+    disks: Sequence[Disk], free: Mapping[str, Drive], contested: Counter[str]
 ) -> list[str] | None:
-    """Return a drive for each size, the emptiest once ``contested`` GB are taken.
+    """Return a drive for each disk, as if the ``contested`` GB were taken.
 
-    Larger disks go first, and a drive that holds one of them holds any that follow.
-    So it does not matter which they take: this fails only where every way does.
+    If the disks do not fit that way, they get the least contested drives that fit.
     """
     # Processes know nothing of each other, but can break ties differently.
     salt = os.getpid()
-    left = sorted(free, key=lambda d: (contested[d] - free[d], hash((salt, d))))
-    chosen = {}
-    for disk in sorted(range(len(sizes)), key=sizes.__getitem__, reverse=True):
-        drive = next((d for d in left if free[d] >= sizes[disk]), None)
-        if drive is None:
-            return None
-        left.remove(drive)
-        chosen[disk] = drive
-    return [chosen[disk] for disk in range(len(sizes))]
+    left = {uuid: drive.free_gb - contested[uuid] for uuid, drive in free.items()}
+    uuids = sorted(free, key=lambda uuid: (-left[uuid], hash((salt, uuid))))
+
+    def after_others(uuid: str) -> Drive:
+        in_use = free[uuid].in_use or contested[uuid] > 0
+        return free[uuid]._replace(free_gb=left[uuid], in_use=in_use)
+
+    def before_others(uuid: str) -> Drive:
+        fitting = (disk.gb for disk in disks if disk.gb <= free[uuid].free_gb)
+        return free[uuid]._replace(free_gb=max([left[uuid], *fitting]))
+
+    for seen in after_others, before_others:
+        if (chosen := choose_drives(disks, list(map(seen, uuids)))) is not None:
+            return [uuids[index] for index in chosen]
+    return None
 
 
 def _serves(candidate: Allocation, groups: Sequence[Any]) -> bool:

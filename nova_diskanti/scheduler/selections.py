@@ -81,7 +81,7 @@ class Selections:
         key = request.kind, request.layout, node
         if key not in self._proposals:
             self._proposals[key] = None
-            disks = tentative.providers.roomiest(node, request.layout.sizes)
+            disks = tentative.providers.choose(node, request.layout.needs)
             if disks is not None and (
                 other := tentative.propose(request, pick.instance, node, disks)
             ):

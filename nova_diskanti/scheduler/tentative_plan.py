@@ -8,7 +8,6 @@ from typing import Any
 
 from oslo_log import log as logging
 
-from nova_diskanti.cloud import allocations
 from nova_diskanti.cloud.allocations import Allocation
 from nova_diskanti.collector.host_states import consumed, for_filters
 from nova_diskanti.collector.scheduling.candidates import Candidates
@@ -28,7 +27,7 @@ class Pick:
     instance: str
     host_state: Any
     allocation: Allocation
-    #: The drive provider for each size of the request's layout.
+    #: The drive provider for each bundle of the request's layout.
     drives: Sequence[str]
 
     @property
@@ -136,10 +135,14 @@ class TentativePlan:
         host_state, allocation = found
         drives: Sequence[str] = ()
         if self.providers.drive_count(node):
-            drives = self.providers.planned(
-                node, request.planned_drives, request.layout.sizes
-            ) or self.providers.drives_at(node, disks)
-            allocation = allocations.with_drives(allocation, request.layout, drives)
+            providers, needs = self.providers, request.layout.needs
+            checked = providers.planned(
+                node, request.planned_drives, needs
+            ) or providers.planned(node, providers.drives_at(node, disks), needs)
+            if checked is None:
+                return None
+            drives = checked
+            allocation = providers.with_drives(allocation, request.layout, drives)
         if not self.providers.fits(allocation):
             return None
         return Pick(request, instance, host_state, allocation, drives)
@@ -158,7 +161,7 @@ class TentativePlan:
         request, node, providers = pick.request, pick.node, self.providers
         if node not in self.candidates.passed[request.kind]:
             return False
-        drives = providers.planned(node, pick.drives, request.layout.sizes)
+        drives = providers.planned(node, pick.drives, request.layout.needs)
         if drives is None and providers.drive_count(node):
             return False
         return self.take(request, node, providers.indexes_of(node, drives or ()))

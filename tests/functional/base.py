@@ -7,8 +7,9 @@ import threading
 from nova import rpc
 from nova.scheduler import rpcapi
 
+from nova_diskanti.cloud import drives
 from nova_diskanti.demo import cloud as embedded
-from nova_diskanti.demo.hypervisor import Hardware
+from nova_diskanti.demo.hypervisor import Hardware, drive_name
 from nova_diskanti.scheduler.manager import DiskantiManager
 
 from . import invariants
@@ -94,11 +95,35 @@ class Cloud(embedded.EmbeddedCloud):
 
         self.runtime.stub_out(f"{embedded.DISKANTI}._claim_destinations", refresh_first)
 
-    def host(self, name, drives=(100, 100, 100), vcpus=8, cost=None, cell="cell1"):
-        """Add a host with 4 GB of RAM per vCPU."""
-        self.add_host(name, Hardware(vcpus, vcpus * 4096, tuple(drives)), cell)
+    def host(
+        self,
+        name,
+        drives=(100, 100, 100),
+        vcpus=8,
+        cost=None,
+        cell="cell1",
+        classes=(),
+    ):
+        """Add a host with 4 GB of RAM per vCPU: see Hardware for ``classes``."""
+        hardware = Hardware(vcpus, vcpus * 4096, tuple(drives), classes=tuple(classes))
+        self.add_host(name, hardware, cell)
         if cost is not None:
             self.add_aggregate(f"cost-{name}", [name], {"diskanti:cost": str(cost)})
+
+    def rack(self, name, *hosts):
+        return self.add_aggregate(f"rack-{name}", hosts, {"diskanti:rack": name})
+
+    def zone(self, name, *hosts):
+        return self.add_aggregate(f"zone-{name}", hosts, {"availability_zone": name})
+
+    def set_class(self, host, index, name):
+        """Give a drive another class, in Placement alone."""
+        uuid = self.provider(drive_name(host, index))["uuid"]
+        path, trait = f"/resource_providers/{uuid}/traits", drives.class_trait(name)
+        self.placement_put(f"/traits/{trait}", None)
+        body = self.placement_get(path)
+        others = [one for one in body["traits"] if not drives.drive_class([one])]
+        self.placement_put(path, body | {"traits": [*others, trait]})
 
     def batch(self, *requests):
         """Like ``burst``, but sure to be one batch of the scheduler."""

@@ -15,6 +15,7 @@ from nova_diskanti.cloud import drives
 from nova_diskanti.collector.scheduling import filter_candidates, request
 from nova_diskanti.demo.cloud import STOCK, wait_for
 from nova_diskanti.demo.hypervisor import drive_name
+from nova_diskanti.model.spread import Disk, Drive
 from nova_diskanti.scheduler import request_state
 
 from . import stock
@@ -295,15 +296,25 @@ def test_numa_and_pci_filters_prune_candidates_after_ours(start_libvirt_cloud): 
 def test_contested_drives_never_cost_a_fit():
     rng = random.Random(0)
     for _ in range(2000):
-        sizes = rng.choices(range(1, 6), k=rng.randrange(4))
-        free = {drive: rng.randrange(7) for drive in "abcd"}
+        disks = [
+            Disk(
+                rng.randrange(1, 6), rng.choice([None, None, "ssd"]), rng.random() < 0.2
+            )
+            for _ in range(rng.randrange(4))
+        ]
+        free = {
+            uuid: Drive(rng.randrange(7), rng.choice([None, "ssd"]), rng.random() < 0.5)
+            for uuid in "abcd"
+        }
         contested = collections.Counter({drive: rng.randrange(9) for drive in free})
 
-        chosen = request_state.choose(sizes, free, contested)
+        chosen = request_state.choose(disks, free, contested)
 
         ways = [
             list(way)
-            for way in itertools.permutations(free, len(sizes))
-            if all(gb <= free[drive] for gb, drive in zip(sizes, way, strict=True))
+            for way in itertools.permutations(free, len(disks))
+            if all(
+                free[uuid].takes(disk) for disk, uuid in zip(disks, way, strict=True)
+            )
         ]
         assert chosen in ways if ways else chosen is None

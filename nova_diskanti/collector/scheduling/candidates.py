@@ -174,7 +174,7 @@ class Candidates:
         distinct = [Counter(dict(total)) for total in totals]
         common = functools.reduce(operator.and_, distinct) if distinct else Counter()
         self.resources[request.kind] = common
-        self.flavors[request.kind] = problem.flavor(common, request.layout.sizes)
+        self.flavors[request.kind] = problem.flavor(common, request.layout.needs)
 
 
 def by_node(request: Request, answers: Mapping[str, Answer]) -> _ByNode:

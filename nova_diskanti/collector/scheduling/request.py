@@ -150,7 +150,7 @@ def prepare(
 
     queries = resource_requests.queries(context, spec, host_manager)
     owner = () if _reads_owner(host_manager) else ("project_id", "user_id")
-    kind = [filtered_fields(spec, *owner), layout.sizes, instances if is_move else None]
+    kind = [filtered_fields(spec, *owner), layout.needs, instances if is_move else None]
     return Request(
         context,
         spec,

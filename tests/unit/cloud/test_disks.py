@@ -3,6 +3,7 @@ import types
 import pytest
 
 from nova_diskanti.cloud import allocations, disks, drives
+from nova_diskanti.model.spread import Drive
 
 
 def flavor(root=10, ephemeral=0, swap=0, **specs):
@@ -99,7 +100,7 @@ def test_the_drive_allocations_alone_give_the_schedulers_mapping():
     layout = disks.layout(flavor(20, 40, 512, policy="spread", ephemeral_disks="2"))
     candidate = {"allocations": {"n": {"resources": {"VCPU": 1}}}, "mappings": {"": []}}
 
-    claim = allocations.with_drives(candidate, layout, ["b", "c", "a"])
+    claim = allocations.with_drives(candidate, layout, dict.fromkeys("bca", Drive(99)))
     gb_by_drive = dict(reversed(drives.gb_by_drive(claim["allocations"]).items()))
 
     found = layout.assign(gb_by_drive)

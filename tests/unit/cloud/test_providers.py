@@ -1,5 +1,6 @@
 from nova_diskanti.cloud import drives
 from nova_diskanti.cloud.providers import Providers
+from nova_diskanti.model.spread import Disk
 
 GB = drives.RESOURCE_CLASS
 
@@ -42,14 +43,17 @@ def test_a_host_is_what_its_tree_has_free():
 
 def test_disks_go_to_the_emptiest_open_drives():
     providers = cloud()
-    assert providers.drives_at("a", providers.roomiest("a", [90, 30])) == ["a2", "a0"]
-    assert providers.roomiest("a", [40, 40]) is None
-    assert providers.roomiest("a", [1, 1, 1]) is None
+    assert providers.drives_at("a", providers.choose("a", [Disk(90), Disk(30)])) == [
+        "a2",
+        "a0",
+    ]
+    assert providers.choose("a", [Disk(40)] * 2) is None
+    assert providers.choose("a", [Disk(1)] * 3) is None
 
 
 def test_no_drives_is_not_the_same_as_no_open_drives():
-    assert cloud().roomiest("b", [900]) == (0,)
-    assert cloud().roomiest("c", [1]) is None
+    assert cloud().choose("b", [Disk(900)]) == (0,)
+    assert cloud().choose("c", [Disk(1)]) is None
 
 
 def test_a_shared_provider_is_booked_once_for_all_its_hosts():
