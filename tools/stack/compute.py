@@ -1,11 +1,16 @@
 """A compute node and its drives, which are sparse files on loop devices."""
 
+import contextlib
+import fcntl
+import os
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from tools.stack.node import Node
 
 _IMAGES = "/var/lib/drives"
 _GIB = 2**30
+_FIFREEZE, _FITHAW = 0xC0045877, 0xC0045878
 
 
 @dataclass(frozen=True)
@@ -46,6 +51,42 @@ class Drive:
         """The kernel refuses read-only while a guest has a disk there open."""
         mode = "ro" if read_only else "rw"
         self.node.run("mount", "-o", f"remount,{mode}", self.mount_point)
+
+    @contextlib.contextmanager
+    def dead(self) -> Iterator[None]:
+        """Fail every write to the device, while its file system stays mounted."""
+        self.node.run("sync", "--file-system", self.mount_point)
+        self.node.run("chattr", "+i", self._image)
+        try:
+            yield
+        finally:
+            self.node.run("chattr", "-i", self._image)
+
+    @contextlib.contextmanager
+    def frozen(self) -> Iterator[None]:
+        """Make every write hang. No process that has begun one can end meanwhile."""
+        # On a bare mount point, this would freeze the host's file system.
+        self.node.run("findmnt", "--mountpoint", self.mount_point)
+        with contextlib.ExitStack() as undo:
+            # Thawed by this handle, so that an unmount in the block does no harm.
+            handle = os.open(self.node.path(self.mount_point), os.O_DIRECTORY)
+            undo.callback(os.close, handle)
+            fcntl.ioctl(handle, _FIFREEZE)
+            undo.callback(fcntl.ioctl, handle, _FITHAW)
+            yield
+
+    @contextlib.contextmanager
+    def filled(self, leave_gb: int = 0) -> Iterator[None]:
+        """Have a file that is no disk take the free space."""
+        file = f"{self.mount_point}/foreign"
+        usage = os.statvfs(self.node.path(self.mount_point))
+        size = usage.f_bavail * usage.f_frsize - leave_gb * _GIB
+        try:
+            # Its own extents take some space, so the last blocks may not fit.
+            self.node.run("fallocate", f"--length={size}", file, check=False)
+            yield
+        finally:
+            self.node.run("rm", file)
 
     def remove(self) -> None:
         if self.node.run("findmnt", "--mountpoint", self.mount_point, check=False):
