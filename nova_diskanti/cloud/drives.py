@@ -12,6 +12,7 @@ fills the drive. An older driver reports no such inventory, and gets no such dis
 
 import base64
 import contextlib
+import enum
 import re
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -21,7 +22,7 @@ DEDICATED_CLASS = "CUSTOM_DISKANTI_DEDICATED"
 #: A drive class, in lower case. Its trait has it in upper case.
 CLASS_PATTERN = "[a-z0-9_]{1,64}"
 
-#: Set by the compute service on a drive that is missing or read-only.
+#: Set by the compute service on a drive that takes no disk, with a Reason's trait.
 UNAVAILABLE_TRAIT = "CUSTOM_DISKANTI_UNAVAILABLE"
 #: Set by an operator on a drive that is to be emptied.
 DRAINING_TRAIT = "CUSTOM_DISKANTI_DRAINING"
@@ -35,7 +36,28 @@ _MAPPING_PREFIX = "diskanti:"
 _CLASS_PREFIX = "CUSTOM_DISKANTI_CLASS_"
 _MOUNT_PREFIX = "CUSTOM_DISKANTI_MOUNT_"
 _DEVICE_PREFIX = "CUSTOM_DISKANTI_DEVICE_"
+_REASON_PREFIX = f"{UNAVAILABLE_TRAIT}_"
 _MAX_TRAIT_LENGTH = 255
+
+
+class Reason(enum.StrEnum):
+    """Why a host has made a drive unavailable."""
+
+    #: It lacks real free space. Its disks are sound.
+    FULL = "full"
+    #: It is mounted, but a write to it fails.
+    FAILED = "failed"
+    #: A write to it has not ended in time.
+    HANGING = "hanging"
+    UNMOUNTED = "unmounted"
+    #: Its mount point is no longer listed, or holds another drive.
+    REMOVED = "removed"
+    #: The host is going back to Nova's own driver. Its disks are sound.
+    OFF_DRIVES = "off_drives"
+
+    @property
+    def trait(self) -> str:
+        return _REASON_PREFIX + self.name
 
 
 def provider_name(node: str, drive_id: str) -> str:
@@ -52,6 +74,25 @@ def drive_id(node: str, name: str) -> str | None:
 def is_open(traits: Collection[str]) -> bool:
     """Say whether a drive with these traits takes new disks."""
     return CLOSED_TRAITS.isdisjoint(traits)
+
+
+def reason(traits: Collection[str]) -> Reason | None:
+    """Return why a drive is unavailable. None if it is not, or its driver is older."""
+    if UNAVAILABLE_TRAIT not in traits:
+        return None
+    return next((one for one in Reason if one.trait in traits), None)
+
+
+def is_unreadable(traits: Collection[str]) -> bool:
+    """Say whether a drive's host cannot use the disks that are on it."""
+    sound = Reason.FULL, Reason.OFF_DRIVES
+    return UNAVAILABLE_TRAIT in traits and reason(traits) not in sound
+
+
+def is_reported(trait: str) -> bool:
+    """Tell the traits by which a host describes a drive from an operator's own."""
+    ours = UNAVAILABLE_TRAIT, _CLASS_PREFIX, _MOUNT_PREFIX, _DEVICE_PREFIX
+    return trait.startswith(ours)
 
 
 def class_trait(name: str) -> str:

@@ -4,7 +4,7 @@ Within one major ``VERSION``, a reply may gain keys but never lose or change one
 """
 
 import dataclasses
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 TOPIC = "diskanti-layout"
@@ -37,6 +37,24 @@ class Leftover:
 
 
 @dataclass(frozen=True)
+class DriveDetails:
+    """A drive as its host finds it. Of one that is gone, what it last found."""
+
+    mount: str
+    device: str | None = None
+    serial: str | None = None
+    drive_class: str | None = None
+    #: Those of its file system, or 0 if they cannot be read.
+    size_bytes: int = 0
+    free_bytes: int = 0
+    #: What is taken by anything but the disks that have an allocation.
+    foreign_bytes: int = 0
+    #: The value of a ``drives.Reason``, and a clause that gives the cause.
+    reason: str | None = None
+    problem: str | None = None
+
+
+@dataclass(frozen=True)
 class HostLayout:
     #: The folder of each server that has disks here, and its disks by name.
     folders: dict[str, str]
@@ -45,6 +63,8 @@ class HostLayout:
     leftovers: list[Leftover]
     #: The ids of the drives that could be listed.
     drives: list[str]
+    #: Every drive that the host has had, by id. An older driver gives none.
+    details: dict[str, DriveDetails] = field(default_factory=dict)
 
     def to_json(self) -> dict[str, Any]:
         return dataclasses.asdict(self)
@@ -56,4 +76,9 @@ class HostLayout:
             for server, own in reply["disks"].items()
         }
         leftovers = [Leftover(one["path"], one["server"]) for one in reply["leftovers"]]
-        return cls(reply["folders"], disks, leftovers, reply["drives"])
+        known = {one.name for one in dataclasses.fields(DriveDetails)}
+        details = {
+            drive: DriveDetails(**{key: one[key] for key in known & one.keys()})
+            for drive, one in reply.get("details", {}).items()
+        }
+        return cls(reply["folders"], disks, leftovers, reply["drives"], details)

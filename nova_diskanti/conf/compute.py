@@ -15,6 +15,23 @@ OPTS = [
         "nova-compute. A drive that is mounted later and matches is added without "
         "a restart.",
     ),
+    cfg.DictOpt(
+        "drive_classes",
+        default={},
+        sample_default="/srv/drives/a:fast,/srv/drives/*:bulk",
+        help="The class of drives, as pairs of a mount point or glob, and a name of up "
+        "to 64 letters, digits and underscores. The first pair that matches a drive "
+        "counts, and an empty name gives it no class. Any other drive is ``nvme``, "
+        "``ssd`` or ``hdd``, as the kernel describes it.",
+    ),
+    cfg.IntOpt(
+        "drive_timeout",
+        default=30,
+        min=1,
+        help="The seconds for which a small synced write to a drive may go unanswered. "
+        "After that, the drive takes no new disks until it answers again, and "
+        "operations that need it are refused.",
+    ),
     cfg.IntOpt(
         "drive_reserved_gb",
         default=1,
