@@ -22,6 +22,7 @@ from nova_diskanti.cmd import (
     capacity,
     consolidate,
     drain,
+    options,
     plan,
     precompute,
     show,
@@ -90,7 +91,9 @@ def run(argv: Sequence[str]) -> int:
 def build_parser() -> argparse.ArgumentParser:
     """Return the parser, from which doc/cli.rst is made too."""
     parser = argparse.ArgumentParser("nova-diskanti", description=nova_diskanti.__doc__)
-    commands = parser.add_subparsers(dest="command", required=True)
+    commands = parser.add_subparsers(
+        dest="command", required=True, parser_class=options.Parser
+    )
     for name, module in COMMANDS.items():
         summary = module.__doc__
         command = commands.add_parser(name, help=summary, description=summary)
