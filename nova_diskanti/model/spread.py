@@ -32,21 +32,31 @@ class Drive(NamedTuple):
         )
 
 
+def speed_rank(drive_class: str | None) -> int:
+    """Return where a class comes in the order that a disk with no class tries."""
+    known = _PLAINEST_FIRST
+    return known.index(drive_class) if drive_class in known else len(known)
+
+
 def choose_drives(
-    disks: Sequence[Disk], drives: Sequence[Drive], wanted: Collection[str] = ()
+    disks: Sequence[Disk],
+    drives: Sequence[Drive],
+    wanted: Collection[str] = (),
+    dedicated: Collection[Disk] = (),
 ) -> tuple[int, ...] | None:
     """Return a different drive for each disk, or None if there is no way.
 
-    A dedicated disk prefers the smallest drive, and any other the emptiest. A disk
-    with no class avoids the classes that are ``wanted`` for other disks, and then the
-    faster ones.
+    A shared disk avoids the empty drives that could take one of the ``dedicated``
+    disks of other flavors. A disk with no class avoids the classes that are ``wanted``
+    for other disks, and then the faster ones. Of the rest, a dedicated disk prefers
+    the smallest drive, and any other the emptiest.
     """
 
-    def preference(disk: Disk, drive: Drive) -> tuple[bool, int, int]:
+    def preference(disk: Disk, drive: Drive) -> tuple[bool, bool, int, int]:
         name, free = drive.drive_class, drive.free_gb
-        known = _PLAINEST_FIRST
-        rank = known.index(name) if name in known else len(known)
-        return name in wanted, rank, free if disk.dedicated else -free
+        needed = not disk.dedicated and any(map(drive.takes, dedicated))
+        size = free if disk.dedicated else -free
+        return needed, name in wanted, speed_rank(name), size
 
     order = sorted(
         range(len(disks)),
