@@ -1,10 +1,11 @@
 """A consolidation or a drain, as JSON and as a table for people."""
 
+import itertools
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 from nova_diskanti.files.plan import MOST_LISTED, json_document
-from nova_diskanti.files.text import columns, counted, figure, on_drives, some
+from nova_diskanti.files.text import columns, counted, figure, in_rack, on_drives, some
 from nova_diskanti.model import Consolidation, Problem, Status, Stay
 
 
@@ -37,11 +38,8 @@ def moves_table(problem: Problem, plan: Consolidation, *, full: bool = False) ->
     """Return the moves in order, what stays and why, and the cost last."""
     parts = []
     if plan.moves:
-        flavors = {i.name: problem.flavors[i.flavor] for i in problem.instances}
-        rows = []
-        for step, move in enumerate(plan.moves[: None if full else MOST_LISTED], 1):
-            drives = on_drives(flavors[move.instance].disks_gb, move.disks)
-            rows.append((str(step), move.instance, move.source, move.target, drives))
+        listed = itertools.islice(steps(problem, plan), None if full else MOST_LISTED)
+        rows = [(str(number), *step) for number, step in enumerate(listed, 1)]
         table = columns(("STEP", "INSTANCE", "FROM", "TO", "DISKS ON DRIVES"), rows)
         if more := len(plan.moves) - len(rows):
             table += f"\n(and {more:,} more; --full lists every move)"
@@ -51,7 +49,10 @@ def moves_table(problem: Problem, plan: Consolidation, *, full: bool = False) ->
 
     done = "No moves."
     if plan.moves:
-        done = f"{counted(len(plan.moves), 'move')}, copying {plan.copied_gb:,} GB"
+        done = counted(len(plan.moves), "move")
+        if within := drive_moves(plan):
+            done += f" ({within:,} between drives of one host)"
+        done += f", copying {plan.copied_gb:,} GB"
         if plan.emptied:
             done += f"; {counted(len(plan.emptied), 'host')} emptied: "
             done += some(list(plan.emptied))
@@ -62,6 +63,22 @@ def moves_table(problem: Problem, plan: Consolidation, *, full: bool = False) ->
     elif plan.bound:
         cost += f": feasible, bound {figure(plan.bound)}"
     return "\n\n".join([*parts, f"{done}\n{cost}."])
+
+
+def drive_moves(plan: Consolidation) -> int:
+    return sum(move.source == move.target for move in plan.moves)
+
+
+def steps(problem: Problem, plan: Consolidation) -> Iterator[tuple[str, str, str, str]]:
+    """Yield each move in words: its instance, source, target, and the disks copied."""
+    flavors = {one.name: problem.flavors[one.flavor] for one in problem.instances}
+    drives = {one.name: one.disks for one in problem.instances}
+    for move in plan.moves:
+        source, target = problem.hosts[move.source], problem.hosts[move.target]
+        before = drives[move.instance] if source is target else ()
+        drives[move.instance] = move.disks
+        disks = on_drives(flavors[move.instance], target, move.disks, before)
+        yield move.instance, in_rack(source), in_rack(target), disks
 
 
 def kept_on(stays: Iterable[Stay]) -> list[tuple[str, str, str]]:

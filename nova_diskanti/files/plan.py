@@ -4,7 +4,7 @@ import json
 from collections import Counter, defaultdict
 from typing import Any
 
-from nova_diskanti.files.text import columns, counted, figure, on_drives, some
+from nova_diskanti.files.text import columns, counted, figure, in_rack, on_drives, some
 from nova_diskanti.model import Plan, Problem, Status
 
 #: A plan with more placements than this is summed up by host.
@@ -52,8 +52,9 @@ def _by_instance(problem: Problem, plan: Plan) -> str:
     rows = []
     for placement in plan.placements:
         flavor = problem.flavors[problem.requests[placement.request].flavor]
-        drives = on_drives(flavor.disks_gb, placement.disks)
-        rows.append((placement.instance, flavor.name, placement.host, drives))
+        host = problem.hosts[placement.host]
+        drives = on_drives(flavor, host, placement.disks)
+        rows.append((placement.instance, flavor.name, in_rack(host), drives))
     return columns(("INSTANCE", "FLAVOR", "HOST", "DISKS ON DRIVES"), rows)
 
 
@@ -77,6 +78,7 @@ def refusals(problem: Problem, plan: Plan) -> list[tuple[str, ...]]:
     for entry in plan.unplaced:
         request = problem.requests[entry.request]
         asked = f"{request.count:,} x {request.flavor}"
+        asked += f" in zone {request.zone}" if request.zone else ""
         alike[asked, entry.reason].append(str(entry.request))
     return [(some(indices), *what) for what, indices in alike.items()]
 

@@ -4,6 +4,8 @@ import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 
+from nova_diskanti.model import Flavor, Host
+
 
 def printable(text: str) -> str:
     """Spell out control characters, which in a name could rewrite the screen."""
@@ -20,9 +22,25 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def on_drives(sizes: Sequence[int], drives: Sequence[int]) -> str:
-    disks = zip(sizes, drives, strict=True)
-    return ", ".join(f"{size} GB on {drive}" for size, drive in disks) or "-"
+def on_drives(
+    flavor: Flavor, host: Host, drives: Sequence[int], before: Sequence[int] = ()
+) -> str:
+    """Say where each disk is. Given its drives ``before``, say only which move."""
+    parts = []
+    for k, (disk, drive) in enumerate(zip(flavor.disks, drives, strict=True)):
+        if before and before[k] == drive:
+            continue
+        where = f"from {host.drive_name(before[k])} to" if before else "on"
+        text = f"{disk.gb} GB {where} {host.drive_name(drive)}"
+        facts = [host.class_of(drive), "dedicated" if disk.dedicated else None]
+        parts.append(
+            f"{text} ({', '.join(filter(None, facts))})" if any(facts) else text
+        )
+    return ", ".join(parts) or "-"
+
+
+def in_rack(host: Host) -> str:
+    return f"{host.name} (rack {host.rack})" if host.rack else host.name
 
 
 def some(names: Iterable[str], most: int = 3) -> str:

@@ -3,11 +3,14 @@
 import dataclasses
 import math
 from collections import Counter, defaultdict
+from typing import TypeVar
 
 from nova_diskanti.exception import InvalidPlan
 from nova_diskanti.model.moves import Move
 from nova_diskanti.model.problem import Across, Domain, Instance, Policy, Problem
 from nova_diskanti.model.spread import Disk, Drive, choose_drives
+
+T = TypeVar("T")
 
 
 class Ledger:
@@ -35,9 +38,12 @@ class Ledger:
                     self._in_domain[name][domain] += group.occupants[host]
         self._instance_count: Counter[str] = Counter()
         #: By host and drive, how many disks it holds, and how many are dedicated.
-        self._disk_count: dict[str, Counter[int]] = defaultdict(Counter)
-        self._dedicated_count: dict[str, Counter[int]] = defaultdict(Counter)
-        self._wanted = {c for one in problem.flavors.values() for c in one.classes if c}
+        self._disk_count: dict[str, dict[int, int]] = defaultdict(dict)
+        self._dedicated_count: dict[str, dict[int, int]] = defaultdict(dict)
+        flavors = problem.flavors
+        #: The classes that some flavor asks for, which other disks avoid.
+        self.wanted_classes = {c for one in flavors.values() for c in one.classes if c}
+        self._amounts = {name: one.amounts.items() for name, one in flavors.items()}
         for instance in problem.instances:
             self.adopt(instance)
 
@@ -59,14 +65,17 @@ class Ledger:
         return Drive(
             self.drives[name][index],
             host.class_of(index),
-            index in host.used_drives or self._disk_count[name][index] > 0,
-            index in host.dedicated_drives or self._dedicated_count[name][index] > 0,
+            index in host.used_drives or index in self._disk_count[name],
+            index in host.dedicated_drives or index in self._dedicated_count[name],
         )
+
+    def drives_of(self, host: str) -> list[Drive]:
+        return [self.drive(host, k) for k in range(len(self.drives[host]))]
 
     def drives_for(self, flavor: str, host: str) -> tuple[int, ...] | None:
         """Return a drive for each disk of one more instance, or None if none fit."""
-        drives = [self.drive(host, k) for k in range(len(self.drives[host]))]
-        return choose_drives(self.problem.flavors[flavor].disks, drives, self._wanted)
+        disks = self.problem.flavors[flavor].disks
+        return choose_drives(disks, self.drives_of(host), self.wanted_classes)
 
     def members_near(self, group: str, host: str) -> int:
         """Count a group's members in a host's own host, rack or zone."""
@@ -80,8 +89,8 @@ class Ledger:
         hosts = dict(self.problem.hosts)
         for name in +self._instance_count:
             free = dict(self.free[name])
-            used = hosts[name].used_drives.union(+self._disk_count[name])
-            dedicated = hosts[name].dedicated_drives.union(+self._dedicated_count[name])
+            used = hosts[name].used_drives.union(self._disk_count[name])
+            dedicated = hosts[name].dedicated_drives.union(self._dedicated_count[name])
             hosts[name] = dataclasses.replace(
                 hosts[name],
                 vcpus=free.pop("vcpus"),
@@ -129,7 +138,12 @@ class Ledger:
 
     def objection(self, instance: Instance) -> str | None:
         """Return the first rule that adding this instance would break."""
-        return self._objection(instance, instance.host, instance.disks, None)
+        flavor, host = instance.flavor, instance.host
+        return (
+            self._host_objection(flavor, host)
+            or self._disks_objection(flavor, host, instance.disks)
+            or self._group_objection(instance.group, host)
+        )
 
     def move_objection(
         self, instance: Instance, target: str, disks: tuple[int, ...]
@@ -140,39 +154,44 @@ class Ledger:
         may be disabled or over capacity.
         """
         if target != instance.host:
-            allowed = instance.hosts is None or target in instance.hosts
-            if not (instance.movable and allowed):
-                return f"it may not move to {target}"
-            return self._objection(instance, target, disks, instance.host)
+            why = self.target_objection(instance, target)
+            return why or self._disks_objection(instance.flavor, target, disks)
         if not instance.movable:
             return "it may not move to other drives"
         if disks == instance.disks:
             return "the move changes neither its host nor a drive"
         return self._disks_objection(instance.flavor, target, disks, instance.disks)
 
-    def _objection(
-        self,
-        instance: Instance,
-        target: str,
-        disks: tuple[int, ...],
-        source: str | None,
-    ) -> str | None:
-        host = self.problem.hosts.get(target)
-        flavor = self.problem.flavors[instance.flavor]
+    def target_objection(self, instance: Instance, target: str) -> str | None:
+        """Return the first rule that a migration would break, its disks aside."""
+        allowed = instance.hosts is None or target in instance.hosts
+        if not (instance.movable and allowed):
+            return f"it may not move to {target}"
+        why = self._host_objection(instance.flavor, target)
+        return why or self._group_objection(instance.group, target, instance.host)
+
+    def _host_objection(self, flavor: str, name: str) -> str | None:
+        host = self.problem.hosts.get(name)
         if host is None:
             return "no such host"
         if not host.enabled:
             return "the host is disabled"
-        if host.flavors is not None and flavor.name not in host.flavors:
-            return f"the host does not take flavor {flavor.name}"
-        for resource, amount in flavor.amounts.items():
-            if amount > self.free[host.name].get(resource, 0):
+        if host.flavors is not None and flavor not in host.flavors:
+            return f"the host does not take flavor {flavor}"
+        free = self.free[name]
+        for resource, amount in self._amounts[flavor]:
+            if amount > free.get(resource, 0):
                 return f"the host is out of {resource}"
-        if why := self._disks_objection(flavor.name, target, disks):
-            return why
-        if not (instance.group is None or self.admits(instance.group, target, source)):
-            return f"it breaks the policy of server group {instance.group}"
         return None
+
+    def _group_objection(
+        self, name: str | None, host: str, source: str | None = None
+    ) -> str | None:
+        if name is None or self.admits(name, host, source):
+            return None
+        across = self.problem.groups[name].across
+        where = "" if across is Across.HOST else f", which is across {across}s"
+        return f"it breaks the policy of server group {name}{where}"
 
     def _disks_objection(
         self, flavor: str, host: str, chosen: tuple[int, ...], now: tuple[int, ...] = ()
@@ -219,19 +238,24 @@ class Ledger:
         flavor, host = self.problem.flavors[instance.flavor], instance.host
         self._instance_count[host] += sign
         free = self.free[host]
-        for resource, amount in flavor.amounts.items():
+        for resource, amount in self._amounts[flavor.name]:
             free[resource] = free.get(resource, 0) - sign * amount
         for drive, disk in zip(instance.disks, flavor.disks, strict=True):
             self.drives[host][drive] -= sign * disk.gb
-            self._disk_count[host][drive] += sign
+            _count(self._disk_count[host], drive, sign)
             if disk.dedicated:
-                self._dedicated_count[host][drive] += sign
+                _count(self._dedicated_count[host], drive, sign)
         if instance.group is not None:
             if instance.group in self._in_domain:
                 group = self.problem.groups[instance.group]
                 domain = group.domain(self.problem.hosts[host])
                 self._in_domain[instance.group][domain] += sign
-            members = self.members[instance.group]
-            members[host] += sign
-            if not members[host]:
-                del members[host]
+            _count(self.members[instance.group], host, sign)
+
+
+def _count(counts: dict[T, int], key: T, change: int) -> None:
+    """Change a count, and keep no key whose count is 0."""
+    if count := counts.get(key, 0) + change:
+        counts[key] = count
+    else:
+        del counts[key]

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from nova_diskanti.exception import InvalidProblem
 from nova_diskanti.model.plan import Status
+from nova_diskanti.model.problem import Flavor
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,14 @@ class Move:
     source: str
     target: str
     disks: tuple[int, ...]
+
+
+def copied_gb(flavor: Flavor, before: tuple[int, ...], move: Move) -> int:
+    """Return the size of the disks that a move copies from the drives ``before``."""
+    if move.source != move.target:
+        return sum(flavor.disks_gb)
+    disks = zip(flavor.disks_gb, before, move.disks, strict=True)
+    return sum(gb for gb, old, new in disks if old != new)
 
 
 @dataclass(frozen=True)

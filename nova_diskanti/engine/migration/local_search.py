@@ -4,7 +4,7 @@ import bisect
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 
 from nova_diskanti.engine.migration.simulated_cloud import SimulatedCloud
 from nova_diskanti.engine.stop import Stop
@@ -127,13 +127,8 @@ class LocalSearch:
         return False
 
     def _would_fit(
-        self, instance: Instance, target: str, displaced: Iterable[Instance]
+        self, instance: Instance, target: str, displaced: Collection[Instance]
     ) -> bool:
         self._steps -= 10
-        ledger = self._cloud.ledger
-        for other in displaced:
-            ledger.remove(other)
-        fits = self._cloud.fit(instance, target) is not None
-        for other in displaced:
-            ledger.adopt(other)
-        return fits
+        with self._cloud.without(displaced):
+            return self._cloud.fit(instance, target) is not None

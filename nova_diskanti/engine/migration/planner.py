@@ -1,16 +1,16 @@
 """Consolidating a cloud, and draining a host."""
 
 import dataclasses
-from collections import deque
 from collections.abc import Callable, Iterator
 
 from nova_diskanti.engine.migration import exhaustive
+from nova_diskanti.engine.migration.draining import migrate
+from nova_diskanti.engine.migration.drive_draining import empty_drive
 from nova_diskanti.engine.migration.emptying import empty_hosts
 from nova_diskanti.engine.migration.host_selection import HostSelection
 from nova_diskanti.engine.migration.local_search import LocalSearch
-from nova_diskanti.engine.migration.simulated_cloud import SimulatedCloud, request_for
+from nova_diskanti.engine.migration.simulated_cloud import SimulatedCloud
 from nova_diskanti.engine.search import Progress, Search
-from nova_diskanti.engine.solve import run_driver
 from nova_diskanti.engine.stop import Stop
 from nova_diskanti.exception import InvalidProblem, suggestion
 from nova_diskanti.model import (
@@ -52,7 +52,9 @@ def consolidate(
         on_progress(Progress(cloud.cost, bound))
         length = len(cloud.moves)
         if _improve(cloud, bound, Search(stop, seed, solver)):
-            bound = cloud.cost if limits == _NO_LIMITS else bound
+            # A later pass starts from moves that may not be reversible.
+            unlimited = limits == Limits(drive_moves=limits.drive_moves)
+            bound = cloud.cost if unlimited and not length else bound
             break
         if len(cloud.moves) == length:
             break
@@ -114,9 +116,10 @@ def _drop_intermediate_moves(cloud: SimulatedCloud) -> None:
         return
     cost, moves = cloud.cost, cloud.undo(0)
     waiting = [
-        (instance, last[instance.name])
+        (instance, move)
         for instance in cloud.instances()
-        if instance.name in last and last[instance.name].target != instance.host
+        if (move := last.get(instance.name))
+        and (move.target != instance.host or move.source == move.target)
     ]
     while waiting:
         blocked = []
@@ -145,8 +148,9 @@ def drain(
 ) -> Consolidation:
     """Return moves that take everything off a host, or off one of its drives.
 
-    Idle hosts are opened where need be, at the least cost. Of the limits, only the
-    budgets, the scope and ``apart`` apply. No bound is computed: it is 0.
+    Disks leave a drive for other drives of the host where they can, and by a migration
+    otherwise. Idle hosts are opened where need be, at the least cost. Headroom and
+    ``min_gain`` do not apply. No bound is computed: it is 0.
     """
     if host not in problem.hosts:
         raise InvalidProblem(f"unknown host {host!r}{suggestion(host, problem.hosts)}")
@@ -157,33 +161,11 @@ def drain(
         )
     scope = None if limits.scope is None else limits.scope | {host}
     cloud = SimulatedCloud(problem, dataclasses.replace(limits, scope=scope))
-    affected = (i for i in cloud.on(host) if drive is None or drive in i.disks)
-    leaving = cloud.largest_first(affected)
-    reasons = {i.name: why for i in leaving if (why := cloud.migration_blocker(i))}
-    leaving = cloud.movable(leaving)
-
-    batch = cloud.batch(map(request_for, leaving), frozenset(cloud.targets) - {host})
-    search = Search(stop.within(0.7 * stop.remaining, patience=1), seed, solver)
-    plan = run_driver(batch, "comb", search)
-    places = {placement.request: placement for placement in plan.placements}
-    short = {entry.request: entry.reason for entry in plan.unplaced}
-    local_search = LocalSearch(cloud, stop)
-    order = deque([*places, *short])
-    while order:
-        index = order.popleft()
-        instance, length = leaving[index], len(cloud.moves)
-        place = places.pop(index, None)
-        if place and cloud.must_stay_apart(instance, place.host):
-            # Retry it last, so that it takes no place planned for another instance.
-            short[index] = "it must stay apart from an instance on each host it fits"
-            order.append(index)
-        elif place:
-            cloud.move(instance, place.host, place.disks)
-        elif not local_search.move_off(instance):
-            reasons[instance.name] = short[index].replace("requests", "moves")
-        if not cloud.within_budget:
-            cloud.undo(length)
-            reasons[instance.name] = "the limit on moves or on GB copied is reached"
+    search = Search(stop, seed, solver)
+    if drive is None:
+        reasons = migrate(cloud, cloud.largest_first(cloud.on(host)), search)
+    else:
+        reasons = empty_drive(cloud, host, drive, search)
     return _result(cloud, 0, [Stay(name, host, why) for name, why in reasons.items()])
 
 

@@ -1,16 +1,25 @@
 """A model of the cloud on which moves are tried and undone."""
 
-import dataclasses
-from collections.abc import Iterable, Iterator
+import contextlib
+import functools
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator
 
 import numpy as np
 
 from nova_diskanti.engine.arrays import Floats
+from nova_diskanti.engine.migration.volumes import Volumes
 from nova_diskanti.exception import InvalidPlan
-from nova_diskanti.model import Instance, Ledger, Limits, Move, Policy, Problem, Request
-from nova_diskanti.model.moves import kept_free
-from nova_diskanti.model.problem import Shape
-from nova_diskanti.model.spread import on_emptiest
+from nova_diskanti.model import (
+    Across,
+    Instance,
+    Ledger,
+    Limits,
+    Move,
+    Policy,
+    Problem,
+)
+from nova_diskanti.model.moves import copied_gb, kept_free
 
 #: Cost plus ``min_gain`` for each move, then moves, then GB. Lower is better.
 Rank = tuple[float, int, int]
@@ -40,24 +49,64 @@ class SimulatedCloud:
         for one, other in limits.apart:
             self.apart.setdefault(one, set()).add(other)
             self.apart.setdefault(other, set()).add(one)
-        self._before: list[tuple[Instance, float]] = []
-        resources = {r for flavor in problem.flavors.values() for r in flavor.amounts}
-        self._resources = sorted(resources)
-        self._volumes = {name: self._volume(f) for name, f in problem.flavors.items()}
-        self.capacity = {h: self._volume(problem.hosts[h]) for h in self.by_host}
-        self.vcpus = self._resources.index("vcpus") if self._resources else 0
+        self._before: list[tuple[Instance, float, int]] = []
+        self.volumes = Volumes(problem)
+        self.capacity = {
+            h: self.volumes.capacity(problem.hosts[h]) for h in self.by_host
+        }
+        #: The groups that are kept apart across racks or zones.
+        self.wide_groups = {
+            name: group
+            for name, group in problem.groups.items()
+            if group.across is not Across.HOST and group.policy is Policy.ANTI_AFFINITY
+        }
+        self._zones_of = functools.cache(self._zones)
+        #: The hosts in scope of each zone that no instance may leave, if there are two.
+        self.closed_zones = self._closed_zones()
+        self._allowed_shortfall = None
+        if limits.headroom or limits.spare_hosts:
+            self._allowed_shortfall = self._shortfall()
+            self._allowed_shortfall[0, : self.volumes.gb + 1] = 0
 
-    def _volume(self, shape: Shape) -> Floats:
-        amounts = shape.amounts
-        sizes = [amounts.get(resource, 0) for resource in self._resources]
-        return np.array([*sizes, sum(shape.disks_gb)], float)
+    def _zones(self, hosts: frozenset[str] | None) -> set[str | None]:
+        known = self.problem.hosts
+        return {
+            known[h].zone for h in (known if hosts is None else hosts & known.keys())
+        }
+
+    def stays_in_zone(self, instance: Instance) -> bool:
+        """Return whether there are other zones, and it may go to none of them."""
+        zone = self.problem.hosts[instance.host].zone
+        return len(self._zones_of(None)) > 1 and self._zones_of(instance.hosts) <= {
+            zone
+        }
+
+    def _closed_zones(self) -> list[list[str]]:
+        zones = defaultdict(list)
+        for host in self.by_host:
+            zones[self.problem.hosts[host].zone].append(host)
+        if len(zones) < 2:
+            return []
+        return [
+            hosts
+            for hosts in zones.values()
+            if all(
+                self.stays_in_zone(i) for h in hosts for i in self.movable(self.on(h))
+            )
+        ]
+
+    def with_zone(self, instance: Instance, reason: str) -> str:
+        """Add to the reason that an instance stays the zone that it is held to."""
+        zone = self.problem.hosts[instance.host].zone
+        if zone is None or not self.stays_in_zone(instance):
+            return reason
+        return f"{reason} (it may not leave zone {zone})"
 
     def on(self, host: str) -> Iterable[Instance]:
         return self.by_host[host].values()
 
     def load(self, host: str) -> Floats:
-        volumes = (self._volumes[instance.flavor] for instance in self.on(host))
-        return sum(volumes, 0 * self.capacity[host])
+        return self.volumes.load(self.on(host))
 
     def gb(self, instance: Instance) -> int:
         return sum(self.problem.flavors[instance.flavor].disks_gb)
@@ -76,9 +125,15 @@ class SimulatedCloud:
         group = self.problem.groups.get(instance.group or "")
         if group and group.policy is Policy.AFFINITY:
             return f"a move would split affinity group {group.name}"
-        if instance.hosts is not None and instance.hosts <= {instance.host}:
-            return "no other host may take it"
-        return None
+        if instance.hosts is None or not instance.hosts <= {instance.host}:
+            return None
+        if not instance.hosts:
+            return instance.why or "no other host may take it"
+        return self.with_zone(instance, "no other host may take it")
+
+    def may_change_drives(self, instance: Instance) -> bool:
+        allowed = self.limits.drive_moves
+        return instance.movable and (allowed is None or instance.name in allowed)
 
     def movable(self, instances: Iterable[Instance]) -> list[Instance]:
         return [one for one in instances if not self.migration_blocker(one)]
@@ -91,40 +146,66 @@ class SimulatedCloud:
         return self.problem.hosts[host].cost / len(self.by_host[host])
 
     def fit(self, instance: Instance, host: str) -> tuple[int, ...] | None:
-        """Return drives for an instance on another host, the emptiest, if it fits."""
+        """Return drives for an instance on another host, if it fits."""
         flavor = self.problem.flavors[instance.flavor]
-        if flavor.vcpus > self.ledger.free[host]["vcpus"] or host == instance.host:
+        if flavor.vcpus > self.ledger.free[host]["vcpus"]:
             return None
-        disks = on_emptiest(flavor.disks_gb, self.ledger.drives[host])
-        fits = disks is not None and self.allows(instance, host, disks)
-        return disks if fits else None
+        if not self.fits_but_for_drives(instance, host):
+            return None
+        return self.ledger.drives_for(instance.flavor, host)
+
+    def fits_but_for_drives(self, instance: Instance, host: str) -> bool:
+        return not (
+            host == instance.host
+            or self.ledger.target_objection(instance, host)
+            or self.must_stay_apart(instance, host)
+        )
 
     def allows(self, instance: Instance, host: str, disks: tuple[int, ...]) -> bool:
-        if instance.hosts is not None and host not in instance.hosts:
-            return False
+        return not self.objection(instance, host, disks)
+
+    def objection(
+        self, instance: Instance, host: str, disks: tuple[int, ...]
+    ) -> str | None:
+        why = self._limits_objection(instance, host)
+        return why or self.ledger.move_objection(instance, host, disks)
+
+    def _limits_objection(self, instance: Instance, host: str) -> str | None:
+        if host == instance.host:
+            return (
+                None if self.may_change_drives(instance) else "it may not change drives"
+            )
         if self.must_stay_apart(instance, host):
-            return False
-        there = Instance(instance.name, instance.flavor, host, disks, instance.group)
-        return not self.ledger.objection(there)
+            return "it must stay apart from an instance on each host it fits"
+        return None
 
     def must_stay_apart(self, instance: Instance, host: str) -> bool:
         others = self.apart.get(instance.name)
         return bool(others and not others.isdisjoint(self.by_host[host]))
 
+    @contextlib.contextmanager
+    def without(self, instances: Collection[Instance]) -> Iterator[None]:
+        """Take instances out of the ledger for a while, to see what they hold."""
+        for instance in instances:
+            self.ledger.remove(instance)
+        yield
+        for instance in instances:
+            self.ledger.adopt(instance)
+
     def move(self, instance: Instance, target: str, disks: tuple[int, ...]) -> None:
-        if self.must_stay_apart(instance, target):
-            raise InvalidPlan(
-                f"instance {instance.name} must stay apart from one on host {target}"
-            )
+        if why := self._limits_objection(instance, target):
+            raise InvalidPlan(f"instance {instance.name} on host {target}: {why}")
         move = Move(instance.name, instance.host, target, disks)
         before = self.ledger.cost_of(move.source) + self.ledger.cost_of(target)
-        self.by_host[target][instance.name] = self.ledger.move(instance, move)
+        moved = self.ledger.move(instance, move)
         del self.by_host[move.source][instance.name]
+        self.by_host[target][instance.name] = moved
         self.moves.append(move)
-        self._before.append((instance, self.cost))
+        self._before.append((instance, self.cost, self.copied_gb))
         after = self.ledger.cost_of(move.source) + self.ledger.cost_of(target)
         self.cost += after - before
-        self.copied_gb += self.gb(instance)
+        flavor = self.problem.flavors[instance.flavor]
+        self.copied_gb += copied_gb(flavor, instance.disks, move)
 
     def redo(self, moves: Iterable[Move]) -> None:
         for move in moves:
@@ -134,11 +215,11 @@ class SimulatedCloud:
         """Undo, and return, all but the first ``length`` moves."""
         undone = self.moves[length:]
         while len(self.moves) > length:
-            move, (instance, self.cost) = self.moves.pop(), self._before.pop()
+            move = self.moves.pop()
+            instance, self.cost, self.copied_gb = self._before.pop()
             self.ledger.remove(self.by_host[move.target].pop(instance.name))
             self.ledger.adopt(instance)
             self.by_host[move.source][instance.name] = instance
-            self.copied_gb -= self.gb(instance)
         return undone
 
     @property
@@ -159,30 +240,23 @@ class SimulatedCloud:
         return self.rank < rank and self.within_budget and self._has_headroom()
 
     def _has_headroom(self) -> bool:
-        limits = self.limits
-        if not (limits.headroom or limits.spare_hosts):
-            return True
-        hosts = [host for host in self.targets if self.ledger.in_use(host)]
-        if not hosts:
-            return True
-        capacity = np.array([self.capacity[host] for host in hosts])
-        free = capacity.sum(axis=0) - np.sum([self.load(h) for h in hosts], axis=0)
-        wanted = [kept_free(limits, sizes) for sizes in capacity.T.tolist()]
-        return bool((free + 1e-6 >= wanted).all())
+        """A class or a zone that starts short of its headroom may stay as short."""
+        allowed = self._allowed_shortfall
+        return allowed is None or bool((self._shortfall() <= allowed + 1e-6).all())
+
+    def _shortfall(self) -> Floats:
+        """Return what the hosts in use lack: all of them, and then by closed zone."""
+        pools = [(self.targets, self.limits)]
+        if spare := self.limits.spare_hosts:
+            pools += [(zone, Limits(spare_hosts=spare)) for zone in self.closed_zones]
+        short, known = np.zeros((len(pools), self.volumes.width)), self.problem.hosts
+        for row, (pool, limits) in zip(short, pools, strict=True):
+            if hosts := [h for h in pool if known[h].enabled and self.ledger.in_use(h)]:
+                capacity = np.array([self.capacity[host] for host in hosts])
+                load = np.sum([self.load(host) for host in hosts], axis=0)
+                wanted = [kept_free(limits, sizes) for sizes in capacity.T.tolist()]
+                row[:] = np.maximum(wanted + load - capacity.sum(axis=0), 0)
+        return short
 
     def instances(self) -> Iterator[Instance]:
         return (instance for host in self.by_host for instance in self.on(host))
-
-    def batch(self, requests: Iterable[Request], targets: frozenset[str]) -> Problem:
-        """Return the problem of placing requests in what ``targets`` have free now."""
-        now = self.ledger.remaining()
-        hosts = {name: host for name, host in now.hosts.items() if name in targets}
-        narrowed = tuple(
-            dataclasses.replace(r, hosts=r.hosts and r.hosts & targets)
-            for r in requests
-        )
-        return dataclasses.replace(now, hosts=hosts, requests=narrowed)
-
-
-def request_for(instance: Instance) -> Request:
-    return Request(instance.flavor, 1, instance.group, instance.hosts)

@@ -5,7 +5,7 @@ The pages are ASCII, so they are right whatever encoding they are written in.
 
 from collections.abc import Mapping
 
-from nova_diskanti.files.moves import kept_on
+from nova_diskanti.files.moves import drive_moves, kept_on, steps
 from nova_diskanti.files.plan import refusals
 from nova_diskanti.files.report import hosts
 from nova_diskanti.files.report.page import render
@@ -54,8 +54,8 @@ def moves_html(
         hosts.moved(problem, plan, called),
         plan=plan,
         drain=drain,
-        called=called,
-        flavors={i.name: problem.flavors[i.flavor] for i in problem.instances},
+        steps=[(called[name], *rest) for name, *rest in steps(problem, plan)],
+        drive_moves=drive_moves(plan),
         stays=kept_on(
             Stay(called.get(s.instance, s.instance), s.host, s.reason)
             for s in plan.stays

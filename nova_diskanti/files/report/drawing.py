@@ -2,10 +2,11 @@
 
 import itertools
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from nova_diskanti.files.report.hosts import HostUsage, ShownInstance, Use
+from nova_diskanti.files.report.hosts import HostUsage, Use
 from nova_diskanti.files.report.shares import percent
 from nova_diskanti.files.text import counted, figure
 
@@ -13,6 +14,8 @@ from nova_diskanti.files.text import counted, figure
 _MAX_SEPARATE_BARS = 32
 #: The bars of a host's picture: where they start, and their length and pitch.
 _LEFT, _LENGTH, _PITCH = 44, 172, 15
+#: The height of the line that says what a drive is, and the most letters in it.
+_CAPTION, _LETTERS = 12, 46
 
 
 class Bar(NamedTuple):
@@ -59,7 +62,9 @@ class Picture:
     def __init__(self, usage: HostUsage) -> None:
         self.rows: list[Row] = []
         self.tracks = self.meters = self.limits = ""
-        self.paths: list[tuple[ShownInstance, str]] = []
+        #: An instance's name, the state of some of its disks, and their path.
+        self.paths: list[tuple[str, str, str]] = []
+        self.captions: list[tuple[int, str]] = []
         self.height = 0
         self._meter("vCPU", usage.amounts["vcpus"], 1, "")
         self._meter("RAM", usage.amounts["ram_mb"], 1024, " GB")
@@ -86,8 +91,12 @@ class Picture:
             disks.append(own)
 
         scale = _LENGTH / max([1, *ends, *(use.size for use in drives)])
-        top = self.height
+        tops = []
         for index, use in enumerate(drives):
+            if not usage.reports_no_drives and (caption := _caption(usage, index)):
+                self.captions.append((self.height + 9, caption))
+                self.height += _CAPTION
+            tops.append(self.height)
             self.tracks += _box(0, self.height, use.size * scale, 12)
             text = f"{use.used:,} / {use.size:,} GB"
             if not use.size:
@@ -95,18 +104,33 @@ class Picture:
             label = "Disk" if usage.reports_no_drives else f"Drive {index}"
             self._row(label, text, bool(use.size) and use.over, use.size * scale)
         for instance, own in zip(instances, disks, strict=True):
-            boxes = (
-                _box(start * scale, top + drive * _PITCH, _inset(size * scale), 12)
-                for drive, start, size in own
-            )
-            if path := "".join(boxes):
-                self.paths.append((instance, path))
+            paths: dict[str, str] = defaultdict(str)
+            for drive, start, size in own:
+                state = "kept" if drive in instance.unchanged else instance.state
+                paths[state] += _box(
+                    start * scale, tops[drive], _inset(size * scale), 12
+                )
+            self.paths += [(instance.name, *each) for each in paths.items()]
 
     def _row(self, label: str, text: str, over: bool, limit: float) -> None:
         self.rows.append(Row(self.height + 9, label, text, over))
         if over:
             self.limits += _box(limit, self.height - 1, 2, 14)
         self.height += _PITCH
+
+
+def _caption(usage: HostUsage, index: int) -> str:
+    """Return a drive's name, class and dedication. Mount points differ at the end."""
+    host = usage.host
+    facts = (
+        host.drive_name(index) if host.drive_names else None,
+        host.class_of(index),
+        "dedicated" if index in usage.dedicated else None,
+    )
+    text = ", ".join(filter(None, facts))
+    return (
+        text if len(text) <= _LETTERS else f"\N{HORIZONTAL ELLIPSIS}{text[-_LETTERS:]}"
+    )
 
 
 def _inset(length: float) -> float:

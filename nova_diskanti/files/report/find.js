@@ -32,7 +32,7 @@ function find() {
   count.textContent = "";
   found.replaceChildren();
   if (!text) return;
-  index ??= Array.from(all.querySelectorAll("h4, li b, .names li"), (node) => ({
+  index ??= Array.from(all.querySelectorAll("h4, em span, li b, .names li"), (node) => ({
     name: nameOf(node),
     host: node.closest("article") ?? node,
   }));

@@ -47,6 +47,10 @@ class HostType:
     def instances_before(self) -> int:
         return sum(usage.before for usage in self.usages)
 
+    @cached_property
+    def racks(self) -> list[str]:
+        return list(dict.fromkeys(filter(None, (u.host.rack for u in self.usages))))
+
     @property
     def hardware(self) -> list[str]:
         hosts = [usage.host for usage in self.usages]
@@ -58,15 +62,26 @@ class HostType:
         ]
         if any(host.cost_per_vcpu for host in hosts):
             parts[-1] += f" + {_span(host.cost_per_vcpu for host in hosts)} per vCPU"
+        if self.racks:
+            parts.append(
+                f"{'Rack' if len(self.racks) == 1 else 'Racks'} {some(self.racks)}"
+            )
         return parts
 
     def _drives(self) -> str:
         if self.usages[0].reports_no_drives:
             return "No drives reported"
         ranks = map(_span, zip(*map(_sizes, self.usages), strict=True))
-        runs = [(size, len(list(run))) for size, run in itertools.groupby(ranks)]
-        text = " + ".join(f"{n}\N{MULTIPLICATION SIGN}{size}" for size, n in runs)
-        return f"Drives {text} GB" if runs else "No drives"
+        classes = _classes(self.usages[0])
+        runs = [
+            (f"{len(list(run))}\N{MULTIPLICATION SIGN}{size}", name)
+            for (size, name), run in itertools.groupby(zip(ranks, classes, strict=True))
+        ]
+        if not runs:
+            return "No drives"
+        if not any(classes):
+            return f"Drives {' + '.join(sizes for sizes, _ in runs)} GB"
+        return "Drives " + " + ".join(f"{n} GB {name}".strip() for n, name in runs)
 
 
 def host_types(usages: Sequence[HostUsage]) -> list[HostType]:
@@ -95,8 +110,19 @@ def host_types(usages: Sequence[HostUsage]) -> list[HostType]:
     return types
 
 
+def _drives(usage: HostUsage) -> list[tuple[str, int]]:
+    """Return the class and size of each drive that is not closed, in order."""
+    host = usage.host
+    sizes = () if usage.reports_no_drives else host.disks_gb
+    return sorted((host.class_of(k) or "", gb) for k, gb in enumerate(sizes) if gb)
+
+
 def _sizes(usage: HostUsage) -> list[int]:
-    return [] if usage.reports_no_drives else sorted(filter(None, usage.host.disks_gb))
+    return [gb for _, gb in _drives(usage)]
+
+
+def _classes(usage: HostUsage) -> tuple[str, ...]:
+    return tuple(name for name, _ in _drives(usage))
 
 
 def _shape(usage: HostUsage) -> _Shape:
@@ -105,7 +131,7 @@ def _shape(usage: HostUsage) -> _Shape:
     repeated = set() if usage.reports_no_drives else {orc.DISK_GB}
     extras = sorted(host.resources.keys() - repeated)
     figures = host.vcpus, host.ram_mb, host.cost, host.cost_per_vcpu, *sizes
-    exact = (usage.reports_no_drives, len(sizes), *extras)
+    exact = (usage.reports_no_drives, _classes(usage), *extras)
     return exact, (*figures, *(host.resources[name] for name in extras))
 
 

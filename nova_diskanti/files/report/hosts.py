@@ -8,6 +8,7 @@ from typing import Literal, NamedTuple
 
 import os_resource_classes as orc
 
+from nova_diskanti.files.text import on_drives
 from nova_diskanti.model import Consolidation, Flavor, Host, Plan, Problem
 from nova_diskanti.model.placeholder_drive import has_placeholder_drive
 
@@ -42,6 +43,8 @@ class ShownInstance(NamedTuple):
     disks: tuple[int, ...]
     state: Literal["kept", "new", "held", "gone"] = "kept"
     note: str = ""
+    #: The drives that keep their disk, where its others move within the host.
+    unchanged: frozenset[int] = frozenset()
 
     def drives_and_sizes(self) -> Iterable[tuple[int, int]]:
         return zip(self.disks, self.flavor.disks_gb, strict=True)
@@ -94,6 +97,12 @@ class HostUsage:
                 used[drive] += size
         return list(map(Use, used, self.host.disks_gb))
 
+    @cached_property
+    def dedicated(self) -> frozenset[int]:
+        """The drives that hold a dedicated disk."""
+        listed = (one.disks[k] for one in self.instances for k in one.flavor.dedicated)
+        return self.host.dedicated_drives.union(listed)
+
     @property
     def space(self) -> Use:
         if not self.reports_no_drives:
@@ -111,7 +120,8 @@ class HostUsage:
     @cached_property
     def excess(self) -> dict[str, Use]:
         """What it has too little of. A drive of size 0 is closed, not too small."""
-        drives = {f"drive {k}": use for k, use in enumerate(self.drives) if use.size}
+        named = self.host.drive_name
+        drives = {f"drive {named(k)}": u for k, u in enumerate(self.drives) if u.size}
         return {name: use for name, use in (self.amounts | drives).items() if use.over}
 
 
@@ -141,7 +151,9 @@ def moved(
         for instance in instances:
             move, why = last.get(instance.name), held.get(instance.name)
             shown = instance._replace(name=called[instance.name])
-            if move:
+            if move and move.target == name:
+                shown = _with_drives(shown, usage.host, move.disks)
+            elif move:
                 gone = shown._replace(state="gone", note=f"to {move.target}")
                 new = shown._replace(disks=move.disks, state="new", note=f"from {name}")
                 usage.gone.append(gone)
@@ -153,6 +165,19 @@ def moved(
     for target, instance in arrivals:
         usages[target].instances.append(instance)
     return list(usages.values())
+
+
+def _with_drives(
+    one: ShownInstance, host: Host, disks: tuple[int, ...]
+) -> ShownInstance:
+    """Return an instance that ends on the host where it began."""
+    if disks == one.disks:
+        return one
+    kept = frozenset(
+        new for old, new in zip(one.disks, disks, strict=True) if old == new
+    )
+    note = f"moved {on_drives(one.flavor, host, disks, one.disks)}"
+    return one._replace(disks=disks, state="new", note=note, unchanged=kept)
 
 
 def _usages(problem: Problem) -> dict[str, HostUsage]:
