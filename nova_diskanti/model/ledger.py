@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections import Counter, defaultdict
+from collections.abc import Sequence
 from typing import TypeVar
 
 from nova_diskanti.exception import InvalidPlan
@@ -43,6 +44,8 @@ class Ledger:
         flavors = problem.flavors
         #: The classes that some flavor asks for, which other disks avoid.
         self.wanted_classes = {c for one in flavors.values() for c in one.classes if c}
+        disks = (disk for one in flavors.values() for disk in one.disks)
+        self._dedicated_disks = {disk for disk in disks if disk.dedicated}
         self._amounts = {name: one.amounts.items() for name, one in flavors.items()}
         for instance in problem.instances:
             self.adopt(instance)
@@ -74,8 +77,13 @@ class Ledger:
 
     def drives_for(self, flavor: str, host: str) -> tuple[int, ...] | None:
         """Return a drive for each disk of one more instance, or None if none fit."""
-        disks = self.problem.flavors[flavor].disks
-        return choose_drives(disks, self.drives_of(host), self.wanted_classes)
+        return self.choose(self.problem.flavors[flavor].disks, self.drives_of(host))
+
+    def choose(
+        self, disks: Sequence[Disk], drives: Sequence[Drive]
+    ) -> tuple[int, ...] | None:
+        """Choose drives, sparing those that the problem's other flavors need."""
+        return choose_drives(disks, drives, self.wanted_classes, self._dedicated_disks)
 
     def members_near(self, group: str, host: str) -> int:
         """Count a group's members in a host's own host, rack or zone."""

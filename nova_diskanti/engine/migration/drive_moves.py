@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from nova_diskanti.engine.migration.simulated_cloud import SimulatedCloud
 from nova_diskanti.model import Instance
-from nova_diskanti.model.spread import choose_drives, match
+from nova_diskanti.model.spread import match
 
 _Layout = tuple[int, ...]
 
@@ -33,9 +33,7 @@ def _layout(cloud: SimulatedCloud, instance: Instance, drained: int) -> _Layout 
         others = [d for d in others if drives[d].takes(disks[k])]
         others.sort(key=lambda d: (d in instance.disks, -drives[d].free_gb))
         unused = [drives[d] for d in others if d not in instance.disks]
-        for best in (
-            choose_drives([disks[k]], unused, cloud.ledger.wanted_classes) or ()
-        ):
+        for best in cloud.ledger.choose([disks[k]], unused) or ():
             others.insert(0, others.pop(best))
         options.append(others if now == drained else [now, *others])
     if (chosen := match(options)) is None:

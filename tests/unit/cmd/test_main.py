@@ -13,7 +13,7 @@ import pytest
 from nova_diskanti import engine
 from nova_diskanti.cmd import main
 from nova_diskanti.exception import SolverError
-from tests.unit.cases import CASES, EXAMPLE
+from tests.unit.cases import CASES, EXAMPLE, expected, read
 
 COMMAND = Path(sys.executable).with_name("nova-diskanti")
 
@@ -173,3 +173,23 @@ def test_drain_gives_status_1_when_something_stays(run):
     status, _, err = run("drain", "a3", problem)
     assert status == 2
     assert "did you mean 'a-3'" in err
+
+
+@pytest.mark.parametrize(("name", "known"), expected("operations").items())
+def test_operations(run, name, known):
+    path = CASES / "operations" / f"{name}.json"
+    argv = [path if word == "FILE" else word for word in known["args"].split()]
+    status, out, err = run(*argv, "--format=json")
+    plan = json.loads(out)
+    assert (status, err) == (known.get("exit", 0), "")
+    if "cost" in known:
+        assert (plan["cost"], plan["status"]) == (known["cost"], "optimal")
+    if "reason_has" in known:
+        assert known["reason_has"] in plan["unplaced"][0]["reason"]
+    assert len(plan.get("moves", [])) == known.get("moves", 0)
+    places = {i.name: (i.host, i.disks) for i in read(f"operations/{name}").instances}
+    places |= {m["instance"]: (m["to"], m["disks"]) for m in plan.get("moves", [])}
+    used = [[host, drive] for host, disks in places.values() for drive in disks]
+    assert not [place for place in known.get("empty", []) if place in used]
+    for form in ("table", "html"):
+        assert run(*argv, "--format", form)[0] == status

@@ -25,6 +25,7 @@ from nova_diskanti.model import (
     check_moves,
 )
 from tests.unit import cases, oracle
+from tests.unit.engine.move_oracle import best_reachable, replayed
 from tests.unit.engine.test_properties import seeded
 
 
@@ -64,47 +65,6 @@ def scattered(seed, hosts, instances):
     if rng.random() < 0.2:
         fleet["h0"] = dataclasses.replace(fleet["h0"], enabled=False)
     return Problem(flavors, fleet, groups, tuple(running))
-
-
-def step(problem, running, old, host, disks):
-    """Return the instances after a move, or None if it may not be made."""
-    new = dataclasses.replace(old, host=host, disks=disks)
-    request = Request(old.flavor, hosts=old.hosts)
-    if (
-        old.movable
-        and host != old.host
-        and oracle.admits(problem, running, request, new)
-    ):
-        return tuple(new if instance is old else instance for instance in running)
-    return None
-
-
-def replayed(problem, plan):
-    running = problem.instances
-    for move in plan.moves:
-        [old] = [i for i in running if (i.name, i.host) == (move.instance, move.source)]
-        running = step(problem, running, old, move.target, move.disks)
-        assert running, move
-    assert plan.cost_before == pytest.approx(oracle.cost(problem, problem.instances))
-    assert plan.cost == pytest.approx(oracle.cost(problem, running))
-    return dataclasses.replace(problem, instances=running)
-
-
-def best_reachable(problem):
-    """Return the least cost, and then the fewest moves, over all sequences."""
-    seen, level, found = {problem.instances}, {problem.instances}, []
-    for moves in itertools.count():
-        if not level:
-            return min(found)
-        found += [(oracle.cost(problem, running), moves) for running in level]
-        level = {
-            step(problem, running, old, host, disks)
-            for running in level
-            for old in running
-            for host in problem.hosts
-            for disks in itertools.permutations(range(2), len(old.disks))
-        } - {None, *seen}
-        seen |= level
 
 
 def consolidate(problem, **limits):

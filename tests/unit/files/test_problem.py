@@ -5,7 +5,6 @@ import json
 import pytest
 import yaml
 
-from nova_diskanti import files
 from nova_diskanti.exception import InvalidProblem
 from nova_diskanti.files import document
 from nova_diskanti.model import Flavor, Group, Host, Instance, Policy, Problem, Request
@@ -35,16 +34,6 @@ PROBLEM = Problem(
     (Request("db", 3, "ring"),),
 )
 syntaxes = pytest.mark.parametrize("text", [CLEAN, AS_JSON], ids=["yaml", "json"])
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(content):
-        path = tmp_path / "problem"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return files.read_problem(path)
-
-    return read
 
 
 @syntaxes

@@ -7,7 +7,7 @@ import random
 import pytest
 import yaml
 
-from nova_diskanti import engine, files
+from nova_diskanti import engine
 from nova_diskanti.exception import InvalidProblem
 from nova_diskanti.files.snapshot import Snapshot, snapshot_json, snapshot_yaml
 from nova_diskanti.model import Flavor, Host, Instance, Ledger, Policy, Problem
@@ -37,15 +37,6 @@ instances:
   - {name: z, flavor: f, host: b}
 requests: [{flavor: f, zone: north}]
 """
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(text):
-        (tmp_path / "problem").write_text(text, encoding="utf-8")
-        return files.read_problem(tmp_path / "problem")
-
-    return read
 
 
 @pytest.mark.parametrize("write", [snapshot_yaml, snapshot_json])
