@@ -117,8 +117,8 @@ def test_a_host_is_paid_for_while_it_holds_anything(occupied, cost):
 @pytest.mark.parametrize(
     ("changes", "cost", "message"),
     [
-        ({"movable": False}, 11, "old may not move to b"),
-        ({"hosts": frozenset("a")}, 11, "old may not move to b"),
+        ({"movable": False}, 11, "old on host b: it may not move to b"),
+        ({"hosts": frozenset("a")}, 11, "old on host b: it may not move to b"),
         ({"host": "b"}, 11, "it is on b"),
         ({}, 10, "the cost is 11"),
     ],
