@@ -9,7 +9,6 @@ from nova_diskanti.model import (
     Status,
     Unplaced,
 )
-from nova_diskanti.model.spread import on_emptiest
 
 
 class CheapestFirst(engine.Driver):
@@ -38,10 +37,9 @@ class CheapestFirst(engine.Driver):
 
 def place(ledger: Ledger, request: Request, name: str) -> Instance | None:
     hosts = ledger.problem.hosts
-    sizes = ledger.problem.flavors[request.flavor].disks_gb
     allowed = sorted(hosts if request.hosts is None else request.hosts)
     for host in sorted(allowed, key=lambda h: (not ledger.in_use(h), hosts[h].cost)):
-        if (disks := on_emptiest(sizes, ledger.drives[host])) is not None:
+        if (disks := ledger.drives_for(request.flavor, host)) is not None:
             instance = Instance(name, request.flavor, host, disks, request.group)
             if not ledger.objection(instance):
                 ledger.add(instance)

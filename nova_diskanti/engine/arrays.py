@@ -39,6 +39,15 @@ def occurrence_index(labels: Ints) -> Ints:
     return result
 
 
+def earlier_sums(labels: Ints, values: Ints) -> Ints:
+    """Return, for each entry, the sum of the values before it that have its label."""
+    order = np.argsort(labels, kind="stable")
+    ordered, sums = labels[order], values[order].cumsum() - values[order]
+    result = np.empty(len(labels), int)
+    result[order] = sums - sums[np.searchsorted(ordered, ordered)]
+    return result
+
+
 def hash_weights(width: int) -> Ints:
     """Return fixed random weights: the dot product with a row hashes that row."""
     return np.random.default_rng(0).integers(0, 2**63, size=width)

@@ -22,6 +22,8 @@ def admits(problem, running, request, new):
         return False
     if request.hosts is not None and host.name not in request.hosts:
         return False
+    if request.zone not in (None, host.zone):
+        return False
     if not len(set(new.disks)) == len(new.disks) == len(flavor.disks_gb):
         return False
     here = [
@@ -35,6 +37,21 @@ def admits(problem, running, request, new):
     for drive in new.disks:
         if sum(size for d, size in disks if d == drive) > host.disks_gb[drive]:
             return False
+    for disk, drive in enumerate(new.disks):
+        wanted = flavor.classes[disk] if flavor.classes else None
+        if wanted is not None and not (host.classes and host.classes[drive] == wanted):
+            return False
+        # One entry for each disk on the drive, which says whether it is dedicated.
+        sharing = [
+            k in f.dedicated
+            for i, f in here
+            for k, d in enumerate(i.disks)
+            if d == drive
+        ]
+        if drive in host.used_drives | host.dedicated_drives:
+            sharing.append(drive in host.dedicated_drives)
+        if any(sharing) and len(sharing) > 1:
+            return False
     return in_group(problem, running, new.group, new.host)
 
 
@@ -47,7 +64,14 @@ def in_group(problem, running, name, host):
     where += [other for other, count in group.occupants.items() for _ in range(count)]
     if group.policy == "affinity":
         return len(set(where)) == 1
-    return where.count(host) <= group.max_per_host
+    if group.across == "host":
+        return where.count(host) <= group.max_per_host
+    own = getattr(problem.hosts[host], group.across)
+    if group.across == "rack" and own is None:
+        return where.count(host) <= group.max_per_host
+    known = [problem.hosts[other] for other in where if other in problem.hosts]
+    near = sum(getattr(other, group.across) == own for other in known)
+    return near + group.elsewhere.get(own or "", 0) <= group.max_per_host
 
 
 def cost(problem, running):

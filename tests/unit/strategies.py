@@ -8,7 +8,16 @@ from dataclasses import replace
 
 from hypothesis import strategies as st
 
-from nova_diskanti.model import Flavor, Group, Host, Instance, Policy, Problem, Request
+from nova_diskanti.model import (
+    Across,
+    Flavor,
+    Group,
+    Host,
+    Instance,
+    Policy,
+    Problem,
+    Request,
+)
 
 MOST_REQUESTED = 6
 
@@ -19,6 +28,14 @@ def problems():
 
 def awkward_problems():
     return st.randoms(use_true_random=True).map(awkward_problem)
+
+
+def tiered_problems():
+    return st.randoms(use_true_random=True).map(tiered_problem)
+
+
+def awkward_tiered_problems():
+    return st.randoms(use_true_random=True).map(awkward_tiered_problem)
 
 
 def rarely(rng, rare, usual):
@@ -115,4 +132,73 @@ def awkward_problem(rng):
     hosts = {f"h{n}": replace(common if n else other, name=f"h{n}") for n in range(5)}
     groups = {"g": Group("g", Policy.ANTI_AFFINITY)}
     requests = [Request(name, 2, rng.choice([None] * 4 + ["g"])) for name in flavors]
+    return Problem(flavors, hosts, groups, (), tuple(requests))
+
+
+def tiered_problem(rng):
+    """Return a problem with drive classes, dedicated disks, racks and zones."""
+    plain = problem(rng)
+    flavors = {name: with_drive_needs(rng, f) for name, f in plain.flavors.items()}
+    shapes, hosts = {}, {}
+    for name, one in plain.hosts.items():
+        if one.disks_gb not in shapes:
+            drives = (*one.disks_gb, *[rng.randint(4, 12)] * rng.randint(0, 1))
+            classes = [rng.choice(["ssd", "ssd", "hdd", "hdd", None]) for _ in drives]
+            shapes[one.disks_gb] = drives, rarely(rng, (), tuple(classes))
+        drives, classes = shapes[one.disks_gb]
+        hosts[name] = replace(
+            one,
+            disks_gb=drives,
+            classes=classes,
+            used_drives=rarely(rng, subset(rng, range(len(drives))), frozenset()),
+            dedicated_drives=rarely(
+                rng, frozenset(range(len(drives))[:1]), frozenset()
+            ),
+            rack=rng.choice(["r1", "r1", "r2", "r2", None]),
+            zone=rng.choice(["east", "east", "west", None]),
+        )
+    groups = {
+        name: replace(
+            one,
+            policy=rng.choice([one.policy, Policy.ANTI_AFFINITY]),
+            across=rng.choice([*Across, Across.RACK]),
+            elsewhere=rarely(rng, {"r1": 1, "east": 1}, {}),
+        )
+        for name, one in plain.groups.items()
+    }
+    requests = tuple(
+        replace(
+            one,
+            group=rng.choice([one.group, "g"]),
+            zone=rarely(rng, rng.choice(["east", "west"]), None),
+        )
+        for one in plain.requests
+    )
+    return Problem(flavors, hosts, groups, plain.instances, requests)
+
+
+def with_drive_needs(rng, plain):
+    disks = range(len(plain.disks_gb))
+    return replace(
+        plain,
+        classes=tuple(rng.choice([None, None, None, "ssd", "hdd"]) for _ in disks),
+        dedicated=frozenset(disk for disk in disks if rng.random() < 0.2),
+    )
+
+
+def awkward_tiered_problem(rng):
+    """Return an awkward problem whose racks hold hosts of both costs."""
+    plain = awkward_problem(rng)
+    flavors = {name: with_drive_needs(rng, f) for name, f in plain.flavors.items()}
+    hosts = {
+        name: replace(
+            one,
+            disks_gb=(*one.disks_gb, 6),
+            classes=("ssd", "hdd", "ssd"),
+            rack=rng.choice("xyz"),
+        )
+        for name, one in plain.hosts.items()
+    }
+    groups = {"g": Group("g", Policy.ANTI_AFFINITY, rng.randint(1, 2), {}, Across.RACK)}
+    requests = [replace(one, group=rng.choice([None, "g"])) for one in plain.requests]
     return Problem(flavors, hosts, groups, (), tuple(requests))

@@ -1,12 +1,13 @@
 """How many more of each flavor fit, each flavor alone, and what limits them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from nova_diskanti.engine.arrays import Bools, sorted_descending
-from nova_diskanti.engine.capacity import drive_capacity
+from nova_diskanti.engine.arrays import Bools, Ints
+from nova_diskanti.engine.capacity.drive_capacity import instances_that_fit
+from nova_diskanti.engine.packing import tags
 from nova_diskanti.engine.packing.drives import UNLIMITED
 from nova_diskanti.engine.packing.fleet import Fleet
 from nova_diskanti.model import Flavor, Problem, Request
@@ -15,6 +16,9 @@ DISABLED = "disabled"
 NOT_PERMITTED = "not_permitted"
 DRIVE_COUNT = "drive_count"
 DRIVE_SPACE = "drive_space"
+#: Followed by the name of the class.
+DRIVE_CLASS = "drive_class:"
+DEDICATED = "dedicated_drive"
 
 
 @dataclass(frozen=True)
@@ -37,8 +41,6 @@ class FlavorCapacity:
 def capacity(problem: Problem) -> list[FlavorCapacity]:
     """Return the capacity for each flavor that needs anything, ignoring requests."""
     now, empty = Fleet(problem), Fleet(Problem(problem.flavors, problem.hosts))
-    for fleet in (now, empty):
-        fleet.drives = sorted_descending(fleet.drives)
     return [
         _flavor_capacity(now, empty, flavor)
         for flavor in problem.flavors.values()
@@ -47,7 +49,7 @@ def capacity(problem: Problem) -> list[FlavorCapacity]:
 
 
 def _flavor_capacity(now: Fleet, empty: Fleet, flavor: Flavor) -> FlavorCapacity:
-    sizes = sorted(flavor.disks_gb, reverse=True)
+    sizes, disks = flavor.disks_gb, now.disks[flavor.name]
     # A closed drive has a size of 0.
     usable = (empty.drives >= min([1, *sizes])).sum(axis=1)
     permitted = now.permitted(Request(flavor.name))
@@ -60,11 +62,10 @@ def _flavor_capacity(now: Fleet, empty: Fleet, flavor: Flavor) -> FlavorCapacity
         free = now.free[:, now.resources.index(name)]
         allows[name] = free.clip(0) // amount if amount else (free >= 0) * UNLIMITED
     wanted = np.min(list(allows.values()), axis=0)
-    allows[DRIVE_SPACE], at_most = drive_capacity.instances_that_fit(
-        sizes, now.drives, wanted
-    )
+    fit, at_most = instances_that_fit(disks, now.usable_gb, now.tags, wanted)
+    allows |= _drive_limits(now, disks, wanted, fit)
 
-    fit, names = allows[DRIVE_SPACE], list(allows)
+    names = list(allows)
     limit = np.argmin(list(allows.values()), axis=0)
 
     def count_by_limit(hosts: Bools) -> dict[str, int]:
@@ -73,9 +74,30 @@ def _flavor_capacity(now: Fleet, empty: Fleet, flavor: Flavor) -> FlavorCapacity
         return {names[k]: int(counts[k]) for k in order if counts[k]}
 
     suited = permitted & (empty.free >= now.need(flavor)).all(axis=1)
-    suited &= drive_capacity.instances_that_fit(sizes, empty.drives, suited * 1)[0] > 0
+    suited &= instances_that_fit(disks, empty.drives, empty.tags, suited * 1)[0] > 0
     limits = count_by_limit(np.ones(len(fit), bool))
     counts = map(count_by_limit, (suited, permitted, now.enabled))
     first = next(iter(next(filter(None, counts), limits)), None)
     total, most, hosts = int(fit.sum()), int(at_most.sum()), int((fit > 0).sum())
     return FlavorCapacity(flavor.name, total, most, hosts, first, limits)
+
+
+def _drive_limits(
+    fleet: Fleet, disks: Sequence[tags.TaggedDisk], wanted: Ints, fit: Ints
+) -> dict[str, Ints]:
+    """Return what each class allows, then all drives, then dedication: ``fit``."""
+    shared = [disk._replace(tag=disk.tag & ~tags.EMPTY) for disk in disks]
+
+    def without_dedication(some: Sequence[tags.TaggedDisk]) -> Ints:
+        found, _ = instances_that_fit(some, fleet.drives, fleet.tags, wanted)
+        return np.maximum(found, fit)
+
+    limits = {
+        f"{DRIVE_CLASS}{fleet.drive_classes[tag // 2]}": without_dedication(
+            [disk for disk in shared if disk.tag == tag]
+        )
+        for tag in tags.asked([(tuple(shared),)])[1:]
+    }
+    if fleet.dedicated.any() or any(disk.dedicated for disk in disks):
+        return limits | {DRIVE_SPACE: without_dedication(shared), DEDICATED: fit}
+    return limits | {DRIVE_SPACE: fit}

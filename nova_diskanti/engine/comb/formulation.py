@@ -6,14 +6,15 @@ from functools import partial
 
 import numpy as np
 
-from nova_diskanti.engine.arrays import Floats, Ints
+from nova_diskanti.engine.arrays import Bools, Floats, Ints
 from nova_diskanti.engine.configurations import listing
-from nova_diskanti.engine.packing import drives
+from nova_diskanti.engine.packing import drives, tags
+from nova_diskanti.engine.packing.tags import EMPTY, TaggedDisk
 from nova_diskanti.engine.packing.task import VCPUS, HostLoad, PackingTask
 from nova_diskanti.engine.solvers import Model
 
-#: By kind and disk sizes, the variables that count each disk on each drive.
-_Uses = dict[tuple[int, tuple[int, ...]], Ints]
+#: By kind and an instance's disks, the variables that count each disk on each drive.
+_Uses = dict[tuple[int, tuple[TaggedDisk, ...]], Ints]
 
 
 class Formulation:
@@ -34,6 +35,7 @@ class Formulation:
         self._readers: list[Callable[[Ints], Iterator[HostLoad]]] = []
         self._pools: list[tuple[Ints, Ints]] = []
         self._last_host: dict[int, int] = {}
+        self._quota_rows = np.full(len(task.quotas), -1)
 
     def configure(self, cls: int, counts: Ints, exact: bool = True) -> None:
         """F2: one variable for each configuration, the number of hosts that take it.
@@ -53,6 +55,8 @@ class Formulation:
         model.put(row, in_use, -1)
         column, kind = np.nonzero(counts)
         model.put(self._covered[kind], taken[column], counts[column, kind])
+        column, quota, units = task.draws(cls, counts)
+        self._draw(quota, taken[column], units)
         if exact:
             self._readers.append(partial(self._configured, cls, counts, taken))
         else:
@@ -72,20 +76,33 @@ class Formulation:
         sizes = task.classes.drives[cls][task.classes.drives[cls] >= 0]
         space = model.rows(upper=np.zeros(len(sizes)))  # (21)
         model.put(space, in_use, -sizes)
+        drive_tags = task.classes.tags[cls, : len(sizes)]
         uses, most = {}, task.max_units(cls)
         for kind in np.flatnonzero(most).tolist():
             repeats = Counter(filter(None, task.kinds.disk_sets[kind]))
             for disk_set, times in repeats.items():
-                disks = np.array(disk_set)[:, None]
-                y = model.variables((sizes >= disks) * times * most[kind])
-                model.put(space, y, disks)
+                disks, asked = np.array(disk_set).T[:, :, None]
+                suits = (sizes >= disks) & tags.has(drive_tags, asked)
+                y = model.variables(suits * times * most[kind])
+                model.put(space, y, np.where(asked & EMPTY, sizes, disks))
                 placed = model.rows(np.zeros((len(disk_set), 1)), 0)  # (18)
                 apart = model.rows(upper=np.zeros(len(sizes)))  # (20)
                 for rows in (placed, apart):
                     model.put(rows, y)
                     model.put(rows, units[kind], -times)
                 uses[kind, disk_set] = y
+        self._keep_dedicated(uses, drive_tags & EMPTY > 0, most)
         self._readers.append(partial(self._assigned, cls, units, uses))
+
+    def _keep_dedicated(self, uses: _Uses, empty: Bools, most: Ints) -> None:
+        """Allow a drive one dedicated disk, or shared ones, even of size 0."""
+        if empty.any():
+            # No drive holds more disks than the host has instances.
+            full = most @ list(map(len, self._task.kinds.disk_sets))
+            rows = self.model.rows(upper=np.full(empty.sum(), full))
+            for (_, disk_set), y in uses.items():
+                weights = [[full if disk.dedicated else 1] for disk in disk_set]
+                self.model.put(rows, y[:, empty], weights)
 
     def pool(
         self,
@@ -128,6 +145,12 @@ class Formulation:
         units = model.variables(upper, rate * task.kinds.need[:, VCPUS], exact)
         in_use = model.variables(hosts, task.classes.cost[classes])
         model.put(self._covered, units)
+        # A pool that spans several racks is relaxed by drawing on none of their quotas.
+        quota, *others = task.classes.quota_of[classes]
+        drawing = np.flatnonzero((quota >= 0) & (upper > 0))
+        if len(drawing) and others:
+            drawing = drawing[(quota == others).all(axis=0)[drawing]]
+        self._draw(quota[drawing], units[drawing], 1)
         kinds, need, free = limits(task, classes)
         rows = model.rows(upper=np.zeros(need.shape[1]))
         model.put(rows, units[kinds, None], need)
@@ -136,6 +159,13 @@ class Formulation:
         model.put(rows, units[kinds])
         model.put(rows, in_use[:, None], -most[:, kinds])
         return units, in_use
+
+    def _draw(self, quotas: Ints, variables: Ints, units: Ints | int) -> None:
+        """Count variables against quotas. A quota gets its row when first drawn on."""
+        if len(quotas):
+            new = np.unique(quotas[self._quota_rows[quotas] < 0])
+            self._quota_rows[new] = self.model.rows(upper=self._task.quotas[new])
+            self.model.put(self._quota_rows[quotas], variables, units)
 
     def _configured(
         self, cls: int, counts: Ints, taken: Ints, values: Ints

@@ -104,7 +104,8 @@ class IntegerProgram:
         if exact.cost + hosts @ task.classes.cost > self.best.target:
             return
         chosen = rest.subtask(rest.demand, hosts).without_costs()
-        columns = (load.within(rest.demand) for load in self.columns if hosts[load.cls])
+        most = {cls: chosen.max_units(cls) for cls in np.flatnonzero(hosts).tolist()}
+        columns = (x.within(most[x.cls]) for x in self.columns if x.cls in most)
         seeds = [load for load in columns if len(load.kinds)]
         dives = 4 * self.effort
         loads += pack(first_fit(chosen), chosen, self.search, dives, seeds).loads
@@ -120,10 +121,11 @@ class IntegerProgram:
 
     @cached_property
     def _undominated(self) -> dict[int, Ints]:
-        """The maximal configurations, or all where a class has a cost per vCPU."""
-        rate = self.best.task.classes.rate
+        """The configurations to which no unit can be added at no cost and no quota."""
+        classes = self.best.task.classes
+        gratis = (classes.quota_of < 0) & (classes.rate == 0)[:, None]
         return {
-            cls: counts[listing.maximal(counts)] if rate[cls] == 0 else counts
+            cls: counts[listing.maximal(counts, gratis[cls])]
             for cls, counts in self.lists.items()
         }
 

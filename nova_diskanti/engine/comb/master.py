@@ -33,20 +33,25 @@ class Duals:
     host_prices: Floats
     #: A small cost for each class that has none: see ``_TIE_BREAKER``.
     tie_breakers: Floats
+    #: What room for one more unit in each quota would save.
+    quota_prices: Floats
 
     def costs(self, classes: Ints | int, counts: Ints) -> Floats:
         return self.task.costs(classes, counts) + self.tie_breakers[classes]
 
     def reduced_costs(self, classes: Ints | int, counts: Ints) -> Floats:
         costs = self.costs(classes, counts) + self.host_prices[classes]
+        row, quota, units = self.task.draws(classes, counts)
+        costs += np.bincount(row, units * self.quota_prices[quota], len(costs))
         return costs - counts @ self.prices
 
 
 class Master:
     """One variable for each class and configuration: how many hosts take it.
 
-    The rows say that each kind is covered and that no class uses more hosts than it
-    has. A costly variable for leaving each kind unplaced keeps the LP feasible.
+    The rows say that each kind is covered, that no class uses more hosts than it has,
+    and that no quota is exceeded. A costly variable for leaving each kind unplaced
+    keeps the LP feasible.
     """
 
     def __init__(
@@ -61,6 +66,9 @@ class Master:
         self._kinds, self._classes = task.wanted, task.usable
         self._row = np.zeros(len(task.classes), int)
         self._row[self._classes] = len(self._kinds) + np.arange(len(self._classes))
+        drawn_on = task.classes.quota_of[np.ix_(self._classes, self._kinds)]
+        self._quotas = np.unique(drawn_on[drawn_on >= 0])
+        self._first_quota_row = len(self._kinds) + len(self._classes)
         self._counts = task.counts([])
         self._column_classes: Ints = np.empty(0, int)
 
@@ -70,7 +78,8 @@ class Master:
         share = size / size[self._classes].max(initial=1e-3)
         tie_breakers = (task.classes.cost == 0) * share * _TIE_BREAKER * self._scale
         prices, host_prices = np.zeros(len(task.kinds)), np.zeros(len(task.classes))
-        self.duals = Duals(task, prices, host_prices, tie_breakers)
+        quota_prices = np.zeros(len(task.quotas))
+        self.duals = Duals(task, prices, host_prices, tie_breakers, quota_prices)
         cost_per_size = (np.maximum(full_cost, tie_breakers) / size)[self._classes]
         self._average_prices = task.size * cost_per_size.max(initial=0)
 
@@ -88,10 +97,13 @@ class Master:
         counts = self.task.counts(loads)
         classes = np.array([load.cls for load in loads], int)
         column, row = np.nonzero(counts[:, self._kinds])
+        covered = counts[column, self._kinds[row]]
+        drawing, quota, units = self.task.draws(classes, counts)
+        quota_row = self._first_quota_row + np.searchsorted(self._quotas, quota)
         entries = Columns.of(
-            np.concatenate([row, self._row[classes]]),
-            np.concatenate([column, np.arange(len(loads))]),
-            np.concatenate([-counts[column, self._kinds[row]], np.ones(len(loads))]),
+            np.concatenate([row, self._row[classes], quota_row]),
+            np.concatenate([column, np.arange(len(loads)), drawing]),
+            np.concatenate([-covered, np.ones(len(loads)), units]),
             len(loads),
         )
         self._lp.add(self.duals.costs(classes, counts) / self._scale, entries)
@@ -101,12 +113,13 @@ class Master:
         self._column_classes = np.concatenate([self._column_classes, classes])
 
     def restrict(self, task: PackingTask) -> None:
-        """Continue with a subtask, cutting columns down to its demand."""
+        """Continue with a subtask, cutting columns down to its demand and quotas."""
         self.task = task
         gone = task.count[self._column_classes] == 0
-        over = (self._counts > task.demand).any(axis=1)
+        most = task.max_units(self._column_classes)
+        over = (self._counts > most).any(axis=1)
         used = np.flatnonzero(over & ~gone & (self.values > _TOLERANCE))
-        cut = [self.loads[column].within(task.demand) for column in used]
+        cut = [self.loads[column].within(most[column]) for column in used]
         self._drop(np.flatnonzero(gone | over))
         self.add([load for load in cut if len(load.kinds)])
         self._lp.set_limits(self._limits())
@@ -137,7 +150,8 @@ class Master:
 
     def _limits(self) -> Floats:
         demand, count = self.task.demand[self._kinds], self.task.count[self._classes]
-        return np.concatenate([-demand, count]).astype(float)
+        quotas = self.task.quotas[self._quotas]
+        return np.concatenate([-demand, count, quotas]).astype(float)
 
     def _solve(self) -> bool:
         if (vertex := self._lp.solve(self._search.stop)) is None:
@@ -145,15 +159,19 @@ class Master:
         kinds = len(self._kinds)
         duals = np.maximum(-vertex.duals, 0) * self._scale
         prices, host_prices = 0 * self.duals.prices, 0 * self.duals.host_prices
-        prices[self._kinds], host_prices[self._classes] = duals[:kinds], duals[kinds:]
-        self.duals = Duals(self.task, prices, host_prices, self.duals.tie_breakers)
+        quota_prices = 0 * self.duals.quota_prices
+        prices[self._kinds] = duals[:kinds]
+        host_prices[self._classes] = duals[kinds : self._first_quota_row]
+        quota_prices[self._quotas] = duals[self._first_quota_row :]
+        tie_breakers = self.duals.tie_breakers
+        self.duals = Duals(self.task, prices, host_prices, tie_breakers, quota_prices)
         self.values = vertex.values[kinds:]
         self.objective = vertex.objective * self._scale
         return True
 
     def _price(self, lists: Mapping[int, Ints]) -> list[HostLoad]:
         """Return configurations that would lower the LP."""
-        task, rng = self.task, self._search.rng
+        task = self.task
         each = max(2, 200 // max(1, len(task.usable)))
         slack = _TOLERANCE * self._scale
         loads = []
@@ -174,7 +192,9 @@ class Master:
             prices = np.array([self.duals.prices, self._average_prices])
             self._average_prices = 0.7 * self._average_prices + 0.3 * self.duals.prices
             fresh = np.resize(classes, size)
-            bins = pricing.sample(task, prices, fresh, parents, rng, self._search.stop)
+            bins = pricing.sample(
+                task, prices, self.duals.quota_prices, fresh, parents, self._search
+            )
             gains = -self.duals.reduced_costs(bins.classes, bins.counts) - slack
             loads += bins.loads(pricing.pick(bins.classes, bins.counts, gains, each))
         return loads

@@ -12,23 +12,27 @@ import numpy as np
 from nova_diskanti.engine import arrays
 from nova_diskanti.engine.arrays import Bools, Floats, Ints, occurrence_index
 from nova_diskanti.engine.packing.bins import Bins
-from nova_diskanti.engine.packing.task import VCPUS, HostLoad, PackingTask, volume
-from nova_diskanti.engine.stop import Stop
+from nova_diskanti.engine.packing.task import HostLoad, PackingTask
+from nova_diskanti.engine.search import Search
+
+#: The share of hosts on which disks keep off scarce drives where they can.
+_BY_RANK = 0.7
 
 
 def sample(
     task: PackingTask,
     prices: Floats,
+    quota_prices: Floats,
     classes: Ints,
     parents: Sequence[HostLoad],
-    rng: np.random.Generator,
-    stop: Stop,
+    search: Search,
 ) -> Bins:
     """Fill a host for each of ``parents`` and ``classes`` with the units of most value.
 
     ``prices`` has two rows, each a value for every kind. Each host uses a
     random blend of the two.
     """
+    rng = search.rng
     parent_classes = np.array([parent.cls for parent in parents], int)
     bins = Bins(task, np.concatenate([parent_classes, classes]))
     hosts = len(bins.classes)
@@ -40,34 +44,39 @@ def sample(
     kinds = task.wanted
     blend = rng.random((hosts, 1)) ** 2
     value = (1 - blend) * prices[0, kinds] + blend * prices[1, kinds]
-    value -= np.outer(task.classes.rate[bins.classes], task.kinds.need[kinds, VCPUS])
-    quota = task.max_units(bins.classes)[:, kinds] - bins.counts[:, kinds]
-    quota[value <= 0] = 0
+    value -= task.charges(bins.classes, quota_prices)[:, kinds]
+    room = task.max_units(bins.classes)[:, kinds] - bins.counts[:, kinds]
+    room[value <= 0] = 0
     # Favouring large kinds leaves the small ones to fill the gaps.
     score = (value * task.size[kinds] ** rng.uniform(0, 0.5, (hosts, 1))).astype("f4")
     noise = np.exp(rng.normal(size=(2 * hosts, len(kinds))) * 0.15).astype("f4")
     score *= noise[:hosts] ** rng.uniform(0, 2, (hosts, 1)).astype("f4")
-    resource_weights = rng.random((hosts, task.kinds.resource_count + 1)) ** 2 + 0.01
+    resource_weights = rng.random((hosts, task.kinds.volume.shape[1])) ** 2 + 0.01
     best_fit = rng.random(hosts)
+    by_rank = (
+        rng.random(hosts) < _BY_RANK if task.kinds.tagged else np.ones(hosts, bool)
+    )
     sizes = task.kinds.volume[kinds].T.astype("f4")
     fit_test = _FitTest(task, kinds)
 
-    rows, allowed = np.arange(hosts), quota > 0
-    while len(rows) and not stop.expired:
-        free, drives = bins.free[rows], arrays.sorted_descending(bins.drives[rows])
+    rows, allowed = np.arange(hosts), room > 0
+    while len(rows) and not search.stop.expired:
+        free = bins.free[rows]
+        drives = task.kinds.by_tag(bins.drives[rows], bins.tags[rows])
         allowed &= fit_test.fits(free, drives)
         unfilled = allowed.any(axis=1)
         if not unfilled.all():
             rows, allowed, score = rows[unfilled], allowed[unfilled], score[unfilled]
-            free, drives = free[unfilled], drives[unfilled]
+            free, drives = free[unfilled], [some[unfilled] for some in drives]
         # A unit weighs the share that it takes of what the host has left.
-        left = volume(free[:, : task.kinds.resource_count], drives)
+        left = task.kinds.volume_of(free[:, : task.kinds.resource_count], drives)
         weight = (resource_weights[rows] / (left + 1)).astype("f4") @ sizes + 1e-9
         shift = rng.integers(hosts)
         choice = (allowed * score * noise[shift : shift + len(rows)] / weight).argmax(1)
-        done = bins.put(rows, kinds[choice], rng.random(len(rows)) < best_fit[rows])
-        quota[rows, choice] -= 1
-        allowed[np.arange(len(rows)), choice] &= done & (quota[rows, choice] > 0)
+        fullest = rng.random(len(rows)) < best_fit[rows]
+        done = bins.put(rows, kinds[choice], fullest, by_rank[rows])
+        room[rows, choice] -= 1
+        allowed[np.arange(len(rows)), choice] &= done & (room[rows, choice] > 0)
     return bins
 
 
@@ -89,14 +98,18 @@ class _FitTest:
         # A kind is in one anti-affinity group at most.
         self._grouped, group = np.nonzero(need[:, resource_count:])
         self._group = group + resource_count
-        self._profile = [row for row in task.kinds.profile[kinds].T if row.max() >= 0]
+        self._profiles = [
+            [row for row in profile[kinds].T if row.max() >= 0]
+            for profile in task.kinds.profiles
+        ]
 
-    def fits(self, free: Ints, drives: Ints) -> Bools:
+    def fits(self, free: Ints, drives_by_tag: Sequence[Ints]) -> Bools:
         fits = np.ones((len(free), self._needs.shape[1]), bool)
         for have, need in zip(free.T, self._needs, strict=False):
             fits &= have[:, None] >= need
-        for have, need in zip(drives.T, self._profile, strict=False):
-            fits &= have[:, None] >= need
+        for drives, profile in zip(drives_by_tag, self._profiles, strict=True):
+            for have, need in zip(drives.T, profile, strict=False):
+                fits &= have[:, None] >= need
         if len(self._grouped):
             fits[:, self._grouped] &= free[:, self._group] > 0
         return fits

@@ -8,7 +8,7 @@ import numpy as np
 from nova_diskanti.engine.arrays import Floats, Ints, group_equal_rows
 from nova_diskanti.engine.comb.formulation import Formulation, limits
 from nova_diskanti.engine.comb.master import Duals
-from nova_diskanti.engine.packing.task import VCPUS, PackingTask
+from nova_diskanti.engine.packing.task import PackingTask
 from nova_diskanti.engine.search import Search
 from nova_diskanti.engine.solvers import Ending, Model
 
@@ -42,13 +42,15 @@ def pooled(task: PackingTask) -> Formulation:
 class LagrangianBound:
     """The bound from replacing the demand constraints by a price for each kind.
 
-    Each host then independently takes the configuration of highest value, which
-    is the sum of its units' prices. No packing costs less than ``bound``, and one
-    that uses a configuration costs at least its ``reduced_cost`` more.
+    Each quota is replaced by a price too. Each host then independently takes the
+    configuration of highest value, which is the sum of its units' values. No packing
+    costs less than ``bound``, and one that uses a configuration costs at least its
+    ``reduced_cost`` more.
     """
 
     task: PackingTask
     prices: Floats
+    quota_prices: Floats
     #: For each class, no configuration has a higher value than this.
     max_value: Floats
 
@@ -58,7 +60,7 @@ class LagrangianBound:
     ) -> "LagrangianBound":
         """Bound each class by list or LP, and the loosest ``exact_classes`` by MIP."""
         task = duals.task
-        self = cls(task, duals.prices, np.zeros(len(task.classes)))
+        self = cls(task, duals.prices, duals.quota_prices, np.zeros(len(task.classes)))
         for index, counts in lists.items():
             self.max_value[index] = (counts @ self.unit_values(index)).max(initial=0)
         unlisted = np.setdiff1d(task.usable, list(lists))
@@ -81,14 +83,14 @@ class LagrangianBound:
         return self
 
     def unit_values(self, classes: Ints | int) -> Floats:
-        """Return each kind's price less what its vCPUs cost on a host of a class."""
-        vcpus = self.task.kinds.need[:, VCPUS]
-        return self.prices - np.multiply.outer(self.task.classes.rate[classes], vcpus)
+        """Return each kind's price less what it is charged on a host of a class."""
+        return self.prices - self.task.charges(classes, self.quota_prices)
 
     @property
     def bound(self) -> float:
         profits = np.maximum(self.max_value - self.task.classes.cost, 0)
-        return float(self.prices @ self.task.demand - profits @ self.task.count)
+        worth = self.prices @ self.task.demand - self.quota_prices @ self.task.quotas
+        return float(worth - profits @ self.task.count)
 
     def reduced_cost(self, cls: int, counts: Ints) -> Floats:
         ideal = max(self.max_value[cls], self.task.classes.cost[cls])

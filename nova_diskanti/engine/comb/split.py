@@ -3,7 +3,8 @@
 Hosts that share no kind, as in different cells or aggregates, are independent.
 What is still too large is cut as in hierarchical decomposition: hosts are assigned
 to parts at random, and each part takes over the units that its hosts hold now. So
-every part is a small copy of the whole, and starts from a valid packing.
+every part is a small copy of the whole, and starts from a valid packing. The
+quotas of racks and zones are divided too, so that the parts' packings fit together.
 """
 
 import functools
@@ -22,6 +23,9 @@ from nova_diskanti.engine.search import Search
 #: The LP's time grows faster than its classes do, beyond about this many.
 PART_CLASSES = 500
 
+#: A part, and its share of the packing.
+_Part = tuple[PackingTask, list[HostLoad]]
+
 
 def improve_in_parts(best: Incumbent, search: Search, steps: int) -> Duals:
     """Generate and dive in each part. Return the parts' duals as those of the whole."""
@@ -34,31 +38,34 @@ def improve_in_parts(best: Incumbent, search: Search, steps: int) -> Duals:
     ]
     loads: list[HostLoad] = []
     paid, host_prices = np.zeros(len(task.kinds)), np.zeros(len(task.classes))
+    quota_prices = np.zeros(len(task.quotas))
     results = parallel.run(jobs, search.stop)
     for (part, before), result in zip(parts, results, strict=True):
         loads += result[0] if result else before
         if result:
             paid += result[1] * part.demand
             host_prices += result[2] * part.count
+            quota_prices += result[3] * part.quotas
     best.offer(loads)
     prices = paid / np.maximum(task.demand, 1)
-    return Duals(task, prices, host_prices / np.maximum(task.count, 1), 0 * host_prices)
+    host_prices /= np.maximum(task.count, 1)
+    quota_prices /= np.maximum(task.quotas, 1)
+    return Duals(task, prices, host_prices, 0 * host_prices, quota_prices)
 
 
 def _solve(
     task: PackingTask, loads: list[HostLoad], search: Search, steps: int
-) -> tuple[list[HostLoad], Floats, Floats]:
+) -> tuple[list[HostLoad], Floats, Floats, Floats]:
     best, master = Incumbent(task, Packing(task, loads)), Master(task, search, loads)
     master.optimise(0, steps, patience=3)
     duals = master.duals
     dive(master, best, search)
-    return best.packing.loads, duals.prices, duals.host_prices
+    return best.packing.loads, duals.prices, duals.host_prices, duals.quota_prices
 
 
 def _parts(
     packing: Packing, task: PackingTask, rng: np.random.Generator
-) -> list[tuple[PackingTask, list[HostLoad]]]:
-    """Return each part, and its share of the packing."""
+) -> list[_Part]:
     # Every host, those with a load first, in the order of the loads.
     idle = np.repeat(task.usable, packing.rest.count[task.usable])
     hosts = np.concatenate([packing.classes, idle])
@@ -79,8 +86,26 @@ def _parts(
             count = np.bincount(hosts[mine], minlength=len(task.classes))
             if demand.any():
                 loads = [packing.loads[index] for index in loaded]
-                parts.append((task.subtask(demand, count), loads))
-    return parts
+                drawn = task.drawn(packing.classes[loaded], packing.counts[loaded])
+                parts.append((task.subtask(demand, count, drawn), loads))
+    return _share_out(packing.rest.quotas, parts, rng) if len(task.quotas) else parts
+
+
+def _share_out(
+    spare: Ints, parts: list[_Part], rng: np.random.Generator
+) -> list[_Part]:
+    """Divide what is left of each quota among the parts that could draw on it."""
+    draws = np.zeros((len(parts), len(spare) + 1), bool)
+    for row, (part, _) in zip(draws, parts, strict=True):
+        row[part.classes.quota_of[np.ix_(np.flatnonzero(part.count), part.wanted)]] = 1
+    draws = draws[:, :-1]  # The last column took the -1 of units without a quota.
+    takers = np.maximum(draws.sum(axis=0), 1)
+    turn = (draws.cumsum(axis=0) + rng.integers(takers)) % takers
+    shares = draws * (spare // takers + (turn < spare % takers))
+    return [
+        (part.subtask(part.demand, part.count, part.quotas + share), loads)
+        for (part, loads), share in zip(parts, shares, strict=True)
+    ]
 
 
 def _independent(task: PackingTask) -> list[Ints]:

@@ -17,7 +17,7 @@ from nova_diskanti.engine.arrays import Ints
 LOG = logging.getLogger(__name__)
 
 #: Raise this when the same inputs would give a different list.
-_VERSION = 1
+_VERSION = 2
 _SUFFIX = ".configurations"
 _MEMORY_BYTES = 128 * 2**20
 _MAX_ENTRIES = 4096

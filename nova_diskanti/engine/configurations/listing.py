@@ -4,7 +4,7 @@ import numpy as np
 
 from nova_diskanti.engine.arrays import Bools, Ints, hash_weights
 from nova_diskanti.engine.configurations.catalog import Catalog
-from nova_diskanti.engine.packing import drives
+from nova_diskanti.engine.packing import drives, layouts, tags
 from nova_diskanti.engine.packing.bins import Bins
 from nova_diskanti.engine.packing.encoding import Encoding
 from nova_diskanti.engine.packing.fleet import Fleet
@@ -63,13 +63,13 @@ def precompute(
     return result
 
 
-def maximal(configurations: Ints) -> Bools:
-    """Mark the rows of a complete list to which no unit can be added."""
+def maximal(configurations: Ints, kinds: Bools) -> Bools:
+    """Mark the rows of a complete list to which no unit of ``kinds`` can be added."""
     weights = hash_weights(configurations.shape[1])
     hashes = configurations @ weights
     order = np.argsort(hashes)
     result = np.ones(len(hashes), bool)
-    for kind in np.flatnonzero(configurations.any(axis=0)):
+    for kind in np.flatnonzero(configurations.any(axis=0) & kinds):
         rows = np.flatnonzero(configurations[:, kind])
         at = np.searchsorted(hashes, hashes[rows] - weights[kind], sorter=order)
         smaller = order[at % len(order)]
@@ -82,13 +82,13 @@ def lay_out(task: PackingTask, cls: int, configurations: Ints) -> list[HostLoad]
     """Return a load for each of some listed configurations."""
     loads: dict[int, HostLoad | None] = {}
     todo = np.arange(len(configurations))
-    for best_fit in (False, True):
-        bins, fitted = _greedily(task, cls, configurations[todo], best_fit)
+    for rule in _rules(task):
+        bins, fitted = _greedily(task, cls, configurations[todo], rule)
         found = bins.loads(np.flatnonzero(fitted))
         loads.update(zip(todo[fitted].tolist(), found, strict=True))
         todo = todo[~fitted]
     for row in todo.tolist():
-        check = drives.ExactCheck(drives.UNLIMITED)
+        check = layouts.ExactCheck(drives.UNLIMITED)
         loads[row] = _exactly(task, cls, configurations[row], check)
     return [load for _, load in sorted(loads.items()) if load is not None]
 
@@ -101,9 +101,11 @@ def _cache_inputs(task: PackingTask, cls: int, most: Ints) -> tuple[Ints, object
         ((disk_sets[k], need[k, used].tolist(), int(most[k])), k)
         for k in np.flatnonzero(most)
     )
-    sizes = task.classes.drives[cls]
-    host = (task.classes.free[cls, used].tolist(), sizes[sizes >= 0].tolist())
     kinds = np.array([kind for _, kind in shapes], int)
+    sizes = task.classes.drives[cls]
+    its_tags = task.classes.tags[cls] * task.kinds.tags[kinds].any()
+    space = np.column_stack([sizes, its_tags])[sizes >= 0]
+    host = (task.classes.free[cls, used].tolist(), space.tolist())
     return kinds, (host, [shape for shape, _ in shapes])
 
 
@@ -114,18 +116,18 @@ def _list(
     if rows is None:
         return None
     undecided = np.arange(len(rows))
-    for best_fit in (False, True):
+    for rule in _rules(task):
         if stop.expired:
             return None
-        _, fitted = _greedily(task, cls, _widen(task, kinds, rows[undecided]), best_fit)
+        _, fitted = _greedily(task, cls, _widen(task, kinds, rows[undecided]), rule)
         undecided = undecided[~fitted]
-    check = drives.ExactCheck(_STEPS_EACH * limit)
+    check = layouts.ExactCheck(_STEPS_EACH * limit)
     fits = np.ones(len(rows), bool)
     wide = _widen(task, kinds, rows[undecided])
     for row, counts in zip(undecided, wide, strict=True):
         try:
             fits[row] = _exactly(task, cls, counts, check) is not None
-        except drives.Undecided:
+        except layouts.Undecided:
             return None
         if stop.expired:
             return None
@@ -164,22 +166,33 @@ def _widen(task: PackingTask, kinds: Ints, rows: Ints) -> Ints:
     return wide
 
 
+def _rules(task: PackingTask) -> list[tuple[bool, bool]]:
+    """Return the settings of ``best_fit`` and ``by_rank`` that are worth trying."""
+    rules = [(False, True), (True, True)]
+    return [*rules, (False, False)] if task.kinds.tagged else rules
+
+
 def _greedily(
-    task: PackingTask, cls: int, counts: Ints, best_fit: bool
+    task: PackingTask, cls: int, counts: Ints, rule: tuple[bool, bool]
 ) -> tuple[Bins, Bools]:
     """Lay out all configurations at once, large disks first; mark the successes."""
     rows = np.arange(len(counts))
     bins = Bins(task, np.full(len(counts), cls))
     present = np.flatnonzero(counts.any(axis=0)).tolist()
-    for kind in sorted(present, key=task.kinds.disk_sets.__getitem__, reverse=True):
-        bins.fill(rows, kind, counts[:, kind], best_fit)
+
+    def precedence(kind: int) -> list[list[tuple[bool, bool, int]]]:
+        return [list(map(tags.precedence, d)) for d in task.kinds.disk_sets[kind]]
+
+    for kind in sorted(present, key=precedence, reverse=True):
+        bins.fill(rows, kind, counts[:, kind], *rule)
     return bins, (bins.counts == counts).all(axis=1)
 
 
 def _exactly(
-    task: PackingTask, cls: int, counts: Ints, check: drives.ExactCheck
+    task: PackingTask, cls: int, counts: Ints, check: layouts.ExactCheck
 ) -> HostLoad | None:
     kinds = np.repeat(np.arange(len(counts)), counts)
     disk_sets = tuple(disks for kind in kinds for disks in task.kinds.disk_sets[kind])
-    layout = check.arrange(disk_sets, task.classes.drives[cls].tolist())
+    sizes, its_tags = task.classes.drives[cls], task.classes.tags[cls]
+    layout = check.arrange(disk_sets, sizes.tolist(), its_tags.tolist())
     return None if layout is None else task.load(cls, kinds, layout)

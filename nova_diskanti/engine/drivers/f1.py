@@ -4,6 +4,7 @@ import numpy as np
 
 from nova_diskanti.engine.drivers import paper_models
 from nova_diskanti.engine.drivers.base import PackingDriver
+from nova_diskanti.engine.packing import tags
 from nova_diskanti.engine.packing.solution import Incumbent
 from nova_diskanti.engine.packing.task import VCPUS, HostLoad
 from nova_diskanti.engine.search import Search
@@ -31,7 +32,9 @@ class F1(PackingDriver):
             task.classes.max_units[hosts][:, kinds].T > 0,
             np.outer(need[:, VCPUS], task.classes.rate[hosts]),
         )
-        y = model.variables(np.ones((len(owner), len(drive))))
+        asked = task.kinds.tags[kinds[owner], position][:, None]
+        drive_tags = task.classes.tags[hosts[drive_host], drive]
+        y = model.variables(tags.has(drive_tags, asked))
         rows = model.rows(upper=np.zeros(y.shape))  # (2)
         model.put(rows, y)
         model.put(rows, x[owner][:, drive_host], -1)
@@ -45,6 +48,13 @@ class F1(PackingDriver):
             rows = model.rows(upper=task.classes.free[hosts, resource])
             users = np.flatnonzero(amounts)
             model.put(rows, x[users], amounts[users, None])
+        # The paper has no dedicated disks, racks or zones.
+        empty = np.flatnonzero(drive_tags & tags.EMPTY)
+        rows = model.rows(upper=np.full(len(empty), len(kinds)))
+        model.put(rows, y[:, empty], np.where(asked & tags.EMPTY, len(kinds), 1))
+        quota = task.classes.quota_of[hosts][:, kinds].T
+        rows = model.rows(upper=task.quotas)
+        model.put(rows[quota[quota >= 0]], x[quota >= 0])
         cost = task.classes.cost[hosts]
         paper_models.add_host_costs(model, cost, np.arange(len(hosts)), x, len(kinds))
 

@@ -33,6 +33,7 @@ class F2(PackingDriver):
         hosts = np.repeat(np.arange(len(task.classes)), task.count)
         model = Model()
         covered = model.rows(lower=task.demand)  # (13)
+        quotas = model.rows(upper=task.quotas)
         gammas = []
         for cls in hosts.tolist():
             counts = lists[cls]
@@ -41,6 +42,8 @@ class F2(PackingDriver):
             model.put(model.rows(upper=1), gamma)  # (12)
             row, kind = np.nonzero(counts)
             model.put(covered[kind], gamma[row], counts[row, kind])
+            row, quota, units = task.draws(cls, counts)
+            model.put(quotas[quota], gamma[row], units)
             gammas.append(gamma)
         owners = np.repeat(np.arange(len(hosts)), [len(gamma) for gamma in gammas])
         cost = task.classes.cost[hosts]

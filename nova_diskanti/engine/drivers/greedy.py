@@ -24,7 +24,9 @@ class Greedy(PackingDriver):
         bins = Bins(task, np.repeat(classes, task.count[classes]))
         in_use = task.classes.cost[bins.classes] == 0
         fits = np.ascontiguousarray((task.classes.max_units[bins.classes] > 0).T)
-        depth = min(kinds.profile.shape[1], bins.drives.shape[1])
+        profile, quotas = kinds.profiles[0], task.quotas.copy()
+        quota_of = task.classes.quota_of[bins.classes].T
+        depth = min(profile.shape[1], bins.drives.shape[1])
         for kind in rng.permutation(np.repeat(np.arange(len(kinds)), task.demand)):
             while True:
                 hosts = np.flatnonzero(fits[kind] & in_use)
@@ -33,12 +35,17 @@ class Greedy(PackingDriver):
                 if not len(hosts) or search.stop.expired:
                     return
                 host = hosts[rng.integers(len(hosts))]
-                if bins.put(np.array([host]), np.array([kind]))[0]:
+                row = np.array([host])
+                if bins.put(row, np.array([kind])) or bins.put_by_matching(row, kind):
                     break
                 fits[kind, host] = False
             in_use[host] = True
             emptiest = np.sort(bins.drives[host])[::-1][:depth]
             fits[:, host] &= (kinds.need <= bins.free[host]).all(axis=1)
-            fits[:, host] &= (kinds.profile[:, :depth] <= emptiest).all(axis=1)
+            fits[:, host] &= (profile[:, :depth] <= emptiest).all(axis=1)
+            if (quota := quota_of[kind, host]) >= 0:
+                quotas[quota] -= 1
+                if not quotas[quota]:
+                    fits &= quota_of != quota
         # As a baseline it reports its own packing, even where first fit did better.
         best.packing = Packing(task, bins.loads(np.flatnonzero(in_use)))

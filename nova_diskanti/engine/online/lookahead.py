@@ -70,6 +70,7 @@ class Lookahead:
         of all of them since the last call.
         """
         search = Search(stop, seed, solver, catalog or Catalog())
+        problem = _with_drive_needs(problem, history)
         ledger = Ledger(problem)
         paid = ledger.cost
         noticed = self._notice_departures(ledger)
@@ -130,6 +131,18 @@ class Lookahead:
         return freed
 
 
+def _with_drive_needs(problem: Problem, history: History) -> Problem:
+    """Add the recent flavors that need certain drives, so that others avoid those."""
+    flavors = {
+        name: flavor
+        for name, flavor in history.flavors.items()
+        if name not in problem.flavors and (flavor.dedicated or any(flavor.classes))
+    }
+    if not flavors:
+        return problem
+    return dataclasses.replace(problem, flavors={**problem.flavors, **flavors})
+
+
 def _fleet(ledger: Ledger, history: History, requests: Sequence[Request]) -> Fleet:
     now = ledger.remaining()
     flavors = {**history.flavors, **now.flavors}
@@ -144,12 +157,8 @@ def _first_fit(
     Return None if that opens more than one host, as the driver may do better.
     """
     fleet = _fleet(ledger, history, requests)
-    expected_volume = sum(
-        history.counts[name] * np.append(fleet.need(flavor), sum(flavor.disks_gb))
-        for name, flavor in history.flavors.items()
-    )
     encoding = Encoding(fleet, range(len(requests)))
-    packing = first_fit(encoding.task, expected_volume)
+    packing = first_fit(encoding.task, encoding.volume(history.counts))
     opened = np.count_nonzero(encoding.task.classes.cost[packing.classes])
     if not packing.complete or opened > 1:
         return None

@@ -13,7 +13,6 @@ from typing import NamedTuple
 from nova_diskanti.engine import plans
 from nova_diskanti.model import Instance, Ledger, Plan, Problem, check
 from nova_diskanti.model.check import as_instance
-from nova_diskanti.model.spread import on_emptiest
 
 
 class Penalty(NamedTuple):
@@ -107,8 +106,7 @@ class _Placements:
         """Put all of the instances on a host, or none; return whether they fit."""
         added: list[Instance] = []
         for instance in instances:
-            sizes = self._problem.flavors[instance.flavor].disks_gb
-            if (disks := on_emptiest(sizes, self.ledger.drives[host])) is not None:
+            if (disks := self.ledger.drives_for(instance.flavor, host)) is not None:
                 instance = dataclasses.replace(instance, host=host, disks=disks)
             if disks is None or self.ledger.objection(instance):
                 for one in added:

@@ -101,7 +101,7 @@ class Admission:
 
     def _reason(self, request: Request, proven: bool) -> str:
         shortage = reasons.shortage(self._current, request)
-        reason = shortage or reasons.drive_shortage(request)
+        reason = shortage or reasons.drive_shortage(self._current, request)
         if self.admitted:
             reason = f"after earlier requests, {reason}"
         return reason if proven else f"{reason} (a longer time limit might place it)"

@@ -21,7 +21,7 @@ def volume_bound(task: PackingTask) -> float:
     need = task.kinds.volume.astype(float)
     supply = np.hstack([np.minimum(task.capacity[usable], most @ need), most])
     wanted = np.concatenate([task.demand @ need, task.demand])
-    if (count @ supply < wanted).any():
+    if (count @ supply < wanted).any() or _exceeds_quotas(task):
         return math.inf
     bound = 0.0
     for resource in np.flatnonzero(wanted):
@@ -32,3 +32,21 @@ def volume_bound(task: PackingTask) -> float:
         taken = np.clip(wanted[resource] - (supplies.cumsum() - supplies), 0, supplies)
         bound = max(bound, float(taken @ price[order]))
     return bound
+
+
+def _exceeds_quotas(task: PackingTask) -> bool:
+    """Return whether a group has more units than its racks or zones can take."""
+    if not len(task.quotas):
+        return False
+    usable = task.usable
+    most, count = task.max_units(usable), task.count[usable]
+    for members in task.kinds.need[:, task.kinds.resource_count :].T:
+        kinds = np.flatnonzero(members * task.demand)
+        quota = task.classes.quota_of[np.ix_(usable, kinds)].max(axis=1, initial=-1)
+        fit = count * most[:, kinds].sum(axis=1)
+        # The first entry is for the hosts that draw on no quota.
+        places = np.bincount(quota + 1, fit, len(task.quotas) + 1)
+        room = places[0] + np.minimum(places[1:], task.quotas).sum()
+        if room < task.demand[kinds].sum():
+            return True
+    return False

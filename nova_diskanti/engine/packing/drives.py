@@ -14,10 +14,6 @@ DiskSets = tuple[tuple[int, ...], ...]
 UNLIMITED = 2**31
 
 
-class Undecided(Exception):
-    """The exact check ran out of steps."""
-
-
 def profile(disk_sets: DiskSets) -> list[int]:
     """Return what the emptiest drives must have free, largest first.
 
@@ -60,59 +56,6 @@ def implied_resources(kinds: Sequence[DiskSets], drives: Ints) -> tuple[Ints, In
         need.append([sum(d // size for disks in kind for d in disks) for kind in kinds])
         free.append((space // size).sum(axis=1))
     return np.array(need, int).T, np.array(free).T
-
-
-class ExactCheck:
-    """A depth-first search for a layout, with one budget of steps for all calls."""
-
-    def __init__(self, steps: int) -> None:
-        self._steps = steps
-
-    def arrange(
-        self, disk_sets: DiskSets, drives: Sequence[int]
-    ) -> list[list[int]] | None:
-        """Return a drive for each disk of each instance, or None if there is none."""
-        order = sorted(range(len(disk_sets)), key=disk_sets.__getitem__, reverse=True)
-        disks = [(i, size) for i in order for size in disk_sets[i]]
-        if len(disks) > 400:
-            raise Undecided
-        sizes = [size for _, size in disks][::-1]
-        left = list(itertools.accumulate(sizes))[::-1]
-        smallest = list(itertools.accumulate(sizes, min))[::-1]
-        free = list(drives)
-        layout: list[list[int]] = [[] for _ in disk_sets]
-        dead_ends = set()
-
-        def place(position: int) -> bool:
-            if position == len(disks):
-                return True
-            self._steps -= 1
-            if self._steps < 0:
-                raise Undecided
-            instance, size = disks[position]
-            taken = layout[instance]
-            if not taken:
-                state = (position, *sorted(free))
-                usable_gb = sum(gb for gb in free if gb >= smallest[position])
-                if state in dead_ends or usable_gb < left[position]:
-                    return False
-                dead_ends.add(state)
-            # Drives with equal free space are interchangeable: try one of each.
-            choices = {
-                gb: drive
-                for drive, gb in enumerate(free)
-                if gb >= size and drive not in taken
-            }
-            for _, drive in sorted(choices.items(), reverse=True):
-                free[drive] -= size
-                taken.append(drive)
-                if place(position + 1):
-                    return True
-                taken.pop()
-                free[drive] += size
-            return False
-
-        return layout if place(0) else None
 
 
 def split(uses: Ints, instances: int) -> list[list[int]]:

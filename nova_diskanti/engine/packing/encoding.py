@@ -1,13 +1,13 @@
 """Converting requests and hosts to a PackingTask, and packings to assignments."""
 
 from collections import Counter, defaultdict
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from nova_diskanti.engine.arrays import Floats, group_equal_rows
-from nova_diskanti.engine.packing import bins
+from nova_diskanti.engine.arrays import Bools, Floats, Ints, group_equal_rows
+from nova_diskanti.engine.packing import bins, scarce_drives, tags
 from nova_diskanti.engine.packing.fleet import Assignment, Fleet
 from nova_diskanti.engine.packing.solution import Packing
 from nova_diskanti.engine.packing.task import (
@@ -17,7 +17,7 @@ from nova_diskanti.engine.packing.task import (
     Kinds,
     PackingTask,
 )
-from nova_diskanti.model import Policy, Request
+from nova_diskanti.model import Across, Policy, Request
 
 
 @dataclass
@@ -34,21 +34,25 @@ class Encoding:
     def __init__(self, fleet: Fleet, requests: Iterable[int]) -> None:
         self._fleet = fleet
         self._kinds = _kinds(fleet, requests)
-        #: For each flavor, the positions of its disks from largest to smallest.
+        #: For each flavor, the positions of its disks by falling precedence.
         self._disk_order = {
-            name: sorted(range(len(f.disks_gb)), key=f.disks_gb.__getitem__)[::-1]
-            for name, f in fleet.problem.flavors.items()
+            name: sorted(range(len(own)), key=lambda k: tags.precedence(own[k]))[::-1]
+            for name, own in fleet.disks.items()
         }
+        self._usable_gb = fleet.usable_gb
         kinds, groups = self._needs()
         demand = np.array([len(kind.units) for kind in self._kinds], int)
 
-        self._drive_order = np.argsort(-fleet.drives, axis=1, kind="stable")
-        drives = np.take_along_axis(fleet.drives, self._drive_order, axis=1).clip(-1)
+        drives, drive_tags = self._usable_gb, fleet.tags * (self._usable_gb >= 0)
+        self._drive_order = np.lexsort((drive_tags, -drives), axis=1)
+        drives = np.take_along_axis(drives, self._drive_order, axis=1)
+        drive_tags = np.take_along_axis(drive_tags, self._drive_order, axis=1)
         free = np.column_stack([fleet.free.clip(0), *map(fleet.group_capacity, groups)])
         allowed = np.ones((len(free), len(kinds)), bool)
         for k, kind in enumerate(self._kinds):
             for member in set(kind.members):
                 allowed[:, k] &= fleet.candidates(member)
+        quotas, shared_by = self._quotas(kinds, groups, demand, free, allowed)
 
         # Every plan pays the lowest rate on every vCPU, so that part is a constant.
         lowest = fleet.rate.min() if len(free) else 0.0
@@ -57,15 +61,20 @@ class Encoding:
         self._unit, integer_costs = cost_unit(prices)
         prices = np.rint(prices / self._unit) if integer_costs else prices / self._unit
 
+        alike = [free, drives, drive_tags, allowed, prices.view(np.int64)]
         first, self._class_of = group_equal_rows(
-            np.column_stack([free, drives, allowed, prices.view(np.int64)])
+            np.column_stack([*alike, *shared_by.values()])
         )
-        free, drives, most = free[first], drives[first], allowed[first].astype(int)
+        host = free[first], drives[first], drive_tags[first]
+        most = allowed[first].astype(int)
         for k, disk_sets in enumerate(kinds.disk_sets):
-            most[:, k] *= bins.max_units(kinds.need[k], disk_sets, free, drives)
-        classes = Classes(free, drives, prices[first, 0], prices[first, 1], most)
+            most[:, k] *= bins.max_units(kinds.need[k], disk_sets, *host)
+        quota_of = np.full(most.shape, -1, np.int32)
+        for column, quota in shared_by.items():
+            quota_of[:, kinds.need[:, column] > 0] = quota[first, None]
+        classes = Classes(*host, prices[first, 0], prices[first, 1], most, quota_of)
         count = np.bincount(self._class_of, minlength=len(first))
-        self.task = PackingTask(kinds, classes, demand, count, integer_costs)
+        self.task = PackingTask(kinds, classes, demand, count, quotas, integer_costs)
 
     def _needs(self) -> tuple[Kinds, list[str]]:
         """Return the kinds, and the anti-affinity groups that count as resources."""
@@ -85,8 +94,46 @@ class Encoding:
             need[k, :resource_count] = sum(map(self._fleet.need, flavors))
             if (group := kind.members[0].group) in column:
                 need[k, column[group]] = 1
-            disk_sets.append(tuple(tuple(sorted(f.disks_gb)[::-1]) for f in flavors))
+            disk_sets.append(self._disk_sets(flavor.name for flavor in flavors))
         return Kinds(need, tuple(disk_sets), resource_count), groups
+
+    def _disk_sets(self, flavors: Iterable[str]) -> tags.TaggedSets:
+        disks, order = self._fleet.disks, self._disk_order
+        disk_sets = tuple(tuple(disks[f][k] for k in order[f]) for f in flavors)
+        return tags.enlarged(disk_sets, self._usable_gb, self._fleet.tags)
+
+    def _quotas(
+        self, kinds: Kinds, groups: list[str], demand: Ints, free: Ints, allowed: Bools
+    ) -> tuple[Ints, dict[int, Ints]]:
+        """Return the quotas, and by a group's column the one that each host draws on.
+
+        A rack or zone needs none if it has room for all the new members, or has only
+        one host for them: that host's column in ``free`` is then the whole rule.
+        """
+        quotas: list[int] = []
+        shared_by = {}
+        for column, name in enumerate(groups, kinds.resource_count):
+            if (across := self._fleet.problem.groups[name].across) is Across.HOST:
+                continue
+            members, room = kinds.need[:, column] > 0, free[:, column]
+            labels, _ = self._fleet.domains(across)
+            hosts = allowed[:, members].any(axis=1) & (room < demand[members].sum())
+            hosts &= np.bincount(labels, hosts)[labels] > 1
+            if hosts.any():
+                _, first, index = np.unique(labels[hosts], True, True)
+                shared_by[column] = np.full(len(hosts), -1)
+                shared_by[column][hosts] = len(quotas) + index
+                quotas += room[hosts][first].tolist()
+        return np.array(quotas, int), shared_by
+
+    def volume(self, counts: Mapping[str, int]) -> Ints:
+        """Return the ``Kinds.volume`` of so many instances of each flavor."""
+        fleet, kinds = self._fleet, self.task.kinds
+        need = np.array([fleet.need(fleet.problem.flavors[name]) for name in counts])
+        disk_sets = tuple(self._disk_sets([name]) for name in counts)
+        some = Kinds(need, disk_sets, kinds.resource_count)
+        volume = kinds.volume_of(need, kinds.by_tag(some.disks, some.tags))
+        return np.array(list(counts.values())) @ volume
 
     def hosts(self) -> list[list[int]]:
         """Return the fleet's rows that make up each class."""
@@ -100,6 +147,7 @@ class Encoding:
         return float(self._fixed + cost * self._unit)
 
     def decode(self, loads: Iterable[HostLoad]) -> list[Assignment]:
+        """Return the loads' instances, with their disks off scarce drives if may be."""
         hosts = [iter(rows) for rows in self.hosts()]
         units = [iter(kind.units) for kind in self._kinds]
         requests = self._fleet.problem.requests
@@ -115,7 +163,7 @@ class Encoding:
                     for position in order:
                         disks[position] = next(drives)
                     assignments.append(Assignment(request, host, tuple(disks)))
-        return assignments
+        return scarce_drives.vacate(self._fleet, assignments, self.task.drive_ranks)
 
     def encode(self, assignments: Iterable[Assignment]) -> Packing:
         """Return assignments of all the requests as a packing: ``decode`` inverted."""

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from nova_diskanti.engine.arrays import Ints
+from nova_diskanti.engine.arrays import Ints, earlier_sums
 from nova_diskanti.engine.packing.bins import Bins
+from nova_diskanti.engine.packing.drives import UNLIMITED
 from nova_diskanti.engine.packing.solution import Packing
 from nova_diskanti.engine.packing.task import VCPUS, PackingTask
 
@@ -12,6 +13,7 @@ def first_fit(task: PackingTask, expected_volume: Ints | int = 0) -> Packing:
     """Fill the fullest hosts in use, then open those that cost least for their size.
 
     ``expected_volume`` is the resources that later requests are expected to need.
+    Between hosts of one price, a unit goes where it takes the least scarce drives.
     """
     hosts = np.minimum(task.count[task.usable], task.demand.sum())
     bins = Bins(task, np.repeat(task.usable, hosts))
@@ -19,20 +21,38 @@ def first_fit(task: PackingTask, expected_volume: Ints | int = 0) -> Packing:
     capacity = task.capacity[classes].astype(float)
     slack = capacity @ task.weights
     opening = task.classes.cost[classes].copy()
-    for kind in sorted(task.wanted, key=lambda kind: -task.size[kind]):
+    quotas = task.quotas.copy()
+    # Units that must be in different racks go first, so that the rest fill their hosts.
+    apart = (task.classes.quota_of >= 0).any(axis=0)
+    for kind in sorted(task.wanted, key=lambda k: (not apart[k], -task.size[k])):
         # A host's price is its cost over the share of the remaining demand it fits.
         work = left.astype(float) @ task.kinds.volume + expected_volume
         shares = np.where(capacity * work > 0, capacity / np.maximum(work, 1), 1)
         price = opening / shares.min(axis=1, initial=1)
         price += task.classes.rate[classes] * work[VCPUS]
-        rows = np.lexsort((slack, price))
-        rows = rows[task.classes.max_units[classes[rows], kind] > 0]
+        rows = np.flatnonzero(task.classes.max_units[classes, kind])
+        scarcity = [bins.scarcity(rows, kind)] if task.kinds.tagged else []
+        rows = rows[np.lexsort((slack[rows], *scarcity, price[rows]))]
         while left[kind] and len(rows):
             limit = bins.max_units(rows, kind)
-            quota = np.clip(left[kind] - (limit.cumsum() - limit), 0, limit)
-            added = bins.fill(rows, kind, quota)
+            offered = limit
+            if apart[kind]:
+                quota_of = task.classes.quota_of[classes[rows], kind]
+                limit, offered = _within_quotas(limit, quota_of, quotas)
+            share = np.clip(left[kind] - (offered.cumsum() - offered), 0, offered)
+            added = bins.fill(rows, kind, share)
+            if apart[kind]:
+                np.subtract.at(quotas, quota_of[quota_of >= 0], added[quota_of >= 0])
             left[kind] -= added.sum()
             slack[rows] -= added * task.size[kind]
             opening[rows[added > 0]] = 0
-            rows = rows[(added == quota) & (quota < limit)]
+            rows = rows[(added == share) & (share < limit)]
     return Packing(task, bins.loads(np.flatnonzero(bins.counts.any(axis=1))))
+
+
+def _within_quotas(limit: Ints, quota_of: Ints, quotas: Ints) -> tuple[Ints, Ints]:
+    """Return what each host could take alone, and what after the hosts before it."""
+    left = np.where(quota_of < 0, UNLIMITED, quotas[quota_of])
+    limit = np.minimum(limit, left)
+    earlier = earlier_sums(quota_of, limit) * (quota_of >= 0)
+    return limit, np.clip(left - earlier, 0, limit)

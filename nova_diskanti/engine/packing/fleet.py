@@ -1,13 +1,25 @@
 """The hosts of a problem as arrays, as they are at one moment."""
 
 import copy
+from collections import defaultdict
 from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
 from nova_diskanti.engine.arrays import Bools, Ints, padded
-from nova_diskanti.model import Flavor, Ledger, Placement, Policy, Problem, Request
+from nova_diskanti.engine.packing.tags import EMPTY, TaggedDisk, has
+from nova_diskanti.model import (
+    Across,
+    Flavor,
+    Ledger,
+    Placement,
+    Policy,
+    Problem,
+    Request,
+)
+from nova_diskanti.model.problem import Domain
+from nova_diskanti.model.spread import speed_rank
 
 
 class Assignment(NamedTuple):
@@ -34,6 +46,15 @@ class Fleet:
             np.int64,
         ).reshape(len(hosts), len(self.resources))
         self.drives = padded([ledger.drives[name] for name in self.names])
+        #: The classes that some flavor asks for, by their number in a tag.
+        self.drive_classes = _asked_classes(problem)
+        #: The disks of each flavor, in its own order.
+        self.disks = {name: self._tagged(f) for name, f in problem.flavors.items()}
+        #: For each drive, its tag and the ``speed_rank`` of its class.
+        self.tags, self.speeds = self._class_tags()
+        #: The drives that hold a dedicated disk, and so take no other.
+        self.dedicated = np.zeros(self.drives.shape, bool)
+        self._mark_dedication(ledger)
         self.enabled = np.array([host.enabled for host in hosts], bool)
         #: What it would add to the cost to put a first instance on each host.
         opening = [0 if ledger.in_use(host.name) else host.cost for host in hosts]
@@ -45,6 +66,42 @@ class Fleet:
             for group, members in ledger.members.items()
         }
         self._permitted: dict[tuple[str, frozenset[str] | None], Bools] = {}
+        self._domains: dict[Across, tuple[Ints, dict[Domain, int]]] = {}
+
+    def _tagged(self, flavor: Flavor) -> tuple[TaggedDisk, ...]:
+        return tuple(
+            TaggedDisk(gb, 2 * self.drive_classes.index(name) + EMPTY * dedicated)
+            for gb, name, dedicated in flavor.disks
+        )
+
+    def _class_tags(self) -> tuple[Ints, Ints]:
+        tags, speeds = np.zeros((2, *self.drives.shape), int)
+        rows = defaultdict(list)
+        for row, host in enumerate(self.problem.hosts.values()):
+            rows[host.classes].append(row)
+        numbers = {name: number for number, name in enumerate(self.drive_classes)}
+        for names, alike in rows.items():
+            tags[alike, : len(names)] = [2 * numbers.get(name, 0) for name in names]
+            speeds[alike, : len(names)] = list(map(speed_rank, names))
+        return tags, speeds
+
+    def _mark_dedication(self, ledger: Ledger) -> None:
+        disks = {disk for own in self.disks.values() for disk in own if disk.dedicated}
+        in_use = np.zeros(self.drives.shape, bool)
+        for row, host in enumerate(self.problem.hosts.values()):
+            if disks or host.dedicated_drives:
+                for index in range(len(host.disks_gb)):
+                    drive = ledger.drive(host.name, index)
+                    in_use[row, index] = drive.in_use or drive.dedicated
+                    self.dedicated[row, index] = drive.dedicated
+        for gb, tag in disks:
+            suits = has(self.tags, tag & ~EMPTY) & (self.drives >= gb)
+            self.tags[suits & ~in_use] |= EMPTY
+
+    @property
+    def usable_gb(self) -> Ints:
+        """What each drive has free for a new disk, or -1 if it takes none."""
+        return np.where(self.dedicated, -1, self.drives.clip(-1))
 
     def need(self, flavor: Flavor) -> Ints:
         amounts = flavor.amounts
@@ -73,13 +130,32 @@ class Fleet:
         return hosts
 
     def group_capacity(self, name: str) -> Ints:
-        """Return how many more members of a group each host may take."""
+        """Return how many more members each host, with its rack or zone, may take."""
         group, members = self.problem.groups[name], self._members[name]
         # A member on a host that the problem leaves out is counted in row -1.
         here = np.bincount(np.array(members, int) + 1, minlength=len(self.names) + 1)
         if group.policy is Policy.AFFINITY:
             return np.where(here[1:] == len(members), 2**31, 0)
-        return np.maximum(group.max_per_host - here[1:], 0)
+        near = here[1:]
+        if group.across is not Across.HOST:
+            labels, numbers = self.domains(group.across)
+            counts = np.bincount(labels, near).astype(int)
+            for place, count in group.elsewhere.items():
+                if (group.across, place) in numbers:
+                    counts[numbers[group.across, place]] += count
+            near = counts[labels]
+        return np.maximum(group.max_per_host - near, 0)
+
+    def domains(self, across: Across) -> tuple[Ints, dict[Domain, int]]:
+        """Return the number of each host's rack or zone, and those numbers by name."""
+        if across not in self._domains:
+            numbers: dict[Domain, int] = {}
+            labels = [
+                numbers.setdefault(across.domain(h.name, h.rack, h.zone), len(numbers))
+                for h in self.problem.hosts.values()
+            ]
+            self._domains[across] = np.array(labels, int), numbers
+        return self._domains[across]
 
     def is_unbound_affinity_group(self, name: str | None) -> bool:
         """Return whether this is an affinity group that has no member yet."""
@@ -98,16 +174,26 @@ class Fleet:
         """Return the fleet with these instances on it. ``paid`` stays as it was."""
         fleet = copy.copy(self)
         fleet.free, fleet.drives = self.free.copy(), self.drives.copy()
+        fleet.tags, fleet.dedicated = self.tags.copy(), self.dedicated.copy()
         fleet.cost = self.cost.copy()
+        some_empty = (self.tags & EMPTY).any()
         fleet._members = {name: [*rows] for name, rows in self._members.items()}
         needs = {name: self.need(f) for name, f in self.problem.flavors.items()}
         for index, host, disks in assignments:
             request = self.problem.requests[index]
-            sizes = self.problem.flavors[request.flavor].disks_gb
             fleet.free[host] -= needs[request.flavor]
             fleet.cost[host] = 0
-            for drive, size in zip(disks, sizes, strict=True):
-                fleet.drives[host, drive] -= size
+            for drive, disk in zip(disks, self.disks[request.flavor], strict=True):
+                fleet.drives[host, drive] -= disk.gb
+                if some_empty:
+                    fleet.tags[host, drive] &= ~EMPTY
+                    fleet.dedicated[host, drive] = disk.dedicated
             if request.group is not None:
                 fleet._members[request.group].append(host)
         return fleet
+
+
+def _asked_classes(problem: Problem) -> list[str | None]:
+    """Return None, then the classes that flavors name, the slowest first."""
+    names = {name for f in problem.flavors.values() for name in f.classes} - {None}
+    return [None, *sorted(names, key=lambda name: (speed_rank(name), name))]

@@ -12,11 +12,11 @@ class Packing:
     """One load for each host used. It may leave some of the demand unplaced.
 
     Units beyond the demand are dropped from the last loads, so models are free
-    to cover a kind more often than it is wanted.
+    to cover a kind more often than it is wanted. So are units beyond a quota.
     """
 
     def __init__(self, task: PackingTask, loads: Iterable[HostLoad] = ()) -> None:
-        self.loads = list(loads)
+        self.loads = _within_quotas(task, loads) if len(task.quotas) else list(loads)
         counts = task.counts(self.loads)
         needed = np.maximum(task.demand - (counts.cumsum(axis=0) - counts), 0)
         for index in np.flatnonzero((counts > needed).any(axis=1)):
@@ -27,12 +27,31 @@ class Packing:
         self.classes = np.array([load.cls for load in self.loads], int)
 
         used = np.bincount(self.classes, minlength=len(task.classes))
-        #: The unplaced demand and the unused hosts.
-        self.rest = task.subtask(task.demand - counts.sum(axis=0), task.count - used)
+        #: The unplaced demand, the unused hosts, and what is left of the quotas.
+        self.rest = task.subtask(
+            task.demand - counts.sum(axis=0),
+            task.count - used,
+            task.quotas - task.drawn(self.classes, self.counts),
+        )
         self.complete = not self.rest.demand.any()
         self.cost = math.fsum(task.costs(self.classes, self.counts))
         #: Lower is better: first the size of what is unplaced, then the cost.
         self.rank = (float(self.rest.demand @ task.size), self.cost)
+
+
+def _within_quotas(task: PackingTask, loads: Iterable[HostLoad]) -> list[HostLoad]:
+    kept, left = list(loads), task.quotas.tolist()
+    counts = task.counts(kept)
+    classes = np.array([load.cls for load in kept], int)
+    exceeded = np.append(task.drawn(classes, counts) > task.quotas, False)
+    quota_of = task.classes.quota_of[classes]
+    for index, kind in np.argwhere(exceeded[quota_of] & (counts > 0)).tolist():
+        quota = quota_of[index, kind]
+        if counts[index, kind] > left[quota]:
+            counts[index, kind] = left[quota]
+            kept[index] = kept[index].within(counts[index])
+        left[quota] -= counts[index, kind]
+    return kept
 
 
 class Incumbent:

@@ -4,11 +4,14 @@ A *class* is a set of interchangeable hosts, and a *kind* a set of interchangeab
 *units*. A unit is one instance, or all the new members of an affinity group that has
 no host yet. An anti-affinity group is one more counted resource. So the search sees
 neither names nor server groups.
+
+A group across racks or zones also has a *quota* in each of those, which the hosts there
+share. Hosts that draw on different quotas are in different classes.
 """
 
 import dataclasses
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -16,8 +19,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nova_diskanti.engine.arrays import Bools, Floats, Ints, occurrence_index, padded
-from nova_diskanti.engine.packing import drives
-from nova_diskanti.engine.packing.drives import DiskSets
+from nova_diskanti.engine.packing import drives, tags
+from nova_diskanti.engine.packing.tags import EMPTY, TaggedSets
 
 #: The column of ``need`` and ``free`` that the load-dependent cost is paid on.
 VCPUS = 0
@@ -31,7 +34,7 @@ class Kinds:
     """
 
     need: Ints
-    disk_sets: tuple[DiskSets, ...]
+    disk_sets: tuple[TaggedSets, ...]
     resource_count: int
 
     def __len__(self) -> int:
@@ -40,7 +43,23 @@ class Kinds:
     @cached_property
     def disks(self) -> Ints:
         """Each kind's disks, one instance after another, padded with -1."""
-        return padded([[size for disks in p for size in disks] for p in self.disk_sets])
+        return padded([[gb for disks in p for gb, _ in disks] for p in self.disk_sets])
+
+    @cached_property
+    def tags(self) -> Ints:
+        """What each of ``disks`` asks of its drive."""
+        asked = [[tag for disks in p for _, tag in disks] for p in self.disk_sets]
+        return padded(asked).clip(0)
+
+    @cached_property
+    def asked(self) -> list[int]:
+        """The tags that have a column in ``volume``."""
+        return tags.asked(self.disk_sets)
+
+    @property
+    def tagged(self) -> bool:
+        """Whether any disk has a class or is dedicated."""
+        return len(self.asked) > 1
 
     @cached_property
     def first_disks(self) -> Bools:
@@ -51,18 +70,30 @@ class Kinds:
         return padded(marks) > 0
 
     @cached_property
-    def profile(self) -> Ints:
-        """What a host's emptiest drives must have free, largest first."""
-        return padded([drives.profile(disk_sets) for disk_sets in self.disk_sets])
+    def profiles(self) -> list[Ints]:
+        """For each of ``asked``, what the emptiest drives with it must have free."""
+        return [
+            padded([drives.profile(tags.sizes_with(p, tag)) for p in self.disk_sets])
+            for tag in self.asked
+        ]
 
     @cached_property
     def volume(self) -> Ints:
-        """Each kind's resources, then its disk space."""
-        return volume(self.need[:, : self.resource_count], self.disks)
+        """Each kind's resources, then what it takes of the drives with each tag."""
+        resources = self.need[:, : self.resource_count]
+        return self.volume_of(resources, self.by_tag(self.disks, self.tags))
 
+    def by_tag(self, sizes: Ints, their_tags: Ints) -> list[Ints]:
+        """Return, for each of ``asked``, the sizes that have it."""
+        return [tags.select(sizes, their_tags, tag) for tag in self.asked]
 
-def volume(resources: Ints, sizes: Ints) -> Ints:
-    return np.column_stack([resources, np.maximum(sizes, 0).sum(axis=1)])
+    def volume_of(self, resources: Ints, by_tag: Sequence[Ints]) -> Ints:
+        """Empty drives are counted by their number, and the others by their space."""
+        space = (
+            (sizes >= 0 if tag & EMPTY else np.maximum(sizes, 0)).sum(axis=1)
+            for tag, sizes in zip(self.asked, by_tag, strict=True)
+        )
+        return np.column_stack([resources, *space])
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,13 +103,16 @@ class Classes:
     ``drives`` is largest first, padded with -1. ``cost`` is 0 for a host in
     use, and ``rate`` is paid for each vCPU. ``max_units[c, k]`` is never less than
     the units of kind ``k`` that a host can hold, and 0 if it may hold none.
+    ``quota_of[c, k]`` is the index of the quota that such a unit draws on, or -1.
     """
 
     free: Ints
     drives: Ints
+    tags: Ints
     cost: Floats
     rate: Floats
     max_units: Ints
+    quota_of: Ints
 
     def __len__(self) -> int:
         return len(self.cost)
@@ -105,18 +139,23 @@ class HostLoad:
 class PackingTask:
     """Put ``demand[k]`` units of each kind on at most ``count[c]`` hosts of a class.
 
-    Where ``integer_costs`` is set, every packing costs a whole number. A subtask
-    shares its kinds and classes, so loads mean the same in both.
+    At most ``quotas[q]`` units may draw on a quota. Where ``integer_costs`` is set,
+    every packing costs a whole number. A subtask shares its kinds and classes, so
+    loads mean the same in both.
     """
 
     kinds: Kinds
     classes: Classes
     demand: Ints
     count: Ints
+    quotas: Ints
     integer_costs: bool
 
-    def subtask(self, demand: Ints, count: Ints) -> "PackingTask":
-        return dataclasses.replace(self, demand=demand, count=count)
+    def subtask(
+        self, demand: Ints, count: Ints, quotas: Ints | None = None
+    ) -> "PackingTask":
+        quotas = self.quotas if quotas is None else quotas
+        return dataclasses.replace(self, demand=demand, count=count, quotas=quotas)
 
     def without_costs(self) -> "PackingTask":
         """Return the task of finding any packing at all."""
@@ -136,18 +175,48 @@ class PackingTask:
         return present[self.max_units(present).any(axis=1)]
 
     def max_units(self, classes: Ints | int) -> Ints:
-        return np.minimum(self.classes.max_units[classes], self.demand)
+        most = np.minimum(self.classes.max_units[classes], self.demand)
+        if len(self.quotas):
+            quota = self.classes.quota_of[classes]
+            most = np.where(quota < 0, most, np.minimum(most, self.quotas[quota]))
+        return most
+
+    def draws(self, classes: Ints | int, counts: Ints) -> tuple[Ints, Ints, Ints]:
+        """Return rows of ``counts``, a quota that each draws on, and by how many."""
+        if not len(self.quotas):
+            return np.empty(0, int), np.empty(0, int), np.empty(0, int)
+        row, kind = np.nonzero(counts)
+        quota = self.classes.quota_of[np.broadcast_to(classes, len(counts))[row], kind]
+        row, kind, quota = row[quota >= 0], kind[quota >= 0], quota[quota >= 0]
+        pairs, pair = np.unique(row * len(self.quotas) + quota, return_inverse=True)
+        units = np.bincount(pair, counts[row, kind]).astype(int)
+        return pairs // len(self.quotas), pairs % len(self.quotas), units
+
+    def drawn(self, classes: Ints, counts: Ints) -> Ints:
+        """Return how many units of these configurations draw on each quota."""
+        _, quota, units = self.draws(classes, counts)
+        return np.bincount(quota, units, len(self.quotas)).astype(int)
+
+    def charges(self, classes: Ints | int, quota_prices: Floats) -> Floats:
+        """Return what a unit of each kind pays on a class for vCPUs and its quota."""
+        vcpus = self.kinds.need[:, VCPUS]
+        charges = np.multiply.outer(self.classes.rate[classes], vcpus)
+        if len(self.quotas):
+            charges += np.append(quota_prices, 0)[self.classes.quota_of[classes]]
+        return charges
 
     @cached_property
     def capacity(self) -> Ints:
         """Each class's counterpart to ``Kinds.volume``."""
         resources = self.classes.free[:, : self.kinds.resource_count]
-        return volume(resources, self.classes.drives)
+        by_tag = self.kinds.by_tag(self.classes.drives, self.classes.tags)
+        return self.kinds.volume_of(resources, by_tag)
 
     def need_and_free(self, kinds: Ints, classes: Ints) -> tuple[Ints, Ints]:
         """Return a column for each real resource, then for those that drives imply."""
         disk_sets = [self.kinds.disk_sets[kind] for kind in kinds]
-        need, free = drives.implied_resources(disk_sets, self.classes.drives[classes])
+        space, its_tags = self.classes.drives[classes], self.classes.tags[classes]
+        need, free = tags.implied_resources(disk_sets, space, its_tags)
         need = np.hstack([self.kinds.need[kinds], need])
         return need, np.hstack([self.classes.free[classes], free])
 
@@ -157,10 +226,29 @@ class PackingTask:
 
         The largest kind weighs 1.
         """
-        supply = np.maximum(self.count.astype(float) @ self.capacity, 1)
-        pressure = self.demand.astype(float) @ self.kinds.volume / supply
-        weights = pressure**2 / supply
+        weights = self._pressure**2 / self._supply
         return weights / ((self.kinds.volume @ weights).max(initial=0) or 1)
+
+    @cached_property
+    def _supply(self) -> Floats:
+        return np.maximum(self.count.astype(float) @ self.capacity, 1)
+
+    @cached_property
+    def _pressure(self) -> Floats:
+        return self.demand.astype(float) @ self.kinds.volume / self._supply
+
+    @cached_property
+    def drive_ranks(self) -> Ints:
+        """For each tag, how much a disk with a choice should avoid such a drive.
+
+        An empty drive ranks above all others, and a class by the share of it in demand.
+        """
+        pressure = np.zeros(max(self.kinds.asked) // 2 + 1)
+        for column, tag in enumerate(self.kinds.asked, self.kinds.resource_count):
+            if tag > EMPTY and not tag & EMPTY:
+                pressure[tag // 2] = self._pressure[column]
+        ranks = pressure.argsort(kind="stable").argsort()
+        return np.column_stack([ranks, ranks + len(ranks)]).ravel()
 
     @cached_property
     def size(self) -> Floats:

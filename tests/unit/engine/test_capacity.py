@@ -5,64 +5,90 @@ import itertools
 import random
 
 import numpy as np
+import pytest
 
 from nova_diskanti.engine.capacity import drive_capacity
 from nova_diskanti.engine.capacity.flavors import capacity
 from nova_diskanti.engine.packing import drives
+from nova_diskanti.engine.packing.tags import TaggedDisk
 from nova_diskanti.model import Flavor, Host, Instance, Ledger, Problem
+from nova_diskanti.model.spread import Disk, Drive
 from tests.unit import strategies
+from tests.unit.engine.test_properties import EXAMPLES
 
 
 @functools.cache
-def by_search(sizes, free, most):
-    """The most instances, up to ``most``, that any layout holds."""
+def by_search(disks, host, most):
+    """The most instances, up to ``most``, that any layout on some drives holds."""
     best = 0
-    for layout in itertools.permutations(range(len(free)), len(sizes)):
-        left = list(free)
-        for drive, size in zip(layout, sizes, strict=True):
-            left[drive] -= size
-        if best < most and all(left[drive] >= 0 for drive in layout):
-            best = max(best, 1 + by_search(sizes, tuple(sorted(left)), most - 1))
+    for layout in itertools.permutations(range(len(host)), len(disks)):
+        left = list(host)
+        for index, disk in zip(layout, disks, strict=True):
+            gb, name, _, _ = host[index]
+            left[index] = Drive(gb - disk.gb, name, True, disk.dedicated)
+        if best < most and all(map(Drive.takes, (host[d] for d in layout), disks)):
+            rest = tuple(sorted(left, key=repr))
+            best = max(best, 1 + by_search(disks, rest, most - 1))
     return best
 
 
-def test_drives_hold_what_a_search_finds():
+@pytest.mark.parametrize("asked", [[0], [0, 0, 1, 2, 2, 3, 4]], ids=["plain", "tiered"])
+def test_drives_hold_what_a_search_finds(asked):
     rng, loose, timid = random.Random(0), 0, 0
     for _ in range(40):
-        sizes = sorted(rng.choices([0, 2, 3, 4, 5, 7], k=rng.randint(2, 3)))[::-1]
-        rows = [sorted(rng.choices(range(-1, 15), k=4))[::-1] for _ in range(10)]
-        free, wanted = np.array(rows), np.full(len(rows), 6)
-        true = np.array([by_search(tuple(sizes), tuple(row), 6) for row in rows])
-        fit, most = drive_capacity.instances_that_fit(sizes, free, wanted)
-        assert fit.tolist() == most.tolist() == true.tolist(), (sizes, rows)
-        fit, most = drive_capacity.instances_that_fit(sizes, free, wanted, budget=0)
+        sizes = rng.choices([0, 2, 3, 4, 5, 7], k=rng.randint(2, 3))
+        tagged = [TaggedDisk(gb, rng.choice(asked)) for gb in sizes]
+        disks = tuple(Disk(gb, tag // 2 or None, tag % 2) for gb, tag in tagged)
+        free = np.array([rng.choices(range(-1, 15), k=4) for _ in range(10)])
+        tags = np.array([rng.choices([1, 2, 3, 3, 5], k=4) for _ in range(10)])
+        hosts = [
+            tuple(Drive(gb, tag // 2, not tag % 2) for gb, tag in row)
+            for row in np.dstack([free, tags]).tolist()
+        ]
+        true = np.array([by_search(disks, host, 6) for host in hosts])
+        question = tagged, free, tags, np.full(len(hosts), 6)
+        fit, most = drive_capacity.instances_that_fit(*question)
+        assert fit.tolist() == most.tolist() == true.tolist(), (disks, hosts)
+        fit, most = drive_capacity.instances_that_fit(*question, budget=0)
         assert (fit <= true).all() and (true <= most).all()
         loose, timid = loose + (most > true).sum(), timid + (fit < true).sum()
     # Neither the bound nor the greedy layout would have passed alone.
     assert loose and timid
 
 
-def test_a_cloud_holds_what_the_ledger_admits():
-    for seed in range(150):
-        problem = strategies.problem(random.Random(seed))
+@pytest.mark.parametrize("make", [strategies.problem, strategies.tiered_problem])
+def test_a_cloud_holds_what_the_ledger_admits(make):
+    for seed in range(EXAMPLES):
+        problem = make(random.Random(seed))
         ledger = Ledger(problem)
         for room in capacity(problem):
             flavor, counts = problem.flavors[room.flavor], []
             for name, host in problem.hosts.items():
-                free = ledger.free[name]
-                layouts = itertools.permutations(
-                    range(len(host.disks_gb)), len(flavor.disks_gb)
-                )
+                free, indices = ledger.free[name], range(len(host.disks_gb))
                 if any(
                     not ledger.objection(Instance("", flavor.name, name, layout))
-                    for layout in layouts
+                    for layout in itertools.permutations(indices, len(flavor.disks))
                 ):
                     most = [free[r] // n for r, n in flavor.amounts.items() if n]
-                    room_gb = tuple(ledger.drives[name])
-                    counts.append(by_search(flavor.disks_gb, room_gb, min([40, *most])))
+                    now = tuple(ledger.drive(name, index) for index in indices)
+                    counts.append(by_search(flavor.disks, now, min([40, *most])))
             assert (room.fit, room.at_most) == (sum(counts), sum(counts)), seed
             assert room.hosts == len(counts)
             assert sum(room.limits.values()) == len(problem.hosts)
+
+
+def test_a_class_or_dedication_is_named_where_it_is_the_limit():
+    flavors = {
+        "fast": Flavor("fast", 1, 1, (10, 400), classes=(None, "nvme")),
+        "alone": Flavor("alone", 1, 1, (10, 10), dedicated=frozenset({1})),
+    }
+    hosts = [
+        Host("mixed", 90, 99, (900, 900, 900), classes=("hdd", "hdd", "nvme")),
+        Host("slow", 90, 99, (900, 900), classes=("hdd", "hdd")),
+    ]
+    fast, alone = capacity(Problem(flavors, {host.name: host for host in hosts}))
+    assert (fast.fit, fast.limits) == (2, {"drive_class:nvme": 2})
+    assert (alone.fit, alone.limits) == (2 + 1, {"dedicated_drive": 2})
 
 
 def test_what_runs_out_first():
@@ -100,6 +126,9 @@ def test_what_runs_out_first():
 def test_a_vast_count_ends_with_a_range_or_the_truth():
     free = np.array([[10**9, 10**9, 10**8]])
     fit, most = drive_capacity.instances_that_fit(
-        [7, 5, 3], free, np.array([drives.UNLIMITED])
+        [TaggedDisk(gb) for gb in (7, 5, 3)],
+        free,
+        0 * free,
+        np.array([drives.UNLIMITED]),
     )
     assert 0 < fit[0] <= 10**8 // 3 <= most[0]

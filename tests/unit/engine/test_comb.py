@@ -17,7 +17,12 @@ from nova_diskanti.engine.packing.fleet import Fleet
 from nova_diskanti.engine.solvers.highs import Highs
 from nova_diskanti.model import Status
 from tests.unit import cases, oracle, strategies
-from tests.unit.engine.test_properties import assert_sound, only_steps, seeded
+from tests.unit.engine.test_properties import (
+    any_problem,
+    assert_sound,
+    only_steps,
+    seeded,
+)
 
 
 @pytest.mark.parametrize(
@@ -29,7 +34,9 @@ from tests.unit.engine.test_properties import assert_sound, only_steps, seeded
     ids=["direct", "listed"],
 )
 @seeded
-@hypothesis.given(strategies.problems() | strategies.awkward_problems())
+@hypothesis.given(
+    any_problem | strategies.awkward_problems() | strategies.awkward_tiered_problems()
+)
 def test_either_half_of_comb_proves_the_optimum(steps, problem):
     with only_steps(*steps):
         plan = engine.solve(problem, engine.Stop(patience=3), solver="highs")
@@ -38,7 +45,7 @@ def test_either_half_of_comb_proves_the_optimum(steps, problem):
 
 
 @seeded
-@hypothesis.given(strategies.problems())
+@hypothesis.given(any_problem | strategies.awkward_tiered_problems())
 def test_classes_that_share_pools_give_a_sound_bound(problem):
     accepted = oracle.accepted(problem)
     hypothesis.assume(accepted)

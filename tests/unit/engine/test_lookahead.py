@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from nova_diskanti import engine
 from nova_diskanti.model import Flavor, Host, Problem, Request, Status
 from nova_diskanti.model.check import as_instance
-from tests.unit import cases, oracle, strategies
-from tests.unit.engine.test_properties import assert_sound, seeded
+from tests.unit import cases, oracle
+from tests.unit.engine.test_properties import any_problem, assert_sound, seeded
 
 SMALL = Flavor("small", 1, 1024, (10,))
 #: The cheapest host for one instance is the dearest for eight.
@@ -49,13 +49,13 @@ def test_a_batch_knows_nothing_of_later_requests():
 
 
 @seeded
-@hypothesis.given(strategies.problems(), st.integers(1, 3), st.sampled_from([0, 30]))
+@hypothesis.given(any_problem, st.integers(1, 3), st.sampled_from([0, 30]))
 def test_batches_are_valid_and_claim_nothing_unproven(problem, size, seconds):
     assert_sound(problem, engine.in_batches(problem, size, engine.Stop(seconds)))
 
 
 @seeded
-@hypothesis.given(strategies.problems(), st.integers(20, 40))
+@hypothesis.given(any_problem, st.integers(20, 40))
 def test_a_forecast_never_costs_a_request_its_place(problem, seen):
     history = engine.History([*problem.flavors.values()] * seen)
     plan = engine.Lookahead().solve(problem, history, engine.Stop(30))

@@ -19,6 +19,7 @@ seeded = hypothesis.settings(
     deadline=None,
     suppress_health_check=[hypothesis.HealthCheck.too_slow],
 )
+any_problem = strategies.problems() | strategies.tiered_problems()
 
 
 def only_steps(*names):
@@ -48,20 +49,23 @@ def assert_sound(problem, plan):
 @pytest.mark.parametrize("solver", ["highs", "gurobi"])
 @pytest.mark.parametrize("driver", ["comb", "f1", "f2"])
 @seeded
-@hypothesis.given(strategies.problems())
+@hypothesis.given(any_problem)
 def test_exact_drivers_prove_the_optimum(driver, solver, problem):
     plan = engine.solve(problem, engine.Stop(30), driver=driver, solver=solver)
     assert_sound(problem, plan)
     assert plan.status is Status.OPTIMAL
 
 
-def test_comb_proves_the_optimum_where_it_needs_column_generation(caplog):
+@pytest.mark.parametrize(
+    "make", [strategies.awkward_problem, strategies.awkward_tiered_problem]
+)
+def test_comb_proves_the_optimum_where_it_needs_column_generation(caplog, make):
     """First fit and the first bound solve nearly all of ``strategies.problems()``."""
     caplog.set_level(logging.DEBUG, "nova_diskanti.engine.solve")
     generated = 0
     for seed in range(EXAMPLES):
         caplog.clear()
-        problem = strategies.awkward_problem(random.Random(seed))
+        problem = make(random.Random(seed))
         plan = engine.solve(problem, engine.Stop(patience=2), solver="highs")
         assert plan.status is Status.OPTIMAL, seed
         assert_sound(problem, plan)
@@ -70,13 +74,13 @@ def test_comb_proves_the_optimum_where_it_needs_column_generation(caplog):
 
 
 @seeded
-@hypothesis.given(strategies.problems())
+@hypothesis.given(any_problem)
 def test_greedy_is_valid_and_its_bound_is_sound(problem):
     assert_sound(problem, engine.solve(problem, engine.Stop(30), driver="greedy"))
 
 
 @pytest.mark.parametrize("driver", ["comb", "f1", "f2"])
 @seeded
-@hypothesis.given(strategies.problems())
+@hypothesis.given(any_problem)
 def test_a_search_with_no_time_claims_nothing_unproven(driver, problem):
     assert_sound(problem, engine.solve(problem, engine.Stop(0), driver=driver))

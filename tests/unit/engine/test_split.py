@@ -15,7 +15,12 @@ from nova_diskanti.engine.packing.encoding import Encoding
 from nova_diskanti.engine.packing.fleet import Fleet
 from nova_diskanti.model import Flavor, Host, Problem, Request
 from tests.unit import cases, strategies
-from tests.unit.engine.test_properties import assert_sound, only_steps, seeded
+from tests.unit.engine.test_properties import (
+    any_problem,
+    assert_sound,
+    only_steps,
+    seeded,
+)
 
 
 def test_parts_give_the_same_plan_on_any_number_of_cores(monkeypatch):
@@ -35,7 +40,7 @@ def test_parts_give_the_same_plan_on_any_number_of_cores(monkeypatch):
 
 
 @seeded
-@hypothesis.given(strategies.problems())
+@hypothesis.given(any_problem | strategies.awkward_tiered_problems())
 def test_the_prices_of_parts_give_a_sound_bound(problem):
     with (
         mock.patch.dict(os.environ, LOKY_MAX_CPU_COUNT="1"),
