@@ -10,6 +10,7 @@ from benchmarks.ffd import Kind, by_kind, fit
 from benchmarks.generate import Document
 from nova_diskanti.engine.packing import drives
 from nova_diskanti.model import (
+    Across,
     Instance,
     Ledger,
     Placement,
@@ -38,7 +39,7 @@ def question(problem: Problem, start: Plan) -> Document:
 
     alike = defaultdict(list)
     for name, host in problem.hosts.items():
-        shape = (*host.amounts.items(), host.disks_gb, host.flavors, host.enabled)
+        shape = (*host.amounts.items(), *host.drives, host.flavors, host.enabled)
         alike[name if ledger.in_use(name) else (host.cost, shape)].append(name)
     hosts = []
     for names in alike.values():
@@ -57,7 +58,9 @@ def question(problem: Problem, start: Plan) -> Document:
                 "in_use": in_use,
                 "like_previous": rank > 0,
                 "free": ledger.free[name] | _group_room(ledger, name),
-                "drives": ledger.drives[name],
+                "drives": [
+                    ledger.drive(name, k) for k in range(len(ledger.drives[name]))
+                ],
                 "most": most,
                 "hint": hints.get(name, {}),
             }
@@ -71,7 +74,7 @@ def question(problem: Problem, start: Plan) -> Document:
             {
                 "amounts": problem.flavors[flavor].amounts
                 | ({} if group is None else {f"group {group}": 1}),
-                "disks": problem.flavors[flavor].disks_gb,
+                "disks": problem.flavors[flavor].disks,
                 "count": len(requests),
             }
             for (flavor, group), requests in kinds.items()
@@ -86,8 +89,9 @@ def plan(problem: Problem, answer: Document) -> Plan:
     placements: list[Placement] = []
     for host, number, count, spread in answer["loads"]:
         (flavor, group), requests = kinds[number]
-        counts = {int(size): row for size, row in spread.items()}
-        for disks in layouts(problem.flavors[flavor].disks_gb, count, counts):
+        counts = {int(first): row for first, row in spread.items()}
+        wanted = problem.flavors[flavor].disks
+        for disks in layouts(tuple(map(wanted.index, wanted)), count, counts):
             name = f"new-{len(placements)}"
             ledger.add(Instance(name, flavor, host, disks, group))
             placements.append(Placement(name, requests.pop(), host, disks))
@@ -96,17 +100,20 @@ def plan(problem: Problem, answer: Document) -> Plan:
 
 
 def layouts(
-    sizes: tuple[int, ...], count: int, spread: dict[int, list[int]]
+    keys: tuple[int, ...], count: int, spread: dict[int, list[int]]
 ) -> list[tuple[int, ...]]:
-    """Split disks counted by size and drive into ``count`` instances' drives."""
-    if not sizes:
+    """Split disks counted by drive into ``count`` instances' drives.
+
+    ``keys`` has an entry of ``spread`` for each disk, the same one for equal disks.
+    """
+    if not keys:
         return [()] * count
-    width = len(spread[sizes[0]])
-    pools = {size: np.repeat(np.arange(width), row) for size, row in spread.items()}
+    width = len(spread[keys[0]])
+    pools = {key: np.repeat(np.arange(width), row) for key, row in spread.items()}
     uses = []
-    for size in sizes:
-        uses.append(np.bincount(pools[size][:count], minlength=width))
-        pools[size] = pools[size][count:]
+    for key in keys:
+        uses.append(np.bincount(pools[key][:count], minlength=width))
+        pools[key] = pools[key][count:]
     return [tuple(layout) for layout in drives.split(np.array(uses), count)]
 
 
@@ -136,5 +143,8 @@ def _refuse_unmodelled(problem: Problem) -> None:
         any(host.cost_per_vcpu for host in problem.hosts.values())
         or any(request.hosts is not None for request in problem.requests)
         or any(group.policy is Policy.AFFINITY for group in problem.groups.values())
+        or any(group.across is not Across.HOST for group in problem.groups.values())
     ):
-        raise ValueError("the CP-SAT model has no load cost, named hosts or affinity")
+        raise ValueError(
+            "the CP-SAT model has no load cost, named hosts, affinity or racks"
+        )

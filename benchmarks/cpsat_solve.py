@@ -16,12 +16,12 @@ WORKERS = 8
 
 
 class Formulation:
-    """Instances are counted by kind on each host, and disks by size on each drive."""
+    """Instances are counted by kind on each host, and equal disks on each drive."""
 
     def __init__(self, model: Any, kinds: list[Any], hinted: bool) -> None:
         self.model, self.kinds, self.hinted = model, kinds, hinted
         self.opened: list[Any] = []
-        #: For each host and kind: the count, and the count by disk size and drive.
+        #: For each host and kind: the count, and the count by disk and drive.
         self.loads: list[tuple[str, int, Any, dict[int, list[Any]]]] = []
 
     def add_host(self, host: Any) -> None:
@@ -33,35 +33,39 @@ class Formulation:
             model.add(used <= self.opened[-1])
         self.opened.append(used)
         rows: dict[Any, list[Any]] = {}
+        space = [drive[0] for drive in host["drives"]]
         for key, most in host["most"].items():
             kind, start = self.kinds[int(key)], hint.get(key, [])
             count = self._variable(most, len(start))
             for resource, amount in kind["amounts"].items():
                 rows.setdefault(resource, []).append(amount * count)
             spread = self._spread(kind["disks"], host["drives"], count, most, start)
-            for size, counts in spread.items():
+            for first, counts in spread.items():
+                size, _, dedicated = kind["disks"][first]
                 for drive, disks in enumerate(counts):
-                    rows.setdefault(drive, []).append(size * disks)
+                    taken = space[drive] if dedicated else size
+                    rows.setdefault(drive, []).append(taken * disks)
             self.loads.append((host["name"], int(key), count, spread))
-        for row, free in [*host["free"].items(), *enumerate(host["drives"])]:
+        for row, free in [*host["free"].items(), *enumerate(space)]:
             if row in rows:
                 model.add(sum(rows[row]) <= max(free, 0) * used)
 
     def _spread(
-        self, sizes: list[int], drives: list[int], count: Any, most: int, start: Any
+        self, disks: list[Any], drives: list[Any], count: Any, most: int, start: Any
     ) -> dict[int, list[Any]]:
         """No drive may have more of a kind's disks than there are instances."""
-        hinted = Counter(p for disks in start for p in zip(sizes, disks, strict=True))
+        firsts = list(map(disks.index, disks))
+        hinted = Counter(p for own in start for p in zip(firsts, own, strict=True))
         spread = {}
-        for size, times in Counter(sizes).items():
-            spread[size] = [
-                self._variable(min(most, free // max(size, 1)), hinted[size, drive])
-                if free >= size
+        for first, times in Counter(firsts).items():
+            spread[first] = [
+                self._variable(fit, hinted[first, index])
+                if (fit := _copies(disks[first], drive, most))
                 else 0
-                for drive, free in enumerate(drives)
+                for index, drive in enumerate(drives)
             ]
-            self.model.add(sum(spread[size]) == times * count)
-        if len(sizes) > 1:
+            self.model.add(sum(spread[first]) == times * count)
+        if len(disks) > 1:
             for on_drive in zip(*spread.values(), strict=True):
                 self.model.add(sum(on_drive) <= count)
         return spread
@@ -71,6 +75,14 @@ class Formulation:
         if self.hinted:
             self.model.add_hint(variable, int(hint))
         return variable
+
+
+def _copies(disk: Any, drive: Any, most: int) -> int:
+    """Return how often a disk fits a drive, up to ``most``."""
+    (size, wanted, alone), (free, drive_class, in_use, dedicated) = disk, drive
+    if size > free or wanted not in (None, drive_class) or dedicated:
+        return 0
+    return int(not in_use) if alone else min(most, int(free // max(size, 1)))
 
 
 def solve(question: Any, deadline: float) -> dict[str, Any]:

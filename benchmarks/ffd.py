@@ -1,7 +1,7 @@
 """First-fit-decreasing, which shares no code with the engine."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from benchmarks.generate import emptiest_drives
 from nova_diskanti.model import (
@@ -39,11 +39,18 @@ def by_kind(problem: Problem) -> dict[Kind, list[int]]:
 
 
 def fit(ledger: Ledger, name: str, kind: Kind, host: str) -> Instance | None:
-    """Return the instance on the host's emptiest drives, if it can go there at all."""
+    """Return the instance on the host's emptiest drives, if it can go there at all.
+
+    On drives that have classes, and for dedicated disks, the model's matching chooses.
+    """
     flavor = ledger.problem.flavors[kind[0]]
     if flavor.vcpus > ledger.free[host]["vcpus"]:
         return None
-    disks = emptiest_drives(list(flavor.disks_gb), ledger.drives[host])
+    disks: Sequence[int] | None
+    if flavor.dedicated or ledger.problem.hosts[host].classes:
+        disks = ledger.drives_for(flavor.name, host)
+    else:
+        disks = emptiest_drives(list(flavor.disks_gb), ledger.drives[host])
     if disks is None:
         return None
     instance = Instance(name, flavor.name, host, tuple(disks), kind[1])

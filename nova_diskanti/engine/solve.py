@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 
 from nova_diskanti.engine import plans, plugins
+from nova_diskanti.engine.comb import without_quotas
 from nova_diskanti.engine.comb.steps import Round
 from nova_diskanti.engine.configurations.catalog import Catalog
 from nova_diskanti.engine.packing.admission import Admission
@@ -62,6 +63,8 @@ def comb(best: Incumbent, search: Search) -> None:
     Each round repeats the same steps with higher limits. Every limit but the clock
     is a count, so a search that ends by itself gives the same plan each time.
     """
+    if relaxed := without_quotas.relaxation(best):
+        comb(relaxed, search.within(search.stop.remaining / 2, patience=1))
     columns: Sequence[HostLoad] = best.packing.loads
     unchanged = 0
     for effort in itertools.count(1):

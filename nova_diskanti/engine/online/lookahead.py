@@ -17,7 +17,7 @@ from nova_diskanti.engine import plans
 from nova_diskanti.engine.configurations.catalog import Catalog
 from nova_diskanti.engine.online.history import History
 from nova_diskanti.engine.online.penalties import Penalties, apply_penalties
-from nova_diskanti.engine.online.slots import Slots
+from nova_diskanti.engine.online.slots import Slots, needs_certain_drives
 from nova_diskanti.engine.packing import reasons
 from nova_diskanti.engine.packing.encoding import Encoding
 from nova_diskanti.engine.packing.first_fit import first_fit
@@ -136,7 +136,7 @@ def _with_drive_needs(problem: Problem, history: History) -> Problem:
     flavors = {
         name: flavor
         for name, flavor in history.flavors.items()
-        if name not in problem.flavors and (flavor.dedicated or any(flavor.classes))
+        if name not in problem.flavors and needs_certain_drives(flavor)
     }
     if not flavors:
         return problem

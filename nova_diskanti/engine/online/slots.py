@@ -3,6 +3,9 @@
 A small batch is packed together with a forecast. The places of that packing are
 the *slots*, and later instances take them until none is left that suits. Slots are
 hints: nothing is claimed, and no request waits for one.
+
+Where flavors need a drive class or a dedicated drive, a slot gives only the host. The
+packing may have put it on a scarce drive for the sake of instances that never come.
 """
 
 from collections import defaultdict
@@ -13,7 +16,11 @@ from nova_diskanti.engine.packing.encoding import Encoding
 from nova_diskanti.engine.packing.first_fit import first_fit
 from nova_diskanti.engine.packing.fleet import Fleet
 from nova_diskanti.engine.search import Search
-from nova_diskanti.model import Instance, Ledger, Placement, Request
+from nova_diskanti.model import Flavor, Instance, Ledger, Placement, Request
+
+
+def needs_certain_drives(flavor: Flavor) -> bool:
+    return bool(flavor.dedicated) or any(flavor.classes)
 
 
 class Slots:
@@ -59,9 +66,12 @@ class Slots:
         """Remove and return the best slot for a request, preferring hosts in use."""
         slots = self._slots.get(request.flavor, [])
         hosts = ledger.problem.hosts if request.hosts is None else request.hosts
+        hosts_only = any(map(needs_certain_drives, ledger.problem.flavors.values()))
         for in_use in (True,) if self.outdated else (True, False):
             for index, (host, disks) in enumerate(slots):
                 if host in hosts and ledger.in_use(host) == in_use:
+                    if hosts_only:
+                        disks = ledger.drives_for(request.flavor, host) or disks
                     instance = Instance("", request.flavor, host, disks, request.group)
                     if not ledger.objection(instance):
                         del slots[index]

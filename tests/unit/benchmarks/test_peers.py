@@ -45,7 +45,12 @@ def test_a_generated_cloud_is_70_percent_full_and_needs_more_hosts(tmp_path):
 
 @pytest.mark.parametrize(
     ("name", "fits"),
-    [("paper/exp6", True), ("paper/ratio-200", False), ("hard/warm-50", True)],
+    [
+        ("paper/exp6", True),
+        ("paper/ratio-200", False),
+        ("hard/warm-50", True),
+        ("hard/tiered-cold-40", True),
+    ],
 )
 def test_first_fit_decreasing_makes_valid_plans(name, fits):
     problem = cases.read(name)

@@ -49,7 +49,8 @@ def test_field_cases(name, driver, solver):
 
 
 @pytest.mark.parametrize(
-    ("name", "excess"), [("cold-20", 0), ("warm-50", 0), ("drives-cold-30", 0.01)]
+    ("name", "excess"),
+    [("cold-20", 0), ("warm-50", 0), ("drives-cold-30", 0.01), ("tiered-cold-40", 0)],
 )
 def test_the_search_reaches_a_cost_on_hard_cases_that_first_fit_misses(name, excess):
     """No clock is involved: the search ends at the goal or by its patience."""

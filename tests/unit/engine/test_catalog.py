@@ -1,6 +1,7 @@
 """Listing configurations, and caching the lists."""
 
 import dataclasses
+import itertools
 import os
 
 import numpy as np
@@ -81,6 +82,24 @@ def test_a_change_reads_no_stale_entry(tmp_path, listings, change):
     cached = count(tmp_path, **change)
     assert len(listings) == 2
     assert cached == count(None, **change)
+
+
+def test_lists_for_other_classes_or_dedication_are_kept_apart(tmp_path):
+    def variant(disk_class, dedicated, drive_classes, used):
+        big = dataclasses.replace(
+            FLAVORS["big"], classes=(disk_class,), dedicated=frozenset(dedicated)
+        )
+        host = dataclasses.replace(
+            HOST, classes=drive_classes, used_drives=frozenset(used)
+        )
+        return {"flavors": {**FLAVORS, "big": big}, "host": host}
+
+    drives = [("ssd", "ssd"), ("ssd", "hdd"), ("hdd", "hdd")]
+    choices = itertools.product([None, "ssd"], [(), (0,)], drives, [(), (0,)])
+    variants = list(itertools.starmap(variant, choices))
+    fresh = [count(None, **one) for one in variants]
+    assert [count(tmp_path, **one) for one in variants] == fresh
+    assert len(set(fresh)) == 5
 
 
 @pytest.mark.parametrize(

@@ -5,17 +5,18 @@ tests take the short cuts away.
 """
 
 import random
+from dataclasses import replace
 from unittest import mock
 
 import hypothesis
 import pytest
 
 from nova_diskanti import engine
-from nova_diskanti.engine.comb import integer_program, proof
+from nova_diskanti.engine.comb import integer_program, proof, without_quotas
 from nova_diskanti.engine.packing.encoding import Encoding
 from nova_diskanti.engine.packing.fleet import Fleet
 from nova_diskanti.engine.solvers.highs import Highs
-from nova_diskanti.model import Status
+from nova_diskanti.model import Across, Group, Policy, Problem, Request, Status
 from tests.unit import cases, oracle, strategies
 from tests.unit.engine.test_properties import (
     any_problem,
@@ -54,6 +55,33 @@ def test_classes_that_share_pools_give_a_sound_bound(problem):
         model = proof.pooled(encoding.task).model
     bound = encoding.total(Highs().solve(model, engine.Stop()).bound)
     assert bound <= oracle.least_cost(problem, accepted) + 1e-6
+
+
+@seeded
+@hypothesis.given(strategies.tiered_problems() | strategies.awkward_tiered_problems())
+def test_packing_without_quotas_first_still_proves_the_optimum(problem):
+    with mock.patch.object(without_quotas, "_FEWER", 1):
+        plan = engine.solve(problem, engine.Stop(patience=3), solver="highs")
+    assert_sound(problem, plan)
+    assert plan.status is Status.OPTIMAL
+
+
+def test_many_racks_do_not_keep_comb_from_the_optimum():
+    problem = cases.read("hard/tiered-cold-40")
+    hosts = {
+        name: replace(host, rack=f"r{number % 20}")
+        for number, (name, host) in enumerate(problem.hosts.items())
+    }
+    requests, groups = [], {}
+    for one in problem.requests:
+        name = one.flavor
+        groups[name] = Group(name, Policy.ANTI_AFFINITY, across=Across.RACK)
+        requests += [Request(name, 3, name), Request(name, one.count - 3)]
+    problem = Problem(problem.flavors, hosts, groups, (), tuple(requests))
+    plan = engine.solve(problem, engine.Stop(patience=1), solver="highs")
+    assert plan.status is Status.OPTIMAL
+    optimum = cases.expected("hard")["tiered-cold-40"]["optimum"]
+    assert oracle.replay(problem, plan) == optimum
 
 
 def test_the_same_seed_gives_the_same_plan_with_a_cold_or_a_warm_cache():
