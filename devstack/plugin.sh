@@ -10,6 +10,7 @@ source "$DISKANTI_DIR/devstack/lib/package"
 source "$DISKANTI_DIR/devstack/lib/drives"
 source "$DISKANTI_DIR/devstack/lib/services"
 source "$DISKANTI_DIR/devstack/lib/flavors"
+source "$DISKANTI_DIR/devstack/lib/racks"
 
 if is_service_enabled n-api n-sch n-cpu; then
     case "$1 ${2:-}" in
@@ -28,7 +29,12 @@ if is_service_enabled n-api n-sch n-cpu; then
         "stack extra")
             create_diskanti_flavors
             ;;
+        "stack test-config")
+            # The first phase after devstack has discovered its hosts.
+            join_diskanti_rack
+            ;;
         "unstack "*)
+            leave_diskanti_racks
             delete_diskanti_flavors
             unconfigure_diskanti
             destroy_diskanti_drives

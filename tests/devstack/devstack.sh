@@ -15,6 +15,7 @@ SYSTEMCTL="record systemctl"
 API_WORKERS=2
 GLOBAL_VENV=True
 REGION_NAME=RegionOne
+SERVICE_TIMEOUT=60
 VIRT_DRIVER=libvirt
 ENABLED_SERVICES=key,n-api,n-cpu,n-cond,n-sch,placement-api
 declare -A PROJECT_VENV

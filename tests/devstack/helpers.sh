@@ -35,6 +35,7 @@ function sudo {
     fi
 }
 
+function iniget { [[ ! -f $1 ]] || sed -n "/^\[$2\]/,/^\[/s/^$3 *= *//p" "$1"; }
 function inidelete { sed -i "/^\[$2\]/,/^\[/{/^$3 *=/d}" "$1"; }
 
 function iniset {
@@ -54,7 +55,13 @@ function async_wait {
     fi
 }
 
-# Each flavor is a file of the arguments that it was created with.
+function hostname { echo "${NODE_NAME:-node1}"; }
+
+# The controller discovers a host while the plugin waits.
+function sleep { rm -f "$DEST/undiscovered"; }
+
+# Each flavor is a file of the arguments that it was created with. Each aggregate
+# is a folder with such a file, and one for each host.
 function openstack {
     [[ $2 == devstack-admin && -z ${OS_USERNAME:-} ]] || return 1
     shift 4
@@ -62,6 +69,18 @@ function openstack {
         "flavor list") ls "$DEST/flavors" ;;
         "flavor create") (set -o noclobber; echo "${*:4}" >"$DEST/flavors/$3") ;;
         "flavor delete") (cd "$DEST/flavors" && rm -f "${@:3}") ;;
+        "aggregate list") ls "$DEST/aggregates" ;;
+        "aggregate create")
+            mkdir "$DEST/aggregates/$3" && echo "${*:4}" >"$DEST/aggregates/$3/.args"
+            ;;
+        "aggregate add")
+            [[ ! -e $DEST/undiscovered ]] &&
+                (set -o noclobber; : >"$DEST/aggregates/$4/$5")
+            ;;
+        "aggregate remove") rm "$DEST/aggregates/$4/$5" ;;
+        "aggregate delete")
+            [[ -z $(ls "$DEST/aggregates/$3") ]] && rm -r "$DEST/aggregates/$3"
+            ;;
         *) return 2 ;;
     esac
 }

@@ -42,7 +42,7 @@ class Node:
         self.clone = dest / "nova-diskanti"
         self.conf = dest / "etc/nova.conf"
         self.cpu_conf = dest / "etc/nova-cpu.conf"
-        for name in ("data", "etc", "flavors", "systemd"):
+        for name in ("aggregates", "data", "etc", "flavors", "systemd"):
             (dest / name).mkdir(parents=True)
         for name in ("devstack", "tests/devstack"):
             shutil.copytree(ROOT / name, self.clone / name)
@@ -85,5 +85,5 @@ class Node:
 
     def files(self):
         """Every path that the plugin could have made, but for nova.conf."""
-        tops = ("data", "flavors", "systemd")
+        tops = ("aggregates", "data", "flavors", "systemd")
         return sorted(path for top in tops for path in (self.dest / top).rglob("*"))

@@ -13,6 +13,7 @@ from .node import Node, parse
 
 USER = "nobody"
 GB = 1024**3
+NO_CLASSES = "DISKANTI_DRIVE_CLASSES="
 
 
 class MountingNode(Node):
@@ -20,7 +21,9 @@ class MountingNode(Node):
         self._enter = ["nsenter", f"--target={pid}", "--mount"]
         self._root = Path(f"/proc/{pid}/root")
         super().__init__(dest, USER, [*self._enter, "setpriv", f"--euid={USER}"])
-        self.use("single", "DISKANTI_DRIVE_SIZES='1, 3'")
+        self.use(
+            "single", "DISKANTI_DRIVE_CLASSES=ssd,hdd", "DISKANTI_DRIVE_SIZES='1, 3'"
+        )
         subprocess.run(["chown", "-R", USER, dest], check=True)
 
     def inside(self, path):
@@ -69,6 +72,8 @@ def test_each_drive_is_a_sparse_file_system_that_nova_can_write(node):
     drives = node.drives()
     devices = {node.inside(path).stat().st_dev for path in [*drives, node.dest]}
     assert len(devices) == 3
+    classes = parse(node.cpu_conf).diskanti.drive_classes
+    assert classes == {drives[0]: "ssd", drives[1]: "hdd"}
     for drive, gb in zip(drives, (1, 3), strict=True):
         assert 0.9 * gb * GB < shutil.disk_usage(node.inside(drive)).total <= gb * GB
         assert os.stat(f"{drive}.img").st_blocks * 512 < 0.05 * gb * GB
@@ -84,14 +89,14 @@ def test_stacking_again_keeps_the_data_and_mounts_once(node):
         node.inside(f"{drive}/disk").write_text(drive)
     assert node.command("umount", node.drives()[0]) == 0  # As a reboot does.
 
-    node.use("single", "DISKANTI_DRIVE_SIZES='1 3 1'")
+    node.use("single", NO_CLASSES, "DISKANTI_DRIVE_SIZES='1 3 1'")
     node.run("stack")
     *old, new = node.drives()
     assert [node.inside(f"{drive}/disk").read_text() for drive in old] == old
     assert node.can_write(new)
     assert len(node.loops()) == 3
 
-    node.use("single", "DISKANTI_DRIVE_SIZES='2 3 1'")
+    node.use("single", NO_CLASSES, "DISKANTI_DRIVE_SIZES='2 3 1'")
     assert "drive1.img is not 2 GB" in node.attempt("stack").stderr
     assert node.inside(f"{old[0]}/disk").read_text() == old[0]
 

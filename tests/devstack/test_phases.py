@@ -12,11 +12,11 @@ from types import SimpleNamespace
 import pytest
 from oslo_utils import importutils
 
-from nova_diskanti.cloud import disks
+from nova_diskanti.cloud import aggregates, disks, groups
 
 from .node import ROOT, Node, parse
 
-OWN_DRIVES = 'DISKANTI_DRIVES="$DEST/srv/*, /mnt/other"'
+OWN_DRIVES = 'DISKANTI_DRIVES="$DEST/srv/*, /mnt/other" DISKANTI_DRIVE_CLASSES=ssd,hdd'
 DROP_IN = "systemd/devstack@n-sch.service.d/diskanti.conf"
 
 
@@ -50,6 +50,8 @@ def test_one_node_gets_the_scheduler_and_the_driver(node):
     driver = importutils.import_class(f"nova.virt.{compute.compute_driver}")
     assert driver.__module__.startswith("nova_diskanti.")
     assert compute.diskanti.drives == [f"{node.dest}/srv/*", "/mnt/other"]
+    classes = compute.diskanti.drive_classes
+    assert classes == {f"{node.dest}/srv/*": "ssd", "/mnt/other": "hdd"}
 
     # systemd adds to ExecStart unless an empty one comes first.
     section, reset, start = (node.dest / DROP_IN).read_text().splitlines()
@@ -65,24 +67,71 @@ def test_one_node_gets_the_scheduler_and_the_driver(node):
     ]
 
 
-def test_sample_flavors_spread_as_their_names_say(node):
-    node.run("stack")
-    sizes = {}
+def flavors(node):
+    found = {}
     for path in (node.dest / "flavors").iterdir():
         words = path.read_text().split()
         flags = dict(zip(words[::2], words[1::2], strict=True))
-        flavor = SimpleNamespace(
+        found[path.name] = SimpleNamespace(
             root_gb=int(flags["--disk"]),
             ephemeral_gb=int(flags["--ephemeral"]),
             swap=0,
             extra_specs=dict(word.split("=") for word in words if "=" in word),
         )
-        sizes[path.name] = disks.layout(flavor).sizes
-    assert sizes == {
+    return found
+
+
+def racks(node):
+    """The hosts of each rack, by the name that the scheduler would read."""
+    found = {}
+    for folder in (node.dest / "aggregates").iterdir():
+        _, entry = (folder / ".args").read_text().split()
+        rack = aggregates.parse(dict([entry.split("=")]))[0].rack
+        found[rack] = sorted(path.name for path in folder.glob("[!.]*"))
+    return found
+
+
+def test_sample_flavors_spread_as_their_names_say(node):
+    node.run("stack")
+    assert {name: disks.layout(f).sizes for name, f in flavors(node).items()} == {
         "diskanti.spread2": (1, 2),
         "diskanti.spread4": (1, 2, 2, 2),
         "diskanti.data4": (3, 2, 2, 2),
+        "diskanti.tiered": (1, 2),
     }
+    tiered = flavors(node)["diskanti.tiered"]
+    assert disks.layout(tiered).needs == ((1, "ssd", False), (2, "hdd", True))
+    assert (groups.across(tiered), racks(node)) == ("host", {})
+
+
+@pytest.mark.parametrize(
+    ("listed", "expected"), [("", {}), ("- Bulk", {"/mnt/other": "Bulk"})]
+)
+def test_too_few_classes_make_no_tiered_flavor(node, listed, expected):
+    node.use("single", OWN_DRIVES, f"DISKANTI_DRIVE_CLASSES='{listed}'")
+    node.run("stack")
+    assert parse(node.cpu_conf).diskanti.drive_classes == expected
+    assert "diskanti.tiered" not in flavors(node)
+
+
+def test_each_host_is_in_its_one_rack(node):
+    node.use("controller", OWN_DRIVES)
+    node.run("stack")
+    assert groups.across(flavors(node)["diskanti.tiered"]) == "rack"
+
+    (node.dest / "undiscovered").touch()
+    node.use("compute", OWN_DRIVES, "NODE_NAME=node2", "SERVICE_TIMEOUT=0")
+    assert "discover_hosts" in node.attempt("stack").stderr
+    node.use("compute", OWN_DRIVES, "NODE_NAME=node2")
+    for _ in range(2):
+        node.run("stack")
+        assert racks(node) == {"r1": ["node1"], "r2": ["node2"]}
+
+    node.use("compute", OWN_DRIVES, "NODE_NAME=node2", "DISKANTI_RACK=r1")
+    node.run("stack")
+    assert racks(node) == {"r1": ["node1", "node2"]}
+    node.run("unstack")
+    assert racks(node) == {"r1": ["node1"]}
 
 
 def test_a_controller_without_guests_gets_no_drives(node):
@@ -100,7 +149,7 @@ def test_a_controller_without_guests_gets_no_drives(node):
 
 def test_a_compute_node_gets_no_scheduler_or_flavors(node):
     before = node.files()
-    node.use("compute", OWN_DRIVES)
+    node.use("compute", OWN_DRIVES, "DISKANTI_RACK=")
     node.run("stack")
     assert parse(node.cpu_conf).compute_driver == "diskanti.Driver"
     assert node.files() == before
@@ -178,6 +227,9 @@ def test_the_package_goes_where_nova_is(node, line, target, uninstalled):
         ("DISKANTI_DRIVE_SIZES='20 30G'", "whole numbers of GB"),
         ("DISKANTI_DRIVE_SIZES=0", "whole numbers of GB"),
         ("DISKANTI_DRIVE_SIZES=,", "whole numbers of GB"),
+        ("DISKANTI_DRIVE_SIZES=20", "4 classes for 1 drives"),
+        ("DISKANTI_DRIVE_CLASSES=fast-ssd", 'not "fast-ssd"'),
+        ("DISKANTI_RACK='row 1'", 'not "row 1"'),
     ],
 )
 def test_a_bad_setting_stops_it_before_the_install(node, line, cause):
