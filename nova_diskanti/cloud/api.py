@@ -104,7 +104,8 @@ class Api:
         while True:
             page = self.get("compute", path, **query)
             yield from page[key]
-            links = {link["rel"]: link["href"] for link in page.get(f"{key}_links", ())}
+            listed = page.get(f"{key}_links") or page.get("links", ())
+            links = {link["rel"]: link["href"] for link in listed}
             if "next" in links:
                 query = dict(parse.parse_qsl(parse.urlsplit(links["next"]).query))
             elif page[key] and key == "server_groups":

@@ -77,10 +77,27 @@ def evacuation_failed(instance: Any) -> bool:
     """
     if instance.task_state != task_states.REBUILDING:
         return False
-    newest = objects.InstanceActionList.get_by_instance_uuid(
+    newest = _newest_action(instance)
+    return bool(
+        newest and newest.action == instance_actions.EVACUATE and newest.message
+    )
+
+
+def _in_drive_move(instance: Any, moves: Iterable[Any]) -> bool:
+    """It has a live migration's task state, but neither its record nor its action."""
+    if instance.task_state != task_states.MIGRATING or any(
+        move.status != _EVACUATED for move in moves
+    ):
+        return False
+    newest = _newest_action(instance)
+    return not newest or newest.action != instance_actions.LIVE_MIGRATION
+
+
+def _newest_action(instance: Any) -> Any:
+    found = objects.InstanceActionList.get_by_instance_uuid(
         instance._context, instance.uuid, limit=1
     )
-    return any(a.action == instance_actions.EVACUATE and a.message for a in newest)
+    return next(iter(found), None)
 
 
 def _mappings(uuids: Collection[str]) -> list[Any]:
@@ -142,6 +159,7 @@ def _with_progress(server: Server, node: str | None, moves: list[Any]) -> Server
         node=node,
         instance=None,  # A large cloud's would fill the memory.
         busy=next((str(one) for one in doing if one), None),
+        in_drive_move=_in_drive_move(instance, moves),
         waited=_age(instance) if unplaced else 0,
         evacuated_from=frozenset(sources),
     )

@@ -1,5 +1,6 @@
 """Asking compute hosts where their disk files are."""
 
+import functools
 import math
 from collections.abc import Collection, Mapping
 from concurrent import futures
@@ -8,8 +9,9 @@ from typing import Any
 import oslo_messaging as messaging
 from nova import rpc
 
-from nova_diskanti.cloud import layouts
+from nova_diskanti.cloud import drive_moves, layouts, lookups
 from nova_diskanti.cloud.layouts import HostLayout
+from nova_diskanti.exception import DiskantiError
 
 _CALLS_AT_ONCE = 64
 
@@ -49,6 +51,17 @@ class HostLayouts:
             else:
                 found[host] = call.result()
         return found
+
+    def is_moving(self, host: str, server: str) -> bool | None:
+        """Say whether a host is moving a server's disks. None if it gives no answer."""
+        if host not in self._contexts or host in self.failed:
+            return None
+        ask = functools.partial(drive_moves.status, self._contexts[host], host, server)
+        try:
+            move = lookups.call(ask, self._timeout)
+        except (DiskantiError, lookups.NoAnswer):
+            return None
+        return move is not None and move.state is drive_moves.State.RUNNING
 
     def _ask(self, host: str) -> HostLayout:
         context = self._contexts[host]

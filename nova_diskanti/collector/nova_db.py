@@ -19,6 +19,7 @@ from oslo_log import log as logging
 from oslo_utils import timeutils
 
 from nova_diskanti.cloud import disks
+from nova_diskanti.cloud.aggregates import zone
 from nova_diskanti.cloud.capacity import Usage
 from nova_diskanti.cloud.placement import Placement
 from nova_diskanti.collector import records, trees
@@ -83,7 +84,7 @@ def read(manager: HostManager, cooldown: float = 0) -> Cloud:
             listed[one.node].add(one.uuid)
         else:
             skipped.add(one.node)
-    groups = objects.InstanceGroupList.get_all(nova_context.get_admin_context())
+    groups = server_groups()
     add_trees(found)
     for node in found:
         if node.unread is not None or node.uuid in skipped or not node.tree.names:
@@ -91,7 +92,7 @@ def read(manager: HostManager, cooldown: float = 0) -> Cloud:
     return Cloud(
         records.by_name(found),
         list(servers.values()),
-        [ServerGroup(g.uuid, g.name, g.policy, g.rules, g.members) for g in groups],
+        groups,
         every_aggregate,
         trees.add_shared(Placement().get, found),
         tuple(sorted(cells.errors)),
@@ -102,6 +103,11 @@ def read(manager: HostManager, cooldown: float = 0) -> Cloud:
 def aggregates() -> list[Aggregate]:
     found = objects.AggregateList.get_all(nova_context.get_admin_context())
     return [Aggregate(one.uuid, one.name, one.metadata, one.hosts) for one in found]
+
+
+def server_groups() -> list[ServerGroup]:
+    found = objects.InstanceGroupList.get_all(nova_context.get_admin_context())
+    return [ServerGroup(g.uuid, g.name, g.policy, g.rules, g.members) for g in found]
 
 
 def flavors() -> list[Any]:
@@ -128,8 +134,7 @@ def nodes(cells: Cells, aggregates: Sequence[Aggregate], seconds: float) -> list
     found = [one for own in cells.gather(of_cell, seconds).values() for one in own]
     records.add_aggregates(found, aggregates)
     for one in found:
-        zones = (a.metadata.get("availability_zone") for a in one.aggregates)
-        one.zone = next(filter(None, zones), CONF.default_availability_zone)
+        one.zone = zone(one.aggregates, CONF.default_availability_zone)
     return found
 
 

@@ -65,27 +65,31 @@ class Tree:
         """Return a drive's mount point, or its ID if its host does not report one."""
         return drives.mount_point(self.traits[drive.uuid]) or drive.id
 
-    def find_drive(self, text: str) -> Drive:
-        """Return the one drive with this ID, provider UUID, mount point or device."""
+    def find_drive(self, text: str, *, removed: bool = False) -> Drive:
+        """Return the one drive with this ID, provider UUID, mount point or device.
+
+        After a swap, two drives have one mount point, and ``removed`` chooses the old.
+        """
         path = posixpath.normpath(text.strip())
-        found, known = [], []
+        found, known = [], {}
         for drive in self.drives:
             traits = self.traits[drive.uuid]
             paths = [*filter(None, (drives.mount_point(traits), drives.device(traits)))]
             shown = ", ".join(map(repr, paths))
-            known.append(f"{drive.id} ({shown})" if paths else drive.id)
+            known[drive] = f"{drive.id} ({shown})" if paths else drive.id
             if text.strip().lower() in (drive.uuid, drive.id.lower()):
                 return drive
             if path in paths:
-                found.append((drive, known[-1]))
+                found.append(drive)
+        gone = {d for d in found if drives.Reason.REMOVED.trait in self.traits[d.uuid]}
+        found = [drive for drive in found if (drive in gone) == removed] or found
         if len(found) == 1:
-            return found[0][0]
+            return found[0]
+        listed = ", ".join(known[drive] for drive in found or known)
         if found:
-            # A drive that was swapped out keeps its provider while that is in use.
-            listed = ", ".join(name for _, name in found)
             why = f"{len(found)} drives are at {text!r}; give the ID of one: {listed}"
         elif known:
-            why = f"the host has no drive {text!r}; give one of {', '.join(known)}"
+            why = f"the host has no drive {text!r}; give one of {listed}"
         else:
             why = f"the host has no drive {text!r}, as it reports no drives"
         raise InvalidProblem(why)
@@ -209,6 +213,8 @@ class Server:
     required_disks: frozenset[str] = frozenset()
     #: The operation or migration that is in progress.
     busy: str | None = None
+    #: Whether that is a move of its disks to other drives of its host.
+    in_drive_move: bool = False
     #: For how many seconds it has been building with no host.
     waited: float = 0
     launched: bool = True

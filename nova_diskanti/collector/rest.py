@@ -30,13 +30,7 @@ class Rest:
         keeps its host occupied.
         """
         zones, nodes = self.zones(), self.nodes()
-        for node in nodes:
-            node.zone = zones.get(node.host, "")
-        aggregates = [
-            records.Aggregate(one["uuid"], one["name"], one["metadata"], one["hosts"])
-            for one in self.api.get("compute", "/os-aggregates")["aggregates"]
-        ]
-        records.add_aggregates(nodes, aggregates)
+        aggregates = self.add_zones_and_aggregates(nodes, zones)
         listed = self._servers()
         found = self.api.listing("/os-server-groups", "server_groups", all_projects="1")
         fields = operator.itemgetter("id", "name", "policy", "rules", "members")
@@ -72,6 +66,19 @@ class Rest:
         found = self.api.listing("/os-hypervisors/detail", "hypervisors", **query)
         return list(map(node, found))
 
+    def add_zones_and_aggregates(
+        self, nodes: list[Node], zones: dict[str, str]
+    ) -> list[records.Aggregate]:
+        """Give the nodes theirs, and return every aggregate."""
+        for node in nodes:
+            node.zone = zones.get(node.host, "")
+        aggregates = [
+            records.Aggregate(one["uuid"], one["name"], one["metadata"], one["hosts"])
+            for one in self.api.get("compute", "/os-aggregates")["aggregates"]
+        ]
+        records.add_aggregates(nodes, aggregates)
+        return aggregates
+
     def add_trees(self, nodes: list[Node], *, allocations: bool = True) -> None:
         trees.add_trees(self._placement, nodes, allocations=allocations)
 
@@ -97,6 +104,14 @@ class Rest:
         """Return the server of each of the latest migrations, the newest first."""
         found = self.api.get("compute", "/os-migrations", **query)["migrations"]
         return {one["uuid"]: one["instance_uuid"] for one in found if one["uuid"]}
+
+    def changed_drives(self, server: str) -> bool:
+        """Say whether a disk of a server was ever moved or replaced within a host."""
+        path = f"/servers/{server}/os-instance-actions"
+        with contextlib.suppress(NotFound):
+            actions = self.api.listing(path, "instanceActions")
+            return any(one["action"].startswith("diskanti_") for one in actions)
+        return False
 
     def nodes_of(self, consumer: str) -> set[str]:
         """Return the roots of the providers on which a consumer has allocations."""
