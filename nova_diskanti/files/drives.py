@@ -20,6 +20,8 @@ class Holding:
     disks: list[str]
     #: Whether a migration holds it, for a server that is leaving the drive.
     moving_off: bool
+    #: Whether it is the whole drive, whatever the size of the disk.
+    dedicated: bool
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,11 @@ class Drive:
     used_gb: int
     state: str
     claims: list[Holding]
+    #: An older driver reports none of these.
+    mount: str | None
+    device: str | None
+    drive_class: str | None
+    reason: str | None
 
 
 @dataclass(frozen=True)
@@ -44,6 +51,8 @@ class Report:
 
 def report_json(report: Report) -> str:
     drives = list(map(dataclasses.asdict, report.drives))
+    for drive in drives:
+        drive["class"] = drive.pop("drive_class")
     return json_document(**report.about, drives=drives, notes=report.notes)
 
 
@@ -77,22 +86,29 @@ def _host(drives: list[Drive]) -> str:
         return claim.name if uses[claim.name] == 1 else f"{claim.name} ({claim.server})"
 
     rows = []
-    for drive in drives:
+    for drive in sorted(drives, key=lambda drive: drive.mount or ""):
         claims = [(who(one), f"{one.gb:,}", _disks(one)) for one in drive.claims]
         for line, claim in enumerate(claims or [("-",) * 3]):
             rows.append((*(("",) * len(_HEADING) if line else _cells(drive)), *claim))
     return columns((*_HEADING, "SERVER", "GB", "DISKS"), rows)
 
 
-_HEADING = ("DRIVE", "SIZE GB", "USED GB", "STATE")
+_HEADING = ("DRIVE", "DEVICE", "CLASS", "SIZE GB", "USED GB", "STATE")
 
 
 def _cells(drive: Drive) -> tuple[str, ...]:
-    return drive.id, f"{drive.size_gb:,}", f"{drive.used_gb:,}", drive.state
+    return (
+        drive.mount or drive.id,
+        drive.device or "-",
+        drive.drive_class or "-",
+        f"{drive.size_gb:,}",
+        f"{drive.used_gb:,}",
+        f"{drive.state} ({drive.reason})" if drive.reason else drive.state,
+    )
 
 
 def _disks(claim: Holding) -> str:
     if claim.server is None:
         return "(allocation of no known server)"
     unnamed = "(moving off)" if claim.moving_off else "(unknown)"
-    return ", ".join(claim.disks) or unnamed
+    return (", ".join(claim.disks) or unnamed) + " (dedicated)" * claim.dedicated

@@ -41,7 +41,7 @@ class Flavors:
         self._offered = {flavor.name: flavor for flavor in offered}
         for _, flavor in sorted(self._offered.items()):
             amounts = flavor_resources.amounts(flavor, pinning=pinning)
-            self._name(flavor, problem.flavor(amounts, self.layout(flavor).sizes), [])
+            self._name(flavor, problem.flavor(amounts, self.layout(flavor).needs), [])
 
     def layout(self, flavor: NovaFlavor, volume_backed: bool = False) -> disks.Layout:
         return flavor_resources.layout(self._read(flavor), volume_backed=volume_backed)
@@ -89,22 +89,24 @@ class Flavors:
     def _read(self, flavor: NovaFlavor) -> NovaFlavor:
         """Return a flavor with a disk policy that is valid, and is as assumed."""
         if flavor not in self._usable:
+            ours = metadata.settings(flavor.extra_specs)
+            assumed = {}
+            for pattern, parts in self._spread:
+                if fnmatch.fnmatchcase(flavor.name, pattern):
+                    assumed = {"policy": "spread", "ephemeral_disks": str(parts)}
             usable = flavor
+            if assumed and "policy" not in ours:
+                usable = _with_specs(flavor, ours | assumed)
             try:
-                flavor_resources.layout(flavor)
+                flavor_resources.layout(usable)
             except disks.InvalidLayout as error:
                 self.notes[f"Taken to have no disk policy: {error}."] = None
-                usable = with_policy(flavor)
-            if "policy" not in metadata.settings(usable.extra_specs):
-                for pattern, parts in self._spread:
-                    if fnmatch.fnmatchcase(flavor.name, pattern):
-                        ours = {"policy": "spread", "ephemeral_disks": str(parts)}
-                        usable = with_policy(flavor, **ours)
+                usable = _with_specs(flavor, assumed)
             self._usable[flavor] = usable
         return self._usable[flavor]
 
 
-def with_policy(flavor: NovaFlavor, **ours: str) -> NovaFlavor:
+def _with_specs(flavor: NovaFlavor, ours: Mapping[str, str]) -> NovaFlavor:
     """Return a flavor with these ``diskanti:`` extra specs in place of its own."""
     kept = [(k, v) for k, v in flavor.specs if not metadata.settings({k: v})]
     added = [(f"diskanti:{key}", value) for key, value in ours.items()]

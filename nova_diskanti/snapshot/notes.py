@@ -34,6 +34,19 @@ class Note(enum.Enum):
         "Allocations of builds, migrations or deleted servers use capacity on {names}, "
         "so these hosts cannot be emptied."
     )
+    NO_DEDICATION = (
+        "The compute driver of {names} is too old for dedicated disks, so their drives "
+        "are all listed as used_drives."
+    )
+    ACROSS = (
+        "Flavors {names} keep their server group apart across {x}s. The file says so "
+        "only of groups that have such a member; give others `across: {x}` to request "
+        "these flavors in them."
+    )
+    SPLIT_RACK = (
+        "Rack {x} is in zones {names}, which a file cannot say. It is written as one "
+        "rack in each, so a plan may put more of a group there than the cloud would."
+    )
     UNKNOWN = "Placement does not know these hosts, so they take nothing: {names}."
     NO_NODE = "Left out hosts that have no node in Nova, as before discovery: {names}."
     NO_HOST = "Left out servers that are on no host that Nova lists: {names}."

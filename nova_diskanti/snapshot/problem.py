@@ -2,15 +2,17 @@
 
 import dataclasses
 from collections import defaultdict
+from collections.abc import Collection
 
 import os_resource_classes as orc
 
 from nova_diskanti.cloud.api import Api
+from nova_diskanti.cloud.groups import widest
 from nova_diskanti.collector import flavor_resources, problem, rest
 from nova_diskanti.collector.records import Cloud, NovaFlavor, Server
 from nova_diskanti.files.snapshot import NO_SIZE, Snapshot
 from nova_diskanti.files.text import printable
-from nova_diskanti.model import Host, Instance, Ledger, Problem
+from nova_diskanti.model import Across, Host, Instance, Ledger, Problem
 from nova_diskanti.snapshot import storage
 from nova_diskanti.snapshot.assumptions import Assumptions
 from nova_diskanti.snapshot.flavors import Flavors
@@ -60,6 +62,8 @@ class _Builder:
                 self._notes.add(Note.UNCOUNTED, flavor.name)
             if flavor_resources.is_dedicated(flavor) and len(has_pcpu) > 1:
                 self._notes.add(Note.FALLBACK, flavor.name)
+            if (across := widest([flavor])) is not Across.HOST:
+                self._notes.add(Note.ACROSS, flavor.name, x=across)
 
     def snapshot(self, nodeless: list[str]) -> Snapshot:
         self._notes.add(Note.NO_NODE, *nodeless)
@@ -92,9 +96,21 @@ class _Builder:
                 for one in listed
             ]
         flavors = dict(sorted(self._flavors.named.items()))
+        dedicated = any(flavor.dedicated for flavor in flavors.values())
+        racks = self._racks(hosts.values())
         for name, host in hosts.items():
-            if len(taken := self._flavors.taken_by(name)) < len(flavors):
-                hosts[name] = dataclasses.replace(host, flavors=frozenset(taken))
+            taken = self._flavors.taken_by(name)
+            hosts[name] = dataclasses.replace(
+                host,
+                flavors=frozenset(taken) if len(taken) < len(flavors) else None,
+                rack=racks.get(name),
+                zone=host.zone and printable(host.zone),
+                drive_names=tuple(map(Names().take, host.drive_names)),
+                used_drives=host.used_drives if dedicated else frozenset(),
+            )
+            tree = cloud.nodes[name].tree
+            if dedicated and tree.drives and not tree.capacity.dedicated:
+                self._notes.add(Note.NO_DEDICATION, name)
         if any(instance.flavor == NO_SIZE.name for instance in instances):
             flavors[NO_SIZE.name] = NO_SIZE
         named = {
@@ -105,11 +121,21 @@ class _Builder:
         for name, free in Ledger(whole).drives.items():
             if self._given(name) and min(free) < 0:
                 self._notes.add(Note.OVERFULL, name)
-        return Snapshot(
-            storage.without_total(whole),
-            {name: printable(node.zone) for name, node in cloud.nodes.items()},
-            (*self._notes, *map(printable, self._flavors.notes)),
-        )
+        notes = (*self._notes, *map(printable, self._flavors.notes))
+        return Snapshot(storage.without_total(whole), notes=notes)
+
+    def _racks(self, hosts: Collection[Host]) -> dict[str, str]:
+        """Name each host's rack, if it has one, so that no rack is in two zones."""
+        zones = defaultdict(set)
+        for host in hosts:
+            zones[host.rack].add(host.zone or "")
+        names, named = Names(), {}
+        for rack in sorted(filter(None, zones), key=lambda r: (len(zones[r]), r)):
+            if split := len(zones[rack]) > 1:
+                self._notes.add(Note.SPLIT_RACK, *sorted(zones[rack]), x=rack)
+            for zone in sorted(zones[rack]):
+                named[rack, zone] = names.take(f"{rack} ({zone})" if split else rack)
+        return {one.name: named[one.rack, one.zone or ""] for one in hosts if one.rack}
 
     def _flavor(self, read: Problem, instance: Instance, server: Server) -> str:
         size = read.flavors[instance.flavor]
@@ -139,6 +165,7 @@ class _Builder:
                 self._notes.add(Note.OFF_DRIVES, name)
             return host, listed
 
+        host = dataclasses.replace(host, used_drives=frozenset(), drive_names=())
         total = host.resources.get(orc.DISK_GB, 0)
         each = [read.flavors[one.flavor].disks_gb for one in listed]
         if given := list(self._given(name)):
@@ -148,6 +175,9 @@ class _Builder:
             where = storage.assign(given, [*each, *([gb] for gb in others)])
             for (drive,), gb in zip(where[len(each) :], others, strict=True):
                 given[drive] = max(0, given[drive] - gb)
+                if gb:
+                    used_drives = host.used_drives | {drive}
+                    host = dataclasses.replace(host, used_drives=used_drives)
         elif total or any(each):
             self._notes.add(Note.ONE_DRIVE, name)
             given = [total]

@@ -5,15 +5,12 @@ from typing import NamedTuple
 
 import os_resource_classes as orc
 
-from nova_diskanti.cloud import drives
 from nova_diskanti.cloud.api import Api
-from nova_diskanti.collector import flavor_resources, rest, rest_lookup
-from nova_diskanti.collector.records import Node, Server, Tree
+from nova_diskanti.collector import drive_states, flavor_resources, rest, rest_lookup
+from nova_diskanti.collector.records import Node, Resources, Server, Tree
 from nova_diskanti.files.drives import Drive, Holding, Report
 from nova_diskanti.files.text import some
 from nova_diskanti.snapshot import disk_names
-
-_STATES = {drives.UNAVAILABLE_TRAIT: "unavailable", drives.DRAINING_TRAIT: "draining"}
 
 
 class _Owner(NamedTuple):
@@ -41,7 +38,7 @@ def _server(source: rest.Rest, server: Server) -> Report:
     for root in roots:
         tree = source.tree(root)
         node = tree.names[root]
-        found += [one for one in _drives(node, tree, owners, notes) if one.claims]
+        found += _drives(source, node, tree, owners, notes)
         if tree.drives and _off_drives(tree, {server.uuid: owners[server.uuid]}):
             notes.append(f"Its disks are on no drive of {node} in Placement.")
         elif not tree.drives and tree.capacity.amounts[orc.MEMORY_MB]:
@@ -65,6 +62,7 @@ def _server(source: rest.Rest, server: Server) -> Report:
 
 def _host(source: rest.Rest, node: Node) -> Report:
     owners = {server.uuid: _Owner(server) for server in source.servers(host=node.host)}
+    source.add_zones_and_aggregates([node], source.zones())
     tree = source.tree(node.uuid)
     others = [
         c for c, a in tree.allocations.items() if a.gb_by_drive and c not in owners
@@ -74,7 +72,7 @@ def _host(source: rest.Rest, node: Node) -> Report:
         if server := source.server(moves.get(consumer, consumer)):
             owners[consumer] = _Owner(server, consumer in moves)
     notes: list[str] = []
-    found = list(_drives(node.nodename, tree, owners, notes, everyone=True))
+    found = list(_drives(source, node.nodename, tree, owners, notes, everyone=True))
     if not tree.drives:
         used = sum(one.amounts[orc.DISK_GB] for one in tree.allocations.values())
         total = tree.capacity.amounts[orc.DISK_GB]
@@ -87,6 +85,8 @@ def _host(source: rest.Rest, node: Node) -> Report:
         "id": node.uuid,
         "state": "up" if node.up else "down",
         "status": "disabled" if node.disabled else "enabled",
+        "zone": node.zone,
+        "rack": node.settings.rack,
     }
     return Report(about, found, notes)
 
@@ -102,6 +102,7 @@ def _off_drives(tree: Tree, owners: Mapping[str, _Owner]) -> list[str]:
 
 
 def _drives(
+    source: rest.Rest,
     node: str,
     tree: Tree,
     owners: Mapping[str, _Owner],
@@ -109,34 +110,63 @@ def _drives(
     *,
     everyone: bool = False,
 ) -> Iterator[Drive]:
-    """Yield each drive with the allocations of ``owners``, or of ``everyone``."""
+    """Yield the drives of ``owners`` with their allocations, or all of ``everyone``."""
     on_drive: dict[str, list[Holding]] = {drive.uuid: [] for drive in tree.drives}
     for consumer, allocation in tree.allocations.items():
         server, moving_off = owners.get(consumer, (None, False))
-        gb_by_drive = allocation.gb_by_drive
         disks: dict[str, list[str]] = {}
         # In a resize, nothing says whether it is for the old flavor or the new.
-        if server and gb_by_drive and not moving_off and server.status != "RESIZE":
-            on_volume = flavor_resources.is_volume_backed(server, allocation)
-            disks, unplaced = disk_names.disks_on(server.flavor, on_volume, gb_by_drive)
-            if unplaced:
-                notes.append(
-                    f"The API does not show which drive of {server.name} has "
-                    f"{' and '.join(unplaced)}; the links in its instance folder do."
-                )
+        if server and not moving_off and server.status != "RESIZE":
+            disks = _disks(source, server, allocation, tree, notes)
         uuid, name = (server.uuid, server.name) if server else (None, None)
-        for provider, gb in gb_by_drive.items() if server or everyone else ():
+        for provider, gb in (
+            allocation.gb_by_drive.items() if server or everyone else ()
+        ):
+            names, alone = disks.get(provider, []), provider in allocation.dedicated
             on_drive[provider].append(
-                Holding(consumer, uuid, name, gb, disks.get(provider, []), moving_off)
+                Holding(consumer, uuid, name, gb, names, moving_off, alone)
             )
-    for uuid, drive_id in tree.drives:
-        states = (_STATES[trait] for trait in _STATES if trait in tree.traits[uuid])
+    for drive in tree.drives:
+        claims = on_drive[drive.uuid]
+        if not (claims or everyone):
+            continue
+        state = drive_states.state(tree, drive)
+        if state.state != "open":
+            where = "" if everyone else f" of {node}"
+            notes.append(f"Drive {state.name}{where} is closed: {state.why_closed}.")
         yield Drive(
             node,
-            drive_id,
-            uuid,
-            tree.size_gb[uuid],
-            sum(one.gb_by_drive[uuid] for one in tree.allocations.values()),
-            next(states, "open" if tree.size_gb[uuid] else "reserved"),
-            sorted(on_drive[uuid], key=lambda one: (one.name or "", one.consumer)),
+            drive.id,
+            drive.uuid,
+            tree.size_gb[drive.uuid],
+            sum(one.gb_by_drive[drive.uuid] for one in tree.allocations.values()),
+            state.state,
+            sorted(claims, key=lambda one: (one.name or "", one.consumer)),
+            state.mount,
+            state.device,
+            state.drive_class,
+            state.reason,
         )
+
+
+def _disks(
+    source: rest.Rest, server: Server, held: Resources, tree: Tree, notes: list[str]
+) -> dict[str, list[str]]:
+    """Return the names of a server's disks, by drive."""
+    if not held.gb_by_drive:
+        return {}
+    disks, unplaced = disk_names.disks_on(
+        server.flavor,
+        flavor_resources.is_volume_backed(server, held),
+        held.gb_by_drive,
+        held.dedicated,
+        tree.classes,
+        in_order=len({*held.gb_by_drive.values()}) == len(held.gb_by_drive)
+        or not source.changed_drives(server.uuid),
+    )
+    if unplaced:
+        notes.append(
+            f"The API does not show which drive of {server.name} has "
+            f"{' and '.join(unplaced)}; the links in its instance folder do."
+        )
+    return disks

@@ -48,9 +48,9 @@ class Commands:
     def __call__(self, *argv, status=0):
         """Return what a command prints, or its complaint."""
         got = main.run(list(map(str, argv)))
-        out, self.err = self._capsys.readouterr()
+        self.out, self.err = self._capsys.readouterr()
         assert got == status, self.err
-        return self.err if status else out
+        return self.err if status else self.out
 
     def json(self, *argv):
         return json.loads(self(*argv, "--format=json"))

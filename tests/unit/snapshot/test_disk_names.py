@@ -1,5 +1,6 @@
 """A disk is named only where it is, however the user split the ephemeral space."""
 
+import dataclasses
 import random
 
 import pytest
@@ -69,3 +70,38 @@ def test_what_can_be_known_is_named(policy, gb_by_drive, expected, unplaced):
         spec(policy), False, dict(zip("abc", gb_by_drive, strict=False))
     )
     assert ([" ".join(names) for names in found.values()], rest) == (expected, unplaced)
+
+
+def test_no_name_is_wrong_with_classes_or_after_a_disk_changed_drives():
+    rng, named = random.Random(0), 0
+    for _ in range(1000):
+        count, policy = rng.randint(1, 3), rng.choice(["spread", "spread-ephemeral"])
+        flavor = spec(policy, root=rng.randint(0, 3), ephemeral=9, parts=count)
+        if typed := policy == "spread" and rng.random() < 0.8:
+            kinds = {
+                "root_class": [rng.choice(["any", "ssd"])],
+                "root_dedicated": [rng.choice(["true", "false"])],
+                "ephemeral_class": rng.choices(["any", "ssd", "hdd"], k=count),
+                "ephemeral_dedicated": rng.choices(["true", "false"], k=count),
+            }
+            more = ((f"diskanti:{key}", ",".join(kinds[key])) for key in kinds)
+            flavor = dataclasses.replace(flavor, specs=(*flavor.specs, *more))
+        blank = {"source_type": "blank", "destination_type": "local"}
+        split = [blank | {"volume_size": rng.randint(1, 3)} for _ in range(count)]
+        on_volume = rng.random() < 0.3
+        bundles = disks.layout(flavor, split, is_bfv=on_volume).bundles
+        true = dict(zip(rng.sample("abcd", len(bundles)), bundles, strict=True))
+        found, _ = disks_on(
+            flavor,
+            on_volume,
+            {d: rng.randint(b.gb, 6) if b.dedicated else b.gb for d, b in true.items()},
+            [drive for drive, bundle in true.items() if bundle.dedicated],
+            {d: b.drive_class or rng.choice(["ssd", "hdd"]) for d, b in true.items()},
+            in_order=False,
+        )
+        for drive, listed in found.items():
+            for disk in listed:
+                own = set(true[drive].disks)
+                assert own - SYSTEM if disk == EPHEMERAL else disk in own, flavor
+                named += typed and disk.startswith("disk.eph")
+    assert named > 250
