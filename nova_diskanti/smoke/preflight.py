@@ -1,12 +1,14 @@
 """What the smoke test reads from a cloud before it creates anything."""
 
 import math
+from collections.abc import Sequence
 
 from nova_diskanti.cloud import disks
 from nova_diskanti.cloud.api import Api, Json
 from nova_diskanti.collector import rest
-from nova_diskanti.collector.records import NovaFlavor
+from nova_diskanti.collector.records import NovaFlavor, Tree
 from nova_diskanti.exception import DiskantiError, suggestion
+from nova_diskanti.model.spread import Drive, choose_drives
 
 _GB = 1024**3
 
@@ -15,8 +17,8 @@ class CheckFailed(DiskantiError):
     """The cloud is not as it should be."""
 
 
-def drive_counts(source: rest.Rest) -> list[int]:
-    """Count the drives that take new disks on each working host, most first."""
+def free_drives(source: rest.Rest) -> list[list[Drive]]:
+    """Return the drives that take new disks on each working host, most first."""
     source.zones()
     nodes = source.nodes()
     source.add_trees(nodes, allocations=False)
@@ -25,11 +27,29 @@ def drive_counts(source: rest.Rest) -> list[int]:
             "no host reports drives to Placement; set compute_driver = "
             "diskanti.Driver and [diskanti] drives on the compute nodes"
         )
-    counts = (
-        sum(gb > tree.used_gb[uuid] for uuid, gb in tree.capacity.gb_by_drive.items())
-        for tree in (node.tree for node in nodes if node.up and not node.disabled)
-    )
-    return sorted(counts, reverse=True)
+    each = (_free(node.tree) for node in nodes if node.up and not node.disabled)
+    return sorted(each, key=len, reverse=True)
+
+
+def _free(tree: Tree) -> list[Drive]:
+    found = []
+    for uuid, drive_class in tree.classes.items():
+        used = tree.used_gb[uuid]
+        if (free := tree.capacity.gb_by_drive[uuid] - used) > 0:
+            in_use = used > 0 or uuid not in tree.capacity.dedicated
+            found.append(Drive(free, drive_class, in_use))
+    return found
+
+
+def host_count(hosts: Sequence[Sequence[Drive]], layout: disks.Layout) -> int:
+    """Count the hosts with drives of the kinds needed. Sizes are left to Nova."""
+    known = {drive.drive_class for host in hosts for drive in host if drive.drive_class}
+    for name in (disk.drive_class for disk in layout.needs):
+        if name and name not in known:
+            hint = suggestion(name, sorted(known))
+            raise CheckFailed(f"no drive with free space is of class {name!r}{hint}")
+    kinds = [disk._replace(gb=0) for disk in layout.needs]
+    return sum(choose_drives(kinds, host) is not None for host in hosts)
 
 
 def find(api: Api, service: str, kind: str, wanted: str) -> Json:
@@ -73,12 +93,13 @@ def smallest_flavor(name: str, image: Json, drive_count: int) -> Json:
     }
 
 
-def expected_gb(flavor: NovaFlavor) -> list[int]:
-    """Return the GB of each of such a server's drive allocations, least first."""
-    layout = disks.layout(flavor)
-    if len(layout.sizes) < 2:
+def layout(flavor: NovaFlavor) -> disks.Layout:
+    """Return the disks of a flavor that asks something of drives."""
+    found = disks.layout(flavor)
+    needs = found.needs
+    if len(needs) < 2 and not any(one.drive_class or one.dedicated for one in needs):
         raise CheckFailed(
             f"flavor {flavor.name} puts everything on one drive; it needs "
             "diskanti:policy=spread and ephemeral space"
         )
-    return sorted(layout.sizes)
+    return found

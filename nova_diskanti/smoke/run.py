@@ -55,7 +55,7 @@ class SmokeTest:
         cleanup.callback(self._undo, "server", server.delete)
 
         image, flavor = self._image["id"], self._flavor.flavorid
-        check_claims = functools.partial(server.check_claims, self._expected_gb)
+        check_claims = functools.partial(server.check_claims, self._layout)
         self._step("boot", lambda: server.boot(image, flavor, self._network))
         self._step("drives", check_claims)
         for kind in self._options.moves:
@@ -69,7 +69,8 @@ class SmokeTest:
         options = self._options
         self._api = api = Api(options.cloud)
         source = rest.Rest(api)
-        counts = [count for count in preflight.drive_counts(source) if count > 1]
+        hosts = preflight.free_drives(source)
+        counts = [len(host) for host in hosts if len(host) > 1]
         if not counts:
             raise preflight.CheckFailed(
                 "no host that is up and enabled has two drives with free space"
@@ -85,10 +86,12 @@ class SmokeTest:
             drives = min(_DRIVES, *counts[:2])
             self._body = preflight.smallest_flavor(self._name, self._image, drives)
             self._flavor = rest.flavor(self._body)
-        self._expected_gb = preflight.expected_gb(self._flavor)
-        needed = len(self._expected_gb)
-        self._hosts = sum(count >= needed for count in counts)
-        return f"{counted(self._hosts, 'host')} with {needed} or more drives"
+        self._layout = preflight.layout(self._flavor)
+        needs = self._layout.needs
+        self._hosts = preflight.host_count(hosts, self._layout)
+        found = f"{counted(self._hosts, 'host')} with {len(needs)} or more drives"
+        kinds = any(disk.drive_class or disk.dedicated for disk in needs)
+        return found + " of the kinds that the flavor needs" * kinds
 
     def _create_flavor(self) -> str:
         flavor = dict(self._body)
@@ -96,7 +99,7 @@ class SmokeTest:
         self._api.request("compute", "POST", "/flavors", {"flavor": flavor})
         path = f"/flavors/{self._name}/os-extra_specs"
         self._api.request("compute", "POST", path, specs)
-        return f"{self._name} spreads disks of {self._expected_gb} GB"
+        return f"{self._name} spreads disks of {sorted(self._layout.sizes)} GB"
 
     def _delete_flavor(self) -> str:
         with contextlib.suppress(NotFound):

@@ -5,9 +5,11 @@ import time
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from nova_diskanti.cloud import down_cells, drives
+from nova_diskanti.cloud import disks, down_cells, drives
 from nova_diskanti.cloud.api import Api, Json, NotFound
-from nova_diskanti.collector import rest
+from nova_diskanti.collector import drive_states, rest
+from nova_diskanti.collector.records import Resources, Tree
+from nova_diskanti.files.text import counted
 from nova_diskanti.smoke.preflight import CheckFailed
 
 T = TypeVar("T")
@@ -41,29 +43,54 @@ class Server:
         self._id = reply["server"]["id"]
         return f"{self._id} is active on {self._host()}"
 
-    def check_claims(self, expected_gb: list[int]) -> str:
-        """Require one drive for each size, and every claim on the server's node."""
+    def check_claims(self, layout: disks.Layout) -> str:
+        """Require a drive of the right kind for each bundle, on the server's node."""
         node = self._show()["OS-EXT-SRV-ATTR:hypervisor_hostname"]
         held = self._held(self._id)
-        gb_by_drive = drives.gb_by_drive(held)
+        gb_by_drive, dedicated = drives.gb_by_drive(held), drives.dedicated(held)
         if not gb_by_drive:
             raise CheckFailed(
                 "the server has no drive allocation; run nova-diskanti-status upgrade "
                 "check to see whether a stock nova-scheduler placed it"
             )
-        by_drive = {}
-        for provider, gb in gb_by_drive.items():
-            name = self._api.get("placement", f"/resource_providers/{provider}")["name"]
-            if (drive := drives.drive_id(node, name)) is None:
+        for provider in gb_by_drive:
+            found = self._api.get("placement", f"/resource_providers/{provider}")
+            if drives.drive_id(node, name := found["name"]) is None:
                 raise CheckFailed(f"the server is on {node} but is allocated {name}")
-            by_drive[drive] = gb
-        if sorted(gb_by_drive.values()) != expected_gb:
+        tree = rest.Rest(self._api).tree(found["root_provider_uuid"])
+        try:
+            where = layout.assign(gb_by_drive, dedicated, tree.classes)
+        except disks.InvalidLayout:
             raise CheckFailed(
                 f"the server is allocated {sorted(gb_by_drive.values())} GB on its "
-                f"drives, where its flavor needs {expected_gb}"
+                f"drives, where its flavor needs {sorted(layout.sizes)}"
+            ) from None
+        states = {one.uuid: drive_states.state(tree, one) for one in tree.drives}
+        shown = sorted(
+            self._check_drive(bundle, states[where[bundle.disks[0]]], tree)
+            for bundle in layout.as_claimed(gb_by_drive, dedicated).bundles
+        )
+        each = ", ".join(text for _, text in shown)
+        return f"{counted(len(shown), 'distinct drive')} of {node}: {each}"
+
+    def _check_drive(
+        self, bundle: disks.Bundle, drive: drive_states.DriveState, tree: Tree
+    ) -> tuple[str, str]:
+        """Return the drive's name, and the words for what is on it."""
+        disk, uuid = bundle.disks[0], drive.provider
+        if bundle.drive_class not in (None, drive.drive_class):
+            raise CheckFailed(
+                f"{disk} needs class {bundle.drive_class}, but is allocated drive "
+                f"{drive.name}, of class {drive.drive_class or 'none'}"
             )
-        shown = ", ".join(f"{gb} GB on {d}" for d, gb in sorted(by_drive.items()))
-        return f"{len(gb_by_drive)} distinct drives of {node}: {shown}"
+        held = tree.allocations.get(self._id, Resources())
+        whole = uuid in held.dedicated and held.gb_by_drive[uuid] >= tree.size_gb[uuid]
+        if bundle.dedicated and not whole:
+            raise CheckFailed(
+                f"{disk} is dedicated, but is not allocated all of drive {drive.name}"
+            )
+        kind = f"{'dedicated ' * bundle.dedicated}{bundle.drive_class or ''}".strip()
+        return drive.name, f"{bundle.gb} GB on {kind and f'{kind} drive '}{drive.name}"
 
     def move(self, kind: str) -> str:
         """Migrate to the scheduler's choice, and see the source's claim go."""

@@ -6,7 +6,15 @@ import nova.conf
 from oslo_config import cfg
 from oslo_upgradecheck import upgradecheck
 
-from nova_diskanti.status import finding, fit, flavors, install, schedulers
+from nova_diskanti.status import (
+    drives,
+    finding,
+    fit,
+    flavors,
+    install,
+    racks,
+    schedulers,
+)
 from nova_diskanti.status.reading import Reading
 
 CONF = nova.conf.CONF
@@ -23,7 +31,9 @@ CHECKS: dict[str, Check] = {
     "Running schedulers": schedulers.running,
     "Flavor extra specs": flavors.extra_specs,
     "Aggregate metadata": flavors.aggregate_metadata,
+    "Racks and zones": racks.check,
     "Image back ends": flavors.image_back_ends,
+    "Closed drives": drives.check,
     "Flavors fit a host": fit.check,
     "Local block devices": flavors.local_disks,
 }

@@ -9,8 +9,9 @@ from nova import exception
 from nova_diskanti.cloud import allocations, disks, resource_requests
 from nova_diskanti.collector import eligibility
 from nova_diskanti.collector.eligibility import Refusal
-from nova_diskanti.collector.records import Node
-from nova_diskanti.model.spread import on_emptiest
+from nova_diskanti.collector.records import Node, Tree
+from nova_diskanti.exception import suggestion
+from nova_diskanti.model.spread import Disk, Drive, choose_drives
 from nova_diskanti.status import flavors
 from nova_diskanti.status.finding import Finding, cause, failure, warning
 from nova_diskanti.status.reading import Reading
@@ -41,6 +42,15 @@ def _check(
 ) -> Finding | None:
     """A flavor with no policy that stock Nova could not place either only warns."""
     start = f"No host can hold flavor {flavor.name}:"
+    known = {name for node in nodes for name in node.tree.classes.values() if name}
+    for name in (disk.drive_class for disk in layout.needs):
+        if name and name not in known:
+            hint = suggestion(name, sorted(known))
+            hint += "" if hint.endswith("?") else "."
+            return failure(
+                f"{start} no drive is of class {name!r}{hint} Correct its extra spec, "
+                "or give drives that class in [diskanti] drive_classes."
+            )
     large = [
         node
         for node in nodes
@@ -59,11 +69,14 @@ def _check(
         )
     refusals = {
         eligibility.refusal(
-            node, flavor, needs_drives=layout.needs_drives, has_drives=bool(sizes)
+            node,
+            flavor,
+            needs_drives=layout.needs_drives,
+            has_drives=bool(node.tree.drives),
         )
         for node in large
-        if not (sizes := list(node.tree.capacity.gb_by_drive.values()))
-        or on_emptiest(layout.sizes, sizes) is not None
+        if not node.tree.drives
+        or choose_drives(layout.needs, _empty_drives(node.tree)) is not None
     }
     if None in refusals:
         return None
@@ -74,14 +87,40 @@ def _check(
         )
     if not any(node.tree.drives for node in large):
         return failure(
-            f"{start} it has a diskanti:policy, and no host of its size reports "
-            "drives. Set compute_driver and [diskanti] drives on one."
+            f"{start} its diskanti: extra specs need drives, and no host of its size "
+            "reports drives. Set compute_driver and [diskanti] drives on one."
         )
-    each = ", ".join(map(str, sorted(layout.sizes, reverse=True)))
+    if any(disk.dedicated for disk in layout.needs) and not any(
+        node.tree.capacity.dedicated for node in large
+    ):
+        return failure(
+            f"{start} it has a dedicated disk, and no host of its size can dedicate a "
+            "drive. Upgrade nova-diskanti on one, and restart its nova-compute."
+        )
     return failure(
-        f"{start} none of its size has a separate open drive for each of {each} "
-        "GB. Add or reopen drives, or change its diskanti:policy, "
-        "diskanti:ephemeral_disks or disk sizes."
+        f"{start} none of its size has a separate open drive for each of "
+        f"{_listed(layout.needs)}. Add or reopen drives, or change its diskanti: extra "
+        "specs or disk sizes."
+    )
+
+
+def _empty_drives(tree: Tree) -> list[Drive]:
+    """Return the drives as if empty. One that cannot be dedicated counts as in use."""
+    capacity = tree.capacity
+    return [
+        Drive(capacity.gb_by_drive[uuid], name, in_use=uuid not in capacity.dedicated)
+        for uuid, name in tree.classes.items()
+    ]
+
+
+def _listed(needs: Sequence[Disk]) -> str:
+    needs = sorted(needs, key=lambda disk: -disk.gb)
+    if not any(disk.drive_class or disk.dedicated for disk in needs):
+        return f"{', '.join(str(disk.gb) for disk in needs)} GB"
+    return ", ".join(
+        f"{'a dedicated ' * disk.dedicated}{disk.gb} GB"
+        + (f" of class {disk.drive_class}" if disk.drive_class else "")
+        for disk in needs
     )
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import nova.conf
 
-from nova_diskanti.cloud import aggregates, backends, disks, metadata
+from nova_diskanti.cloud import aggregates, backends, disks, groups, metadata
 from nova_diskanti.exception import suggestion
 from nova_diskanti.files.text import counted, some
 from nova_diskanti.status.finding import Finding, failure, warning
@@ -13,23 +13,27 @@ from nova_diskanti.status.reading import Reading
 
 CONF = nova.conf.CONF
 
+_EXTRA_SPECS = (*disks.EXTRA_SPECS, groups.EXTRA_SPEC)
+_OF_EPHEMERAL = ("ephemeral_class", "ephemeral_dedicated")
+
 
 def extra_specs(reading: Reading) -> Iterator[Finding]:
     """nova-api checks these only from microversion 2.86, and only with our package."""
     for flavor in reading.flavors():
-        try:
-            disks.layout(flavor)
-        except disks.InvalidLayout as error:
-            yield failure(
-                f"No server can be built while {error}. Correct it with `openstack "
-                "flavor set`."
-            )
-        for key in metadata.settings(flavor.extra_specs):
-            if key not in disks.EXTRA_SPECS:
-                hint = suggestion(key, disks.EXTRA_SPECS, "unset it.")
-                yield warning(
-                    f"Flavor {flavor.name} has diskanti:{key}, which is ignored{hint}"
+        for read in (disks.layout, groups.across):
+            try:
+                read(flavor)
+            except disks.InvalidLayout as error:
+                yield failure(
+                    f"No server can be built while {error}. Correct it with `openstack "
+                    "flavor set`."
                 )
+        for key in metadata.settings(flavor.extra_specs):
+            start = f"Flavor {flavor.name} has diskanti:{key}, which is ignored"
+            if key not in _EXTRA_SPECS:
+                yield warning(start + suggestion(key, _EXTRA_SPECS, "unset it."))
+            elif key in _OF_EPHEMERAL and not flavor.ephemeral_gb:
+                yield warning(f"{start}, as it has no ephemeral space; unset it.")
 
 
 def aggregate_metadata(reading: Reading) -> Iterator[Finding]:
@@ -83,7 +87,8 @@ def local_disks(reading: Reading) -> Iterator[Finding]:
         fixed = 1 + bool(flavor.swap)
         parts = len(disks.ephemeral_disks(flavor, ()))
         # A policy is there for several disks, be they the flavor's or the user's.
-        divisible = layout.needs_drives and flavor.ephemeral_gb > 1
+        divisible = layout.policy is not disks.DiskPolicy.NONE
+        divisible &= flavor.ephemeral_gb > 1
         wanted = fixed + max(parts, 2 * divisible)
         fix = (
             f"Raise [DEFAULT] max_local_block_devices from {limit} to {wanted} or more "
