@@ -34,7 +34,18 @@ def _busy(view: View, server: Server, stuck_after: float) -> Finding:
             server.uuid,
             server.uuid,
         )
-    return in_progress(server.uuid, f"it is busy: {server.busy}")
+    if server.uuid in view.abandoned:
+        return Finding(
+            Kind.STUCK_MOVE,
+            "is in a move between drives that its host is not running",
+            "Start or restart nova-compute on its host, which finishes the move or "
+            "undoes it. Until then, the allocations of both drives are kept.",
+            server.host,
+            server.uuid,
+            server.uuid,
+        )
+    doing = "its disks are changing drives" if server.in_drive_move else server.busy
+    return in_progress(server.uuid, f"it is busy: {doing}")
 
 
 def in_progress(server: str, detail: str) -> Finding:

@@ -6,7 +6,8 @@ from collections import defaultdict
 from dataclasses import dataclass, field
 from typing import Any
 
-from nova_diskanti.files.text import counted, printable, some
+from nova_diskanti.collector.drive_states import DriveState
+from nova_diskanti.files.text import columns, counted, figure, printable, some
 
 
 class Kind(enum.StrEnum):
@@ -15,18 +16,26 @@ class Kind(enum.StrEnum):
     MISSING_CLAIM = "missing-claim"
     WRONG_CLAIM = "wrong-claim"
     STUCK_BUILD = "stuck-build"
+    STUCK_MOVE = "stuck-move"
     OVER_CAPACITY = "over-capacity"
     SHARED_DRIVE = "shared-drive"
     SCATTERED_DISKS = "scattered-disks"
+    WRONG_CLASS = "wrong-class"
+    NOT_DEDICATED = "not-dedicated"
+    GROUP_BREACH = "group-breach"
+    UNAVAILABLE_DRIVE = "unavailable-drive"
     MISSING_DISK = "missing-disk"
     ORPHANED_FILE = "orphaned-file"
     IN_PROGRESS = "in-flight"
     OFF_DRIVES = "off-drives"
     FOREIGN_CLAIM = "foreign-claim"
+    CLOSED_DRIVE = "closed-drive"
 
 
 #: Kinds that are reported for information, and do not fail the audit.
-NOTES = frozenset({Kind.IN_PROGRESS, Kind.OFF_DRIVES, Kind.FOREIGN_CLAIM})
+NOTES = frozenset(
+    {Kind.IN_PROGRESS, Kind.OFF_DRIVES, Kind.FOREIGN_CLAIM, Kind.CLOSED_DRIVE}
+)
 
 HEAL = "Run the audit with --heal."
 
@@ -44,6 +53,7 @@ class SetDriveAllocations:
 
     node: str
     gb_by_drive: tuple[tuple[str, int], ...]
+    dedicated: frozenset[str] = frozenset()
 
 
 @dataclass(frozen=True)
@@ -64,6 +74,10 @@ class Finding:
     #: The consumer in Placement: the server, a migration, or one unknown to Nova.
     consumer: str | None = None
     remedy: Remedy | None = None
+    #: The ID of the drive, for a finding about one drive.
+    drive: str | None = None
+    #: The other consumers that must be read to check it again.
+    related: frozenset[str] = frozenset()
 
     @property
     def is_fault(self) -> bool:
@@ -71,7 +85,19 @@ class Finding:
 
     @property
     def subjects(self) -> set[str]:
-        return {uuid for uuid in (self.server, self.consumer) if uuid}
+        return {uuid for uuid in (self.server, self.consumer, *self.related) if uuid}
+
+
+@dataclass(frozen=True)
+class DriveRow:
+    host: str
+    drive: DriveState
+    #: Placement's capacity, and what is allocated of it.
+    size_gb: int
+    used_gb: int
+    #: What is really free, and taken by other files, if the host has said.
+    free_gb: float | None
+    other_gb: float | None
 
 
 @dataclass(frozen=True)
@@ -83,6 +109,7 @@ class Report:
     servers: int = 0
     #: How many hosts' files were compared; None if none was asked.
     layouts: int | None = None
+    drives: list[DriveRow] = field(default_factory=list)
 
     def json(self) -> str:
         checked = {"nodes": self.nodes, "servers": self.servers}
@@ -91,6 +118,7 @@ class Report:
             "healed": [*map(_entry, self.healed)],
             "notes": [*map(_entry, self.notes)],
             "checked": checked | {"layouts": self.layouts},
+            "drives": [*map(_drive_entry, self.drives)],
         }
         return json.dumps(document, indent=2)
 
@@ -99,10 +127,7 @@ class Report:
         groups = defaultdict(list)
         for one in self.notes:
             groups[f"Note, {one.kind}: {one.advice}"].append(one)
-        blocks = [
-            [title, "  " + some(one.server or one.consumer or "" for one in alike)]
-            for title, alike in groups.items()
-        ]
+        blocks = [[title, *_notes(alike)] for title, alike in groups.items()]
         if self.healed:
             blocks.append(["Healed:", *map(_line, self.healed)])
         groups = defaultdict(list)
@@ -111,6 +136,11 @@ class Report:
         blocks += [[title, *map(_line, alike)] for title, alike in groups.items()]
         blocks.append(self._verdict())
         return "\n\n".join("\n".join(map(printable, block)) for block in blocks)
+
+    def drive_table(self) -> str:
+        heading = ("HOST", "DRIVE", "DEVICE", "SERIAL", "CLASS", "SIZE GB", "USED GB")
+        more = ("FREE GB", "OTHER GB", "STATE")
+        return columns((*heading, *more), map(_drive_cells, self.drives))
 
     def _verdict(self) -> list[str]:
         files = "no host's files, as asked"
@@ -124,6 +154,12 @@ class Report:
             f"{counted(self.nodes, 'node')}, and {files}.",
             f"{verdict}.",
         ]
+
+
+def _notes(alike: list[Finding]) -> list[str]:
+    if alike[0].drive:
+        return [*map(_line, alike)]
+    return ["  " + some(one.server or one.consumer or "" for one in alike)]
 
 
 def _line(finding: Finding) -> str:
@@ -140,4 +176,23 @@ def _entry(finding: Finding) -> dict[str, Any]:
         "detail": finding.detail,
         "advice": finding.advice,
         "healable": finding.remedy is not None,
+        "drive": finding.drive,
     }
+
+
+def _drive_entry(row: DriveRow) -> dict[str, Any]:
+    entry = {"host": row.host, **vars(row.drive), **vars(row)}
+    entry["class"] = entry.pop("drive").drive_class
+    del entry["drive_class"]
+    return entry
+
+
+def _drive_cells(row: DriveRow) -> list[str]:
+    drive, amounts = row.drive, (row.size_gb, row.used_gb, row.free_gb, row.other_gb)
+    return [
+        row.host,
+        drive.mount or drive.id,
+        *(text or "-" for text in (drive.device, drive.serial, drive.drive_class)),
+        *("-" if gb is None else figure(gb) for gb in amounts),
+        f"{drive.state} ({drive.reason})" if drive.reason else drive.state,
+    ]

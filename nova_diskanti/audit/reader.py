@@ -8,10 +8,11 @@ from nova import context as nova_context
 
 from nova_diskanti.audit.findings import Finding, Kind
 from nova_diskanti.cloud.api import Json
-from nova_diskanti.cloud.layouts import HostLayout
+from nova_diskanti.cloud.layouts import DriveDetails, HostLayout
 from nova_diskanti.cloud.placement import Placement
-from nova_diskanti.collector import consumers, nova_db
+from nova_diskanti.collector import consumers, drive_states, nova_db
 from nova_diskanti.collector.cells import Cells
+from nova_diskanti.collector.drive_states import DriveState
 from nova_diskanti.collector.host_layouts import HostLayouts
 from nova_diskanti.collector.records import Consumers, Node, Resources
 
@@ -26,12 +27,25 @@ class View:
     #: Of the hosts that were asked and answered.
     layouts: dict[str, HostLayout]
     consumers: Consumers
+    #: The servers that Nova has in a drive move which their host is not running.
+    abandoned: frozenset[str] = frozenset()
 
     def is_idle(self, server: str | None) -> bool:
         """Say whether a server is known to have no operation running, or to be gone."""
         if found := self.consumers.servers.get(server or ""):
             return not found.busy
         return server is None or self.consumers.complete
+
+    def details(self, node: Node, drive_id: str) -> DriveDetails | None:
+        layout = self.layouts.get(node.host)
+        return layout.details.get(drive_id) if layout else None
+
+    def drives(self, node: Node) -> dict[str, DriveState]:
+        """Return a node's drives, by ID."""
+        return {
+            one.id: drive_states.state(node.tree, one, self.details(node, one.id))
+            for one in node.tree.drives
+        }
 
 
 class Reader:
@@ -45,7 +59,9 @@ class Reader:
         """With no ``timeout``, no host is asked."""
         self._placement = placement
         self._cells = Cells(cell0=True)
-        found = nova_db.nodes(self._cells, (), nova_context.CELL_TIMEOUT)
+        found = nova_db.nodes(
+            self._cells, nova_db.aggregates(), nova_context.CELL_TIMEOUT
+        )
         nova_db.add_trees(found)
         self._nodes = {node.uuid: node for node in found if node.tree.names}
         #: The node of each provider in a node's tree.
@@ -60,7 +76,7 @@ class Reader:
                 held[consumer][uuid] = allocation
         layouts, nodes = self._hosts.layouts(), self._nodes.values()
         found = consumers.read(self._cells, nodes, held, everyone=True)
-        return View(self._nodes, dict(held), layouts, found)
+        return View(self._nodes, dict(held), layouts, found, self._abandoned(found))
 
     def again(
         self, uuids: Collection[str], hosts: Collection[str]
@@ -76,13 +92,28 @@ class Reader:
                         own.add(provider, resource, amount)
         layouts, nodes = self._hosts.layouts(hosts), self._nodes.values()
         found = consumers.read(self._cells, nodes, uuids, everyone=False)
-        return View(self._nodes, dict(held), layouts, found), read
+        view = View(self._nodes, dict(held), layouts, found, self._abandoned(found))
+        return view, read
 
-    def over_capacity(self) -> Iterator[Finding]:
+    def _abandoned(self, found: Consumers) -> frozenset[str]:
+        def has_stopped(node: Node, server: str) -> bool:
+            moving = self._hosts.is_moving(node.host, server)
+            return not node.up if moving is None else not moving
+
+        return frozenset(
+            uuid
+            for uuid, one in found.servers.items()
+            if one.in_drive_move
+            and one.node
+            and has_stopped(self._nodes[one.node], uuid)
+        )
+
+    def over_capacity(self, view: View) -> Iterator[Finding]:
         for node, uuid, resource, usage in nova_db.over_capacity(self._nodes.values()):
             used, limit = usage
             if drive := dict(node.tree.drives).get(uuid):
-                detail = f"drive {drive} has {used} GB allocated of {limit}"
+                name = view.drives(node)[drive].name
+                detail = f"drive {name} has {used} GB allocated of {limit}"
                 advice = "Migrate servers off the drive, or lower its `reserved`."
             else:
                 name = node.tree.names[uuid]
@@ -91,9 +122,9 @@ class Reader:
                     "Migrate servers off the host, raise its allocation ratio, or "
                     "lower its `reserved`."
                 )
-            yield Finding(Kind.OVER_CAPACITY, detail, advice, node.host)
+            yield Finding(Kind.OVER_CAPACITY, detail, advice, node.host, drive=drive)
 
-    def unchecked(self, view: View) -> Iterator[Finding]:
+    def unchecked(self) -> Iterator[Finding]:
         for cell, error in self._cells.errors.items():
             advice = "Restore the cell's database. Until then, no leak is reported."
             yield Finding(Kind.NOT_CHECKED, f"cell {cell}: {error!r}", advice)
@@ -103,9 +134,3 @@ class Reader:
                 "diskanti.Driver. --skip-hosts checks the allocations alone."
             )
             yield Finding(Kind.NOT_CHECKED, f"its files: {why}", advice, host)
-        for node in self._nodes.values():
-            if layout := view.layouts.get(node.host):
-                for drive in {one.id for one in node.tree.drives} - set(layout.drives):
-                    detail = f"drive {drive} cannot be listed"
-                    advice = "Mount the drive again, or drain and remove it."
-                    yield Finding(Kind.NOT_CHECKED, detail, advice, node.host)

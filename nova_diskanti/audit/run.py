@@ -5,12 +5,14 @@ import time
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
-from nova_diskanti.audit import claims, disks, findings
+from nova_diskanti.audit import claims, disks, findings, groups, orphans
+from nova_diskanti.audit import drives as drive_checks
 from nova_diskanti.audit.findings import Finding, Kind, Release, Report
 from nova_diskanti.audit.reader import Reader, View
 from nova_diskanti.cloud import drives
 from nova_diskanti.cloud.api import ApiError, Json
 from nova_diskanti.cloud.placement import Full, Placement
+from nova_diskanti.collector import nova_db
 
 #: Nova gives its consumers no type, but may come to give them these.
 _NOVAS_TYPES = ("unknown", "INSTANCE", "MIGRATION")
@@ -46,7 +48,12 @@ class Audit:
                 break
             healed += filter(self._heal, due)
             found = self._confirm(self._renew(found, due), due)
-        found |= {*self._reader.over_capacity(), *self._reader.unchecked(view)}
+        found.update(
+            groups.check(view, nova_db.server_groups()),
+            drive_checks.check(view),
+            self._reader.over_capacity(view),
+            self._reader.unchecked(),
+        )
         return Report(
             [self._with_refusal(one) for one in _ordered(found) if one.is_fault],
             healed,
@@ -54,10 +61,12 @@ class Audit:
             len(view.nodes),
             sum(not server.busy for server in view.consumers.servers.values()),
             None if self._settings.timeout is None else len(view.layouts),
+            drive_checks.rows(view),
         )
 
     def _check(self, view: View) -> set[Finding]:
-        return {*claims.check(view, self._settings.stuck_after), *disks.check(view)}
+        found = claims.check(view, self._settings.stuck_after)
+        return {*found, *disks.check(view), *orphans.check(view)}
 
     def _recheck(self, at: Collection[Finding]) -> tuple[set[Finding], dict[str, Json]]:
         """Read and check the subjects of some findings again."""
@@ -138,7 +147,8 @@ def _healed(
         return {uuid: consumer | {"allocations": kept}}
     if isinstance(remedy, findings.SetDriveAllocations):
         old = {p for p in drives.gb_by_drive(held) if roots.get(p) == remedy.node}
-        healed = drives.with_gb_by_drive(held, old, dict(remedy.gb_by_drive))
+        new = dict(remedy.gb_by_drive)
+        healed = drives.with_gb_by_drive(held, old, new, remedy.dedicated)
         return {uuid: consumer | {"allocations": healed}}
     server = finding.server or ""
     generation = read[server].get("consumer_generation")

@@ -21,6 +21,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="ask no host for its files: check allocations against Nova alone",
     )
     parser.add_argument(
+        "--list-drives",
+        action="store_true",
+        help="first print every drive, with its serial and its real free space",
+    )
+    parser.add_argument(
         "--host-timeout",
         type=options.count,
         default=20,
@@ -59,5 +64,7 @@ def run(args: argparse.Namespace) -> int:
     with failures.named():
         settings = Settings(args.heal, timeout, args.recheck_after, args.stuck_after)
         report = Audit(settings).run()
+    if args.list_drives and args.format != "json":
+        print(report.drive_table(), end="\n\n")
     print(report.json() if args.format == "json" else report.text())
     return int(bool(report.findings))

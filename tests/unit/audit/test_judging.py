@@ -5,7 +5,7 @@ from collections import Counter
 
 import pytest
 
-from nova_diskanti.audit import claims, disks
+from nova_diskanti.audit import claims, disks, orphans
 from nova_diskanti.audit.findings import (
     Finding,
     GiveBack,
@@ -27,7 +27,11 @@ from nova_diskanti.collector.records import (
     Tree,
 )
 
-TREE = Tree(drives=[Drive(name.upper(), name) for name in "xyz"])
+TREE = Tree(
+    drives=[Drive(name.upper(), name) for name in "xyz"],
+    traits=dict.fromkeys("XYZ", frozenset()),
+    size_gb=dict.fromkeys("XYZ", 100),
+)
 NODES = {"A": Node("A", "a", "a", tree=TREE), "B": Node("B", "b", "b")}
 SPREAD = Layout(DiskPolicy.SPREAD, (Bundle(("disk",), 1), Bundle(("disk.eph0",), 5)))
 BUNDLED = Layout(DiskPolicy.NONE, (Bundle(("disk", "disk.eph0"), 6),))
@@ -56,7 +60,8 @@ def judge(one, held, files=None, leftovers=(), **records):
         layouts["a"] = HostLayout({"s": "/s"}, {"s": files}, [*leftovers], [*"xyz"])
     servers = {"s": one} if one else {}
     view = View(NODES, held, layouts, Consumers(servers, **records))
-    return [(f.kind, f.remedy) for f in (*claims.check(view, 60), *disks.check(view))]
+    found = (*claims.check(view, 60), *disks.check(view), *orphans.check(view))
+    return [(one.kind, one.remedy) for one in found]
 
 
 def set_drives(**gb):
