@@ -75,8 +75,13 @@ class Layout:
     @property
     def needs_drives(self) -> bool:
         """Whether the flavor needs a host that reports its drives."""
-        spread = self.policy is not DiskPolicy.NONE
-        return any(spread or b.drive_class or b.dedicated for b in self.bundles)
+        spread = self.policy is not DiskPolicy.NONE and bool(self.bundles)
+        return spread or self.selects_drives
+
+    @property
+    def selects_drives(self) -> bool:
+        """Whether any disk has a class, or needs a drive to itself."""
+        return any(b.drive_class or b.dedicated for b in self.bundles)
 
     def as_claimed(
         self, gb_by_drive: Mapping[str, int], dedicated: Collection[str] = ()
@@ -157,13 +162,7 @@ def layout(
     policy = _policy(flavor)
     ephemeral = ephemeral_disks(flavor, mappings)
     if current_flavor is not None:
-        present = len(ephemeral_disks(current_flavor, mappings))
-        if present and ephemeral and present != len(ephemeral):
-            raise InvalidLayout(
-                f"flavor {flavor.name} would split the ephemeral space into "
-                f"{len(ephemeral)} disks, but the instance has {present}; choose a "
-                "flavor with the same diskanti:ephemeral_disks"
-            )
+        _require_same_split(flavor, current_flavor, mappings)
 
     system = {} if is_bfv else {ROOT: flavor.root_gb or _image_gb(image)}
     if flavor.swap:
@@ -202,10 +201,32 @@ def ephemeral_disks(flavor: Any, mappings: Iterable[Any]) -> dict[str, int]:
             return {"disk.local": whole}
         sizes = [whole]
     if len(sizes) == 1:
-        parts = min(parts, sizes[0])
-        each, larger = divmod(sizes[0], parts)
-        sizes = [each + (index < larger) for index in range(parts)]
+        sizes = _split(sizes[0], parts)
     return {f"disk.eph{index}": gb for index, gb in enumerate(sizes)}
+
+
+def _require_same_split(flavor: Any, current: Any, mappings: Sequence[Any]) -> None:
+    """Refuse a resize that would change the number of an instance's ephemeral disks.
+
+    The driver saves a flavor's split as mappings, like a user's. So those count as
+    the flavor's if they are exactly what it makes of their sum.
+    """
+    present = list(ephemeral_disks(current, mappings).values())
+    wanted = len(ephemeral_disks(flavor, mappings))
+    is_flavors = sorted(present) == sorted(_split(sum(present), _parts(current)))
+    if is_flavors and metadata.settings(flavor.extra_specs).get("ephemeral_disks"):
+        wanted = wanted and len(_split(sum(present), _parts(flavor)))
+    if present and wanted and wanted != len(present):
+        raise InvalidLayout(
+            f"a resize cannot change the number of ephemeral disks: the instance has "
+            f"{len(present)} and flavor {flavor.name} gives {wanted}; choose one with "
+            f"diskanti:ephemeral_disks={len(present)}"
+        )
+
+
+def _split(gb: int, parts: int) -> list[int]:
+    parts = min(parts, gb)
+    return [gb // parts + (index < gb % parts) for index in range(parts)]
 
 
 #: A disk's drive class, and whether it is dedicated.

@@ -100,9 +100,6 @@ class Providers:
             self._usage(provider, drives.DEDICATED_CLASS) > 0,
         )
 
-    def free_gb(self, node: str) -> tuple[int, ...]:
-        return tuple(drive.free_gb for drive in self.drives(node))
-
     def drives_at(self, node: str, indexes: Iterable[int]) -> list[str]:
         """Return the providers behind indexes into drives()."""
         return [self._open[node][index] for index in indexes]

@@ -17,18 +17,25 @@ import nova.conf
 from oslo_log import log as logging
 
 from nova_diskanti.cloud import lookups, outage
-from nova_diskanti.collector.scheduling import failed_requests
+from nova_diskanti.collector.scheduling import failed_requests, resizes
 from nova_diskanti.collector.scheduling.candidates import Candidates
+from nova_diskanti.collector.scheduling.group_domains import Domains
 from nova_diskanti.collector.scheduling.queries import Queries
 from nova_diskanti.collector.scheduling.request import Request
 from nova_diskanti.engine import History
-from nova_diskanti.scheduler import batch_weights, capacity_recheck, claims, planner
+from nova_diskanti.scheduler import (
+    batch_weights,
+    capacity_recheck,
+    claims,
+    planner,
+    shortage,
+)
 from nova_diskanti.scheduler.batch_summary import Summary
 from nova_diskanti.scheduler.batch_weights import BatchWeights
 from nova_diskanti.scheduler.claim_retries import ClaimRetries
 from nova_diskanti.scheduler.claims import Claim, ClaimResult, Picks
 from nova_diskanti.scheduler.copy_planner import CopyPlanner
-from nova_diskanti.scheduler.group_recheck import GroupRecheck
+from nova_diskanti.scheduler.group_recheck import GroupRecheck, read_domains
 from nova_diskanti.scheduler.memory import Members
 from nova_diskanti.scheduler.outcomes import REASONS, Outcome, Refusal
 from nova_diskanti.scheduler.selections import Selections
@@ -108,6 +115,7 @@ class Batch:
         self._history = shared.arrivals.history if lookahead else History()
         self._solving = Solving(shared.worker, self._history)
         self._claimed: list[Pick] = []
+        self._domains: dict[str, Domains] = {}
         self._retries = ClaimRetries()
         self._down_since: float | None = None
         table = shared.refresher.table if shared.uses_copy else None
@@ -223,15 +231,32 @@ class Batch:
     def _attempt(self, placement: Any) -> None:
         for request in self._waiting():
             self._claims[request].undo(placement)
+        self._read_domains()
+        if not self._waiting():
+            return
         if self._copy:
             self._attempt_on_copy(placement, self._copy)
         else:
             self._attempt_on_all_hosts(placement)
 
+    def _read_domains(self) -> None:
+        apart = [r for r in self._waiting() if r.policy == "anti-affinity"]
+        calls = {
+            r.group_key: functools.partial(read_domains, r.group_key, apart)
+            for r in apart
+        }
+        self._domains = {}
+        for key, reading in lookups.run(calls, self._wait).items():
+            if not reading.done():
+                own = [request for request in apart if request.group_key == key]
+                self._split_off(own, f"server group {key} is slow to read")
+            elif domains := reading.result():
+                self._domains[key] = domains
+
     def _attempt_on_copy(self, placement: Any, copy: CopyPlanner) -> None:
         self._refuse_exhausted()
         inputs = functools.partial(self._plan_inputs, placement)
-        confirmed = copy.plan(placement, self._waiting(), inputs)
+        confirmed = copy.plan(placement, self._waiting(), self._domains, inputs)
         for request in (r for r in self._waiting() if r in copy.given_up):
             self._defer(request, copy.given_up[request])
         if confirmed is not None:
@@ -286,17 +311,17 @@ class Batch:
         answers = {request: selections.of(request) for request in picks}
 
         granted = self._claim(placement, picks, inputs.candidates)
-        withdrawn = capacity_recheck.over_capacity(
+        overfull = capacity_recheck.over_capacity(
             placement, inputs.candidates.summaries, granted, written_once
         )
-        for request in withdrawn:
+        for request, provider in overfull.items():
             LOG.warning(
-                "A concurrent claim has put a resource provider of host %s over "
-                "capacity. This claim is released and the server is scheduled again.",
-                ", ".join(sorted({pick.host_state.host for pick in granted[request]})),
+                "A concurrent claim has put %s over capacity. This claim is released "
+                "and the server is scheduled again.",
+                inputs.candidates.describe(provider),
                 instance_uuid=request.instances[0],
             )
-        withdrawn |= self._breaking_groups(placement, inputs, granted)
+        withdrawn = overfull.keys() | self._breaking_groups(placement, inputs, granted)
         # A conductor that has timed out meanwhile will not release a move's claim.
         self._drop_abandoned(
             [r for r in granted if r.is_move and r not in self._results]
@@ -341,15 +366,13 @@ class Batch:
             if self._wait is not None and request.kind in tentative.candidates.partial:
                 silent[request] = tentative.candidates.partial[request.kind]
             else:
-                self._refuse(request, Outcome.NO_HOST, refused[request])
+                self._refuse_for_shortage(request, tentative, refused[request])
         self._split_by_cause(silent)
 
     def _claim(self, placement: Any, picks: Picks, candidates: Candidates) -> Picks:
         """Return the picks that Placement granted."""
         granted = {}
-        summaries = candidates.summaries
-        roots = {uuid: one["root_provider_uuid"] for uuid, one in summaries.items()}
-        results = claims.write(placement, self._claims, picks, roots)
+        results = claims.write(placement, self._claims, picks, candidates)
         if self._copy:
             self._copy.note_claims(picks, results)
         for request, result in results.items():
@@ -373,7 +396,7 @@ class Batch:
     def _breaking_groups(
         self, placement: Any, inputs: PlanInputs, granted: Picks
     ) -> set[Request]:
-        recheck = GroupRecheck(placement, inputs.candidates.states, granted)
+        recheck = GroupRecheck(placement, inputs.candidates, granted)
         calls = {
             r: functools.partial(recheck.conflicts, r) for r in granted if r.policy
         }
@@ -393,13 +416,15 @@ class Batch:
                 ", ".join(member.instance for member in found),
                 instance_uuid=request.instances[0],
             )
-        # A conflict with known members may never end, so it uses up an attempt.
+        # A conflict with known members may never end, so it uses up an attempt. Racks
+        # and zones are read anew for each plan, so a conflict in one is always a race.
         members = self._shared.members
         newly_seen = {
             member
             for request, found in breaking.items()
             for member in found
-            if members.note(request, *member)
+            if member.node is None
+            or members.note(request, member.instance, member.node)
         }
         for request, found in breaking.items():
             if newly_seen.isdisjoint(found):
@@ -441,6 +466,7 @@ class Batch:
         return PlanInputs(
             candidates,
             members,
+            self._domains,
             weights,
             tuple(self._claimed),
             self._retries.barred(),
@@ -470,16 +496,34 @@ class Batch:
             self._history.note(tentative.candidates.flavors[pick.request.kind])
         self._summary.add(tentative.candidates, pick)
 
+    def _refuse_for_shortage(
+        self, request: Request, tentative: TentativePlan, why: str
+    ) -> None:
+        spec, layout = request.spec, request.layout
+        nodes = [tentative.candidates.nodes[n] for n in tentative.open_nodes(request)]
+        domains = tentative.domains(request)
+        cause, detail = shortage.find(
+            spec, request.instances, layout, nodes, tentative.providers, domains
+        )
+        usual = REASONS[Outcome.NO_HOST]
+        if layout.needs_drives:
+            sizes = ", ".join(map(str, layout.sizes))
+            usual += f" Each instance needs separate drives for {sizes} GB."
+        elif not self._has_candidates(request):
+            usual = ""  # As in Nova.
+        zone = shortage.zone(spec)
+        said = " ".join(filter(None, [f"{why}.", cause, detail, zone]))
+        LOG.info("No valid host: %s", said, instance_uuid=request.instances[0])
+        reason = " ".join(filter(None, [cause or usual, zone]))
+        self._results[request] = (
+            resizes.refusal(reason, request.is_cold)
+            if cause
+            else Refusal(Outcome.NO_HOST, reason)
+        )
+
     def _refuse(self, request: Request, outcome: Outcome, why: str) -> None:
-        level = logging.INFO if outcome is Outcome.NO_HOST else logging.WARNING
-        LOG.log(level, "No valid host: %s.", why, instance_uuid=request.instances[0])
-        reason = REASONS[outcome]
-        if outcome is Outcome.NO_HOST and request.layout.needs_drives:
-            sizes = ", ".join(map(str, request.layout.sizes))
-            reason += f" Each instance needs separate drives for {sizes} GB."
-        elif outcome is Outcome.NO_HOST and not self._has_candidates(request):
-            reason = ""  # As in Nova.
-        self._results[request] = Refusal(outcome, reason)
+        LOG.warning("No valid host: %s.", why, instance_uuid=request.instances[0])
+        self._results[request] = Refusal(outcome, REASONS[outcome])
 
 
 def _servers(requests: Sequence[Request]) -> str:

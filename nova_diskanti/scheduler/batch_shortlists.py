@@ -2,12 +2,13 @@
 
 import functools
 from collections import Counter, defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from nova_diskanti.cloud import lookups
 from nova_diskanti.collector.cloud_copy import fitting
 from nova_diskanti.collector.cloud_copy.table import Table
 from nova_diskanti.collector.scheduling.candidates import Candidates
+from nova_diskanti.collector.scheduling.group_domains import Domains
 from nova_diskanti.collector.scheduling.request import Request
 from nova_diskanti.scheduler import copy_weights
 from nova_diskanti.scheduler.shared_state import SharedState
@@ -28,6 +29,7 @@ class BatchShortlists:
         shared: SharedState,
         table: Table,
         requests: Sequence[Request],
+        domains: Mapping[str, Domains],
         widening: int,
         forecast_size: Callable[[int], int],
         wait: float | None,
@@ -57,7 +59,10 @@ class BatchShortlists:
             instances = as_own * (_MARGIN if size > 1 else 1) * widening
             need = Need(size * widening, instances, LEAST_NODES * widening)
             count, members = counts[request.kind], self._members(request)
-            shortlist = Shortlist(shared, table, request, count, members, failed_builds)
+            across = domains.get(request.group_key) if request.policy else None
+            shortlist = Shortlist(
+                shared, table, request, count, members, across, failed_builds
+            )
             return shortlist, shortlist.choose(need, forecast_size(size))
 
         calls = {r: functools.partial(choose, r) for r in kinds.values()}

@@ -1,7 +1,9 @@
 """Checking, after a batch's claims, that no resource provider is over capacity.
 
 Placement can grant two concurrent claims that do not both fit. The scheduler that
-wrote last sees both allocations, and releases its own before anything is built.
+wrote last sees both allocations, and releases its own before anything is built. It
+also grants a dedicated disk and another on one drive, if the drive has grown since the
+first was planned. That counts as over capacity too.
 """
 
 import functools
@@ -9,7 +11,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
-from nova_diskanti.cloud import allocations, capacity, lookups
+from nova_diskanti.cloud import allocations, capacity, drives, lookups
 from nova_diskanti.cloud.outage import Outage
 from nova_diskanti.collector.scheduling.request import Request
 from nova_diskanti.scheduler.claims import Picks
@@ -20,8 +22,8 @@ def over_capacity(
     before: Mapping[str, Any],
     claimed: Picks,
     written_once: Callable[[Collection[str]], set[str]] | None = None,
-) -> set[Request]:
-    """Return the requests that have claimed from a provider now over capacity.
+) -> dict[Request, str]:
+    """Return the requests that have claimed from a provider now over capacity, and it.
 
     ``before`` holds Placement's provider summaries from before the claims. If they
     are from the copy, give the check's ``written_once``. In usages, a forced delete
@@ -34,7 +36,15 @@ def over_capacity(
             raise Outage(f"{path}: HTTP {reply.status_code}")
         return reply.json()
 
-    exceeded = functools.cache(functools.partial(capacity.exceeded, get))
+    @functools.cache
+    def exceeded(provider: str) -> set[str]:
+        usages = capacity.usages(get, provider)
+        found = {name for name, one in usages.items() if one.used > one.capacity}
+        if (dedicated := usages.get(drives.DEDICATED_CLASS)) and dedicated.used:
+            holders = get(f"/resource_providers/{provider}/allocations")["allocations"]
+            if len(holders) > 1:
+                found.add(drives.RESOURCE_CLASS)
+        return found
 
     amounts = [
         (request, pick.node, *each)
@@ -60,7 +70,7 @@ def over_capacity(
         undisturbed = {n for n, is_so in lookups.results(calls, None).items() if is_so}
 
     return {
-        request
+        request: provider
         for request, node, provider, resource, _ in amounts
         if not (before[provider]["root_provider_uuid"] == node and node in undisturbed)
         and resource in exceeded(provider)

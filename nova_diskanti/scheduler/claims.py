@@ -15,6 +15,8 @@ from oslo_log import log as logging
 
 from nova_diskanti.cloud import allocations, outage
 from nova_diskanti.cloud.allocations import Held
+from nova_diskanti.cloud.api import Json
+from nova_diskanti.collector.scheduling.candidates import Candidates
 from nova_diskanti.collector.scheduling.request import Request
 from nova_diskanti.scheduler.tentative_plan import Pick
 
@@ -50,7 +52,7 @@ class Claim:
         self._empty_consumers: set[str] = set()
 
     def consumers(
-        self, placement: Any, picks: Sequence[Pick], roots: Mapping[str, str]
+        self, placement: Any, picks: Sequence[Pick], summaries: Json
     ) -> dict[str, Any]:
         """Return the entries of ``POST /allocations`` that claim these picks.
 
@@ -69,7 +71,7 @@ class Claim:
             wanted = {
                 provider: held
                 for provider, held in self._before[instance].items()
-                if roots.get(provider) != pick.node
+                if summaries.get(provider, {}).get("root_provider_uuid") != pick.node
             } | allocations.held(pick.allocation)
             self._sent[instance].append(wanted)
             body[instance] = self._consumer(wanted, generation)
@@ -170,16 +172,16 @@ def write(
     placement: Any,
     claims: Mapping[Request, Claim],
     picks: Picks,
-    roots: Mapping[str, str],
+    candidates: Candidates,
 ) -> dict[Request, ClaimResult]:
-    """Claim each request in full or not at all. ``roots`` has each provider's root.
+    """Claim each request in full or not at all.
 
     New builds go in one atomic call. If that is not granted they go one by one, as
     moves do, so that a request that cannot be claimed delays no other.
     """
 
     def post(requests: Collection[Request]) -> ClaimResult:
-        return _post(placement, [claims[r] for r in requests], picks, roots)
+        return _post(placement, [claims[r] for r in requests], picks, candidates)
 
     results = {}
     builds = [request for request in picks if not request.is_move]
@@ -193,13 +195,15 @@ def write(
 
 
 def _post(
-    placement: Any, claims: Sequence[Claim], picks: Picks, roots: Mapping[str, str]
+    placement: Any, claims: Sequence[Claim], picks: Picks, candidates: Candidates
 ) -> ClaimResult:
     body: dict[str, Any] = {}
     servers = ", ".join(i for claim in claims for i in claim.request.instances)
     try:
         for claim in claims:
-            body |= claim.consumers(placement, picks[claim.request], roots)
+            body |= claim.consumers(
+                placement, picks[claim.request], candidates.summaries
+            )
         clean = [claim for claim in claims if not claim.pending]
         for claim in claims:
             claim.pending = True
@@ -213,7 +217,11 @@ def _post(
         if response.status_code == 204:
             return ClaimResult.GRANTED
         level = logging.INFO if response.status_code == 409 else logging.WARNING
-        answer = servers, response.status_code, response.text
+        text = response.text
+        for provider in {p for one in body.values() for p in one["allocations"]}:
+            if provider in text and provider in candidates.summaries:
+                text = text.replace(provider, candidates.describe(provider))
+        answer = servers, response.status_code, text
         LOG.log(
             level,
             "Placement refused a claim for servers %s, and it is retried: %d %s",

@@ -20,6 +20,7 @@ from nova_diskanti.collector.cloud_copy import fitting
 from nova_diskanti.collector.cloud_copy.check import Check
 from nova_diskanti.collector.cloud_copy.table import Entry, Table
 from nova_diskanti.collector.scheduling.candidates import Candidates
+from nova_diskanti.collector.scheduling.group_domains import Domains
 from nova_diskanti.collector.scheduling.request import Request
 from nova_diskanti.engine.online.penalties import Penalties
 from nova_diskanti.model import Plan, Problem
@@ -28,6 +29,7 @@ from nova_diskanti.scheduler.batch_shortlists import LEAST_NODES, BatchShortlist
 from nova_diskanti.scheduler.batch_weights import BatchWeights
 from nova_diskanti.scheduler.claims import ClaimResult, Picks
 from nova_diskanti.scheduler.shared_state import SharedState
+from nova_diskanti.scheduler.shortlist import Scope
 from nova_diskanti.scheduler.solving import Solving
 from nova_diskanti.scheduler.tentative_plan import Pick, PlanInputs, TentativePlan
 
@@ -67,14 +69,20 @@ class CopyPlanner:
         self._refused: dict[Request, set[int]] = {}
         #: Those of the plan that is being made.
         self._shortlists: BatchShortlists
+        self._domains: Mapping[str, Domains]
         #: Why each of these requests needs a reading of every host.
         self.given_up: dict[Request, str] = {}
         self.overruled = 0
 
     def plan(
-        self, placement: Any, requests: Sequence[Request], inputs: Inputs
+        self,
+        placement: Any,
+        requests: Sequence[Request],
+        domains: Mapping[str, Domains],
+        inputs: Inputs,
     ) -> Confirmed | None:
         """Plan once. Requests that are neither in the plan nor given up need more."""
+        self._domains = domains
         check = Check(self._table, self._shared.host_manager, placement, self._wait)
         try:
             return self._plan(check, requests, inputs)
@@ -170,7 +178,13 @@ class CopyPlanner:
     def _shortlist(self, requests: Sequence[Request]) -> BatchShortlists:
         widening, forecast = self._widening(requests), self._solving.forecast_size
         found = BatchShortlists(
-            self._shared, self._table, requests, widening, forecast, self._wait
+            self._shared,
+            self._table,
+            requests,
+            self._domains,
+            widening,
+            forecast,
+            self._wait,
         )
         # The reading of every host reports an error, with the request's answer.
         failed = found.failed
@@ -232,27 +246,28 @@ class CopyPlanner:
         return Confirmed(tentative, checked.written_once)
 
     def _to_check(self, picks: Picks, chosen: Collection[str]) -> dict[str, list[str]]:
-        """Return each kind's chosen nodes, and spares in their cells as alternates."""
-        by_cell: dict[tuple[str, str], list[Pick]] = defaultdict(list)
+        """Return each kind's chosen nodes, and spares near them as alternates."""
+        by_scope: dict[tuple[str, Scope], list[Pick]] = defaultdict(list)
         for request, own in picks.items():
+            shortlist = self._shortlists.of_kind[request.kind]
             for pick in own:
-                by_cell[request.kind, pick.host_state.cell_uuid].append(pick)
+                by_scope[request.kind, shortlist.scope(pick.node)].append(pick)
         taken = [self._table.rows[node] for node in chosen]
 
-        def spares(kind: str, cell: str) -> list[int]:
-            own = by_cell[kind, cell]
+        def spares(kind: str, scope: Scope) -> list[int]:
+            own = by_scope[kind, scope]
             count = max(pick.request.alternates for pick in own)
             if not count or own[0].request.policy == "affinity":
                 return []
             count *= self._widening([pick.request for pick in own])
             count += math.ceil((len(own) - 1) / _INSTANCES_PER_SPARE)
-            return self._shortlists.of_kind[kind].spares(cell, taken, count)
+            return self._shortlists.of_kind[kind].spares(scope, taken, count)
 
-        calls = {key: functools.partial(spares, *key) for key in by_cell}
+        calls = {key: functools.partial(spares, *key) for key in by_scope}
         rows: dict[str, set[int]] = defaultdict(set)
-        for (kind, cell), found in lookups.results(calls, self._wait).items():
+        for (kind, scope), found in lookups.results(calls, self._wait).items():
             rows[kind].update(found)
-            rows[kind].update(self._table.rows[p.node] for p in by_cell[kind, cell])
+            rows[kind].update(self._table.rows[p.node] for p in by_scope[kind, scope])
         return {kind: self._uuids(sorted(own)) for kind, own in rows.items()}
 
     def _has_spares(

@@ -5,11 +5,16 @@ therefore claims first and checks afterwards. Of two that race, at least one see
 the other's allocation, and releases its own.
 """
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import os_resource_classes as orc
 
+from nova_diskanti.cloud.api import ApiError
+from nova_diskanti.cloud.outage import Outage
+from nova_diskanti.collector.scheduling import group_domains
+from nova_diskanti.collector.scheduling.candidates import Candidates
+from nova_diskanti.collector.scheduling.group_domains import Domains
 from nova_diskanti.collector.scheduling.request import Request
 from nova_diskanti.scheduler.claims import Picks
 from nova_diskanti.scheduler.tentative_plan import Pick
@@ -19,27 +24,43 @@ class ConflictingMember(NamedTuple):
     """A member whose allocation, together with ours, breaks the group's policy."""
 
     instance: str
-    node: str
+    #: None if the two share only a rack or a zone.
+    node: str | None
+
+
+def read_domains(
+    group: str, batch: Iterable[Request], members: Collection[str] | None = None
+) -> Domains | None:
+    """Read a hard anti-affinity group, with the flavors that a batch asks for."""
+    own = [r for r in batch if r.policy and r.group_key == group]
+    asked = {instance: r.spec.flavor for r in own for instance in r.instances}
+    if members is None:
+        members = own[0].read_members()
+    try:
+        return group_domains.read(own[0].context, own[0].group, members, asked)
+    except ApiError as error:
+        raise Outage(str(error)) from error
 
 
 class GroupRecheck:
     """One reading of Placement, after a round's claims were written."""
 
-    def __init__(
-        self, placement: Any, states: Mapping[str, Any], claimed: Picks
-    ) -> None:
+    def __init__(self, placement: Any, candidates: Candidates, claimed: Picks) -> None:
         self._placement = placement
-        self._states = states
+        self._candidates = candidates
         self._claimed = claimed
         self._ours = {instance for request in claimed for instance in request.instances}
         self._members: dict[str, set[str]] = {}
+        self._domains: dict[str, Domains | None] = {}
         self._consumers: dict[str, Collection[str]] = {}
         self._held: dict[str, Mapping[str, Any]] = {}
 
     def conflicts(self, request: Request) -> list[ConflictingMember]:
         """Return the members with which a request's claims break its group."""
         if request.policy == "anti-affinity":
-            return list(self._anti_affinity(request))
+            if self._read_members(request) <= self._ours:
+                return []
+            return [*self._anti_affinity(request)] or [*self._across_domains(request)]
         # Once Nova has a member on a host, every scheduler is tied to that host.
         if request.policy == "affinity" and not request.group.hosts:
             return list(self._affinity(request))
@@ -47,8 +68,6 @@ class GroupRecheck:
 
     def _anti_affinity(self, request: Request) -> Iterator[ConflictingMember]:
         members = self._read_members(request)
-        if members <= self._ours:
-            return
         for pick in self._claimed[request]:
             here = {
                 member: node
@@ -59,6 +78,18 @@ class GroupRecheck:
             if len(here) >= request.max_per_host:
                 for member in here.keys() - self._ours:
                     yield ConflictingMember(member, here[member])
+
+    def _across_domains(self, request: Request) -> Iterator[ConflictingMember]:
+        if (key := request.group_key) not in self._domains:
+            members = self._read_members(request)
+            self._domains[key] = read_domains(key, self._claimed, members)
+        if (domains := self._domains[key]) is None:
+            return
+        for pick in self._claimed[request]:
+            domain = domains.of(self._candidates.nodes[pick.node])
+            if not domains.free(domain, [pick.instance]):
+                for member in domains.members[domain] - self._ours:
+                    yield ConflictingMember(member, None)
 
     def _affinity(self, request: Request) -> Iterator[ConflictingMember]:
         nodes = self._nodes(self._claimed[request][0])
@@ -79,7 +110,8 @@ class GroupRecheck:
 
     def _nodes(self, pick: Pick) -> set[str]:
         host = pick.host_state.host
-        return {node for node, state in self._states.items() if state.host == host}
+        states = self._candidates.states
+        return {node for node, state in states.items() if state.host == host}
 
     def _consumers_on(self, request: Request, node: str) -> Collection[str]:
         if node not in self._consumers:

@@ -108,7 +108,7 @@ class DiskantiManager(manager.SchedulerManager):
     def _sweep_orphans(self, context: Any) -> None:
         self.metrics.swept.inc(self._sweeper.sweep())
 
-    @messaging.expected_exceptions(exception.NoValidHost)
+    @messaging.expected_exceptions(*resizes.REFUSALS)
     def select_destinations(
         self,
         context: Any,
@@ -152,7 +152,7 @@ class DiskantiManager(manager.SchedulerManager):
             outcome = refusal.outcome
             # An instance action keeps only the traceback, so this line names the error.
             raise exception.NoValidHost(reason=str(refusal)) from None
-        except exception.NoValidHost:
+        except resizes.REFUSALS:
             outcome = Outcome.NO_HOST
             raise
         finally:

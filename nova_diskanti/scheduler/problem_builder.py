@@ -1,5 +1,6 @@
 """The instances that a tentative plan has not placed, as requests for the engine."""
 
+import dataclasses
 from collections.abc import Collection, Sequence
 
 from nova_diskanti.collector import problem
@@ -113,14 +114,29 @@ class ProblemBuilder:
         elif name in self._groups:
             return name
         else:
-            occupants = {
-                node: count
-                for node in tentative.candidates.states
-                if (count := len(tentative.members(request, node) - self._waiting))
-            }
-            group = Group(name, Policy.ANTI_AFFINITY, request.max_per_host, occupants)
+            group = self._anti_affinity(request)
         self._groups[name] = group
         return name
+
+    def _anti_affinity(self, request: Request) -> Group:
+        tentative, name = self._tentative, request.group_key
+        nodes, domains = tentative.candidates.nodes, tentative.domains(request)
+        # Members in a rack or a zone are counted there, whatever their hosts.
+        occupants = {
+            node: count
+            for node in nodes
+            if (count := len(tentative.members(request, node) - self._waiting))
+            and not (domains and domains.name(nodes[node]))
+        }
+        group = Group(name, Policy.ANTI_AFFINITY, request.max_per_host, occupants)
+        if domains is None:
+            return group
+        elsewhere = {
+            place: len(members - self._waiting)
+            for (across, place), members in domains.members.items()
+            if across is domains.across
+        }
+        return dataclasses.replace(group, across=domains.across, elsewhere=elsewhere)
 
     def _problem(
         self, requests: Sequence[Request], posed: list[ModelRequest]

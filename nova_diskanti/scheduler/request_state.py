@@ -15,8 +15,9 @@ from nova_diskanti.cloud.allocations import Allocation
 from nova_diskanti.cloud.providers import Providers
 from nova_diskanti.collector import eligibility
 from nova_diskanti.collector.records import Node
-from nova_diskanti.collector.scheduling import filter_candidates, request
+from nova_diskanti.collector.scheduling import filter_candidates, request, resizes
 from nova_diskanti.model.spread import Disk, Drive, choose_drives
+from nova_diskanti.scheduler import shortage
 
 LOG = logging.getLogger(__name__)
 
@@ -66,11 +67,16 @@ class RequestState:
     def admit(self, spec: Any, hosts: Sequence[Any]) -> list[Any]:
         """Return the hosts that take the next instance, with drives in each candidate.
 
-        The disks are read each time, as an instance that is deleted loses them.
+        The disks are read each time, as an instance that is deleted loses them. With
+        no host for the first instance, this raises the cause if it knows one.
         """
-        context = nova_context.get_admin_context()
-        needs = request.needs(context, spec, [spec.instance_uuid])
+        context, instance = nova_context.get_admin_context(), spec.instance_uuid
+        needs = request.needs(context, spec, [instance])
+        domains = filter_candidates.domains(context, spec)
+        # A new instance that has a claim is being given alternates, as are the others.
+        itself = [instance] if needs.is_move else []
         with _LOCK:
+            is_first = not self._proposals
             self._book(spec)
             contested: Counter[str] = Counter()
             for wanted in self._wanted_by_others:
@@ -78,22 +84,38 @@ class RequestState:
             self._wanted.clear()
             self._wanted.update(self._claimed)
             self._proposals.clear()
+            suitable = []
             for host in hosts:
-                if found := self._candidates(host, spec.flavor, needs, contested):
+                node = Node.of_state(host)
+                if not (fitting := self._candidates(node, spec.flavor, needs)):
+                    continue
+                suitable.append(node)
+                if domains and not domains.free(domains.of(node), itself):
+                    continue
+                if found := self._with_drives(node.uuid, fitting, needs, contested):
                     host.allocation_candidates = found
                     self._wanted.update(drives.gb_by_drive(found[0]["allocations"]))
                     self._proposals[host] = _Proposal(host.num_instances, [*found])
-        if not self._proposals:
-            if needs.origin:
-                needs.origin.explain(hosts, self.providers, spec.instance_uuid)
-            LOG.info(
-                "No host that takes flavor %s has free capacity for it, with drives "
-                "for %s GB. See `nova-diskanti capacity` for what still fits.",
-                spec.flavor.name,
-                list(needs.layout.sizes),
-                instance_uuid=spec.instance_uuid,
-            )
-        return list(self._proposals)
+        if self._proposals:
+            return list(self._proposals)
+        if needs.origin:
+            needs.origin.explain(hosts, self.providers, instance)
+        cause, detail = shortage.find(
+            spec, [instance], needs.layout, suitable, self.providers, domains
+        )
+        LOG.info(
+            "No host that takes flavor %s has free capacity for it, with drives for %s "
+            "GB. %s",
+            spec.flavor.name,
+            list(needs.layout.sizes),
+            f"{cause} {detail}".strip()
+            or "See `nova-diskanti capacity` for what still fits.",
+            instance_uuid=instance,
+        )
+        if cause and is_first:
+            reason = f"{cause} {shortage.zone(spec)}".strip()
+            raise resizes.refusal(reason, needs.is_cold)
+        return []
 
     def _book(self, spec: Any) -> None:
         """Count the last claim, which shows as one more instance on its host."""
@@ -106,31 +128,38 @@ class RequestState:
                 self._claimed.update(drives.gb_by_drive(claim["allocations"]))
 
     def _candidates(
-        self, host: Any, flavor: Any, needs: request.Needs, contested: Counter[str]
+        self, node: Node, flavor: Any, needs: request.Needs
     ) -> list[Allocation]:
-        node, layout, providers = host.uuid, needs.layout, self.providers
-        if node not in self._summaries:
+        """Return the candidates that still fit a node, without drives."""
+        providers = self.providers
+        if node.uuid not in self._summaries:
             return []  # It has filled up since Nova asked.
-        has_drives = bool(providers.drive_count(node))
         if eligibility.refusal(
-            Node.of_state(host),
+            node,
             flavor,
-            needs_drives=layout.needs_drives,
-            has_drives=has_drives,
-        ) or (needs.origin and not needs.origin.permits(host, providers)):
+            needs_drives=needs.layout.needs_drives,
+            has_drives=bool(providers.drive_count(node.uuid)),
+        ) or (needs.origin and not needs.origin.permits(node.state, providers)):
             return []
-        bare = map(allocations.without_drives, host.allocation_candidates)
-        fitting = [one for one in bare if providers.fits(self._known(one))]
-        if not has_drives:
-            return fitting
-        disks, known = layout.needs, providers.drives(node)
-        by_uuid = dict(
-            zip(providers.drives_at(node, range(len(known))), known, strict=True)
-        )
-        planned = providers.planned(node, needs.planned_drives, disks)
-        if (chosen := planned or choose(disks, by_uuid, contested)) is None:
+        bare = map(allocations.without_drives, node.state.allocation_candidates)
+        return [one for one in bare if providers.fits(self._known(one))]
+
+    def _with_drives(
+        self,
+        node: str,
+        candidates: list[Allocation],
+        needs: request.Needs,
+        contested: Counter[str],
+    ) -> list[Allocation]:
+        layout, providers = needs.layout, self.providers
+        if not providers.drive_count(node):
+            return candidates
+        uuids = providers.drives_at(node, range(len(providers.drives(node))))
+        free = dict(zip(uuids, providers.drives(node), strict=True))
+        planned = providers.planned(node, needs.planned_drives, layout.needs)
+        if (chosen := planned or choose(layout.needs, free, contested)) is None:
             return []
-        return [providers.with_drives(one, layout, chosen) for one in fitting]
+        return [providers.with_drives(one, layout, chosen) for one in candidates]
 
     def _known(self, allocation: Allocation) -> Allocation:
         """Leave out shared providers, whose capacity only Placement checks."""

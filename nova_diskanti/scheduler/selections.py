@@ -24,6 +24,9 @@ class Selections:
     when it is needed. So hosts that would fit two come first, disks go on the
     emptiest drives, and instances take turns among equally good hosts. Few
     alternates are needed of many hosts, so a host is tried only when its turn comes.
+
+    A member of a group across racks or zones has its alternates in the rack or zone
+    of its own claim. Another member may take any other, and Nova would not notice.
     """
 
     def __init__(self, tentative: TentativePlan) -> None:
@@ -53,12 +56,18 @@ class Selections:
         for nodes, tight in self._ranked[pick.request.kind]:
             for _ in range(len(nodes)):
                 node = nodes.popleft()
-                if node in chosen:
+                if node in chosen or not self._shares_domain(pick, node):
                     # Trying it would run the filters again, for nothing.
                     nodes.append(node)
                 elif (found := self._propose(pick, node)) and found[1] == tight:
                     nodes.append(node)
                     yield found[0]
+
+    def _shares_domain(self, pick: Pick, node: str) -> bool:
+        if (domains := self._tentative.domains(pick.request)) is None:
+            return True
+        nodes = self._tentative.candidates.nodes
+        return domains.name(nodes[node]) == domains.name(nodes[pick.node])
 
     def _tiers(self, request: Request) -> list[_Tier]:
         """Return every node twice: in a tier for tight nodes, and in one for others."""

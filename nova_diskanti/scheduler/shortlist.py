@@ -13,6 +13,7 @@ import numpy as np
 
 from nova_diskanti.collector.cloud_copy import fitting
 from nova_diskanti.collector.cloud_copy.table import Column, Entry, Rows, Table
+from nova_diskanti.collector.scheduling.group_domains import Domains
 from nova_diskanti.collector.scheduling.request import Request
 from nova_diskanti.scheduler import copy_weights, weighing
 from nova_diskanti.scheduler.shared_state import SharedState
@@ -35,9 +36,18 @@ class Need(NamedTuple):
     least: int = 0
 
 
+class Scope(NamedTuple):
+    """Where an instance's alternates must be."""
+
+    cell: str
+    #: As fitting.domains() numbers it.
+    domain: float
+
+
 class Shortlist:
     """``members`` counts the request's server group by row, and ``count`` is how many
-    instances of the kind the batch has.
+    instances of the kind the batch has. ``domains`` is that group, if it is across
+    racks or zones.
     """
 
     def __init__(
@@ -47,6 +57,7 @@ class Shortlist:
         request: Request,
         count: int,
         members: Mapping[int, int],
+        domains: Domains | None,
         failed: Column,
     ) -> None:
         self._table, self._request = table, request
@@ -63,6 +74,10 @@ class Shortlist:
         self._fit = fit = fitting.instances(table, shared.host_manager, request)
         if request.policy == "affinity" and request.group.hosts:
             fit *= self._members > 0
+        self._domain = np.zeros(len(fit))
+        if domains:
+            self._domain = fitting.domains(table, domains)
+            fit *= ~np.isin(self._domain, fitting.full(domains, request.instances))
         self._rows = rows = np.flatnonzero(fit)
         if request.policy == "anti-affinity":
             np.minimum(fit, request.max_per_host, out=fit)
@@ -115,6 +130,8 @@ class Shortlist:
                 forecast = 0
         taken += self._idle_choices(others, list(set(taken)), need, forecast)
 
+        taken += self._in_different_domains(ranked, need)
+
         # These rank by their members, before or after the others.
         grouped = ranked[has_members]
         sign = 1 if "anti" in policy else -1
@@ -127,8 +144,13 @@ class Shortlist:
         self.is_complete = len(taken) >= int(np.count_nonzero(~rejected))
         return taken
 
-    def spares(self, cell: str, chosen: Collection[int], count: int) -> list[int]:
-        """Return rows of a cell to check as alternates, in the order of Selections."""
+    def scope(self, node: str) -> Scope:
+        row = self._table.rows[node]
+        return Scope(self._table.entries[row].node.state.cell_uuid, self._domain[row])
+
+    def spares(self, scope: Scope, chosen: Collection[int], count: int) -> list[int]:
+        """Return rows to check as alternates, in the order of Selections."""
+        cell = scope.cell
         in_cell = self._table.column(
             ("in cell", cell), lambda e: e.node.state.cell_uuid == cell
         )
@@ -137,6 +159,7 @@ class Shortlist:
         if "anti" in (self._request.policy or ""):
             last |= self._members > 0
         rows = self._rows[in_cell[self._rows] > 0]
+        rows = rows[self._domain[rows] == scope.domain]
         cost = self._opening + self._running
         keys = last, self._tier, self._fit < 2, cost, self._foreign, self._slack
         return self._take(_sorted(rows, *keys), Need(count, math.inf))
@@ -146,6 +169,21 @@ class Shortlist:
         too_small = together & (self._fit < self._count)
         first = too_small, self._tier, self._foreign, self._idle
         return _sorted(self._rows, *first, self._price, -self._total, self._slack)
+
+    def _in_different_domains(self, ranked: Rows, need: Need) -> list[int]:
+        """Return the best rows of each of the best racks or zones."""
+        taken: list[int] = []
+        if not self._domain.any():
+            return taken
+        domain = self._domain[ranked]
+        for first in np.sort(np.unique(domain, return_index=True)[1]):
+            # Each host in no rack takes members of its own.
+            count = self._request.max_per_host if domain[first] else need.hosts
+            own = Need(min(count, need.hosts), math.inf)
+            taken += self._take(ranked[domain == domain[first]], own)
+            if len(taken) >= max(need.hosts, need.least):
+                break
+        return taken
 
     def _weighted_free(self) -> Column:
         """Return the free capacity as first fit sees it, the scarcest counting most."""
@@ -213,6 +251,7 @@ def _costs(entry: Entry) -> tuple[float, float]:
 def _size_and_cost(entry: Entry) -> float:
     """Return a number that idle nodes share if they differ by a few percent at most."""
     free = entry.free
-    values = (*_costs(entry), sum(free.drives), *sorted(free.amounts.values()))
+    values = (*_costs(entry), free.gb, *sorted(free.amounts.values()))
     rounded = (round(20 * math.log1p(value)) for value in values)
-    return hash((len(free.drives), *rounded)) % 2**52
+    classes = sorted(drive.drive_class or "" for drive in free.drives)
+    return hash((*classes, *rounded)) % 2**52

@@ -11,6 +11,7 @@ from oslo_log import log as logging
 from nova_diskanti.cloud.allocations import Allocation
 from nova_diskanti.collector.host_states import consumed, for_filters
 from nova_diskanti.collector.scheduling.candidates import Candidates
+from nova_diskanti.collector.scheduling.group_domains import Domains
 from nova_diskanti.collector.scheduling.request import Request
 from nova_diskanti.engine.online.penalties import Penalty
 from nova_diskanti.scheduler.batch_weights import BatchWeights
@@ -39,6 +40,7 @@ class Pick:
 class PlanInputs:
     """What every tentative plan of a batch starts from.
 
+    ``domains`` has the server groups that are across racks or zones.
     ``claimed`` are picks of this batch that Placement counts already and Nova does
     not. ``barred`` are nodes on which a request's claims keep failing.
     ``forecast_classes`` are the resource classes that the forecast needs, beyond vCPUs
@@ -47,6 +49,7 @@ class PlanInputs:
 
     candidates: Candidates
     members: Members
+    domains: Mapping[str, Domains]
     weights: BatchWeights
     claimed: Sequence[Pick]
     barred: Mapping[Request, Collection[str]]
@@ -68,6 +71,7 @@ class TentativePlan:
         self.providers = self.candidates.providers.copy()
         self.picks: dict[Request, list[Pick]] = defaultdict(list)
         self._members = copy.deepcopy(inputs.members)
+        self._domains = copy.deepcopy(inputs.domains)
         self._changed: dict[str, Any] = {}
         self._refiltered: dict[str, dict[str, Any]] = {}
         for pick in inputs.claimed:
@@ -94,6 +98,10 @@ class TentativePlan:
         host = self.candidates.states[node].host
         return self._members[request.group_key].get(host, set())
 
+    def domains(self, request: Request) -> Domains | None:
+        """Return the request's server group, if that is across racks or zones."""
+        return self._domains.get(request.group_key) if request.policy else None
+
     def group_hosts(self, request: Request, instance: str) -> set[str]:
         """Return the hosts to which affinity ties an instance."""
         located = self._members[request.group_key]
@@ -107,6 +115,9 @@ class TentativePlan:
         """Return the nodes on which an instance breaks no hard server group."""
         barred = self.inputs.barred.get(request, ())
         nodes = [node for node in nodes if node not in barred]
+        if domains := self.domains(request):
+            known = self.candidates.nodes
+            nodes = [n for n in nodes if domains.free(domains.of(known[n]), [instance])]
         if request.policy == "anti-affinity":
             limit = request.max_per_host
             return [
@@ -208,3 +219,6 @@ class TentativePlan:
         self._refiltered[pick.node] = {}
         if pick.request.group is not None and pick.request.group_key in self._members:
             self._members[pick.request.group_key][state.host].add(pick.instance)
+            if domains := self._domains.get(pick.request.group_key):
+                domain = domains.of(self.candidates.nodes[pick.node])
+                domains.members.setdefault(domain, set()).add(pick.instance)

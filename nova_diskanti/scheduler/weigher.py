@@ -8,8 +8,9 @@ import os_resource_classes as orc
 from nova.scheduler import weights
 
 from nova_diskanti import conf
-from nova_diskanti.cloud import aggregates, allocations
+from nova_diskanti.cloud import aggregates, allocations, drives
 from nova_diskanti.cloud.providers import Providers
+from nova_diskanti.model.spread import speed_rank
 from nova_diskanti.scheduler import weighing
 from nova_diskanti.scheduler.request_state import RequestState
 
@@ -54,16 +55,16 @@ class DiskantiWeigher(weights.BaseHostWeigher):
         penalties = weighing.penalties(by_node, providers.emptying, scale)
         keys = []
         for host in hosts:
-            added, idle, fit = self._weigh_object(host, weight_properties)
+            added, idle, *fit = self._weigh_object(host, weight_properties)
             penalty, weight = penalties[host.uuid], by_node[host.uuid]
-            keys.append((added + penalty.cost, idle, -weight.total, fit))
+            keys.append((added + penalty.cost, idle, -weight.total, *fit))
         ranks = {key: rank for rank, key in enumerate(sorted(set(keys)))}
         return [max(0, _RANKS - ranks[key]) for key in keys]
 
     def _weigh_object(
         self, obj: Any, weight_properties: Any
-    ) -> tuple[float, bool, float]:
-        """Return a host's added cost, whether it is idle, and its fit. Low is good."""
+    ) -> tuple[float, bool, int, float]:
+        """Return the added cost, idleness, speed of drives and fit. Low is good."""
         providers, node = _providers(obj), obj.uuid
         cost, per_vcpu = _costs(providers, obj)
         # A filter after ours may leave a host with none. Nova then skips it.
@@ -71,8 +72,10 @@ class DiskantiWeigher(weights.BaseHostWeigher):
         idle = not providers.in_use(node)
         added = cost * idle + per_vcpu * allocations.totals(claim)[orc.VCPU]
         fitting = _instances_fitting(providers, node, claim)
+        chosen = map(providers.drive, drives.gb_by_drive(claim["allocations"]))
+        speed = sum(speed_rank(drive.drive_class) for drive in chosen)
         # Of idle hosts at one price, the largest puts off the next for longest.
-        return added, idle, -fitting if idle else fitting
+        return added, idle, speed, -fitting if idle else fitting
 
 
 def _providers(host: Any) -> Providers:

@@ -3,6 +3,8 @@
 None of this uses the scheduler's code, so that it cannot share its mistakes.
 """
 
+import collections
+
 import sqlalchemy
 from nova import context, objects
 from placement import db_api
@@ -38,6 +40,16 @@ def violations(cloud):
     found = [
         f"{provider} is over capacity: {used} of {capacity:g} {name}"
         for provider, name, used, capacity in overfull
+    ]
+    holders = collections.Counter(
+        provider
+        for _, _, provider, name, _ in allocations
+        if name == drives.RESOURCE_CLASS
+    )
+    found += [
+        f"the dedicated drive of {consumer} on {host} has another disk"
+        for consumer, host, provider, name, _ in allocations
+        if name == drives.DEDICATED_CLASS and holders[provider] > 1
     ]
     found += _leaks(cloud, servers, held)
     for uuid, server in servers.items():

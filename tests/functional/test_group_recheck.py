@@ -74,7 +74,7 @@ def test_races_refuse_no_one_and_break_no_group(start_cloud):
     competitors.append(overcommit)
     server = cloud.boot("f")
     assert host_of(server) == "b"
-    assert "resource provider of host a over capacity" in cloud.log
+    assert "of host a over capacity" in cloud.log
     clear(server)
 
     # Another scheduler's member joins the group after our request was sent.

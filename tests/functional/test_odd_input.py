@@ -34,6 +34,22 @@ def test_the_api_and_the_scheduler_read_extra_specs_alike(spell):
     validators.validate(spell("diskantic:policy"), "someone else's")
 
 
+@pytest.mark.parametrize(
+    ("key", "right", "wrong"),
+    [
+        ("root_class", " NVMe ", "ssd,hdd"),
+        ("ephemeral_class", "fast_1 , any", "fast ssd"),
+        ("root_dedicated", "True", "alone"),
+        ("ephemeral_dedicated", "no, Yes", "true,"),
+        ("anti_affinity", "Rack", "row"),
+    ],
+)
+def test_the_api_checks_classes_dedication_and_racks(key, right, wrong):
+    validators.validate(f"diskanti:{key}", right)
+    with pytest.raises(exception.ValidationError, match="not of the format"):
+        validators.validate(f"diskanti:{key}", wrong)
+
+
 @pytest.mark.whole_reading
 def test_odd_requests_fail_alone_in_a_batch(start_cloud):
     # The filter's lines are left in nova.conf, as after a change to the service.

@@ -3,7 +3,8 @@
 Nova's part is always read again. For Placement's, ``in_tree`` costs five times as much
 as a provider's generation. So it is asked only if the root's generation or the list of
 closed drives differs from the copy, or the query needs more than the root. It is asked
-for every move too, as the drives' traits decide where disks can go.
+for every move too, as the drives' traits decide where disks can go, and for every disk
+with a class or a dedicated drive: a change to a drive leaves the root's generation.
 
 With the same generation, the root has the same traits and inventories, and nothing has
 been claimed on it. A forced delete may have freed some of it, which makes no choice
@@ -87,8 +88,11 @@ class Check:
 
         # A host that gets its first drives keeps its generation.
         paths = [_TREE + u for u in entries if not entries[u].free.drive_count]
-        moves = {
-            key for request in wanted if request.is_move for key in request.queries
+        by_drives = {
+            key
+            for request in wanted
+            if request.is_move or request.layout.selects_drives
+            for key in request.queries
         }
         named = {key for key in queries if matching.names_aggregates(queries[key])}
         paths += [_AGGREGATES % u for u in entries if named & keys_of[u]]
@@ -107,7 +111,7 @@ class Check:
             for key in keys_of[uuid]:
                 known = unchanged and (key not in named or member_of is not None)
                 one = None
-                if known and key not in moves:
+                if known and key not in by_drives:
                     one = matching.candidate(entry, queries[key], member_of or ())
                 if one and matching.is_exact(entry, one):
                     found[uuid, key] = Answer([one], entry.summaries)

@@ -1,7 +1,7 @@
 """Which nodes of the copy could take a request, and how many of its instances."""
 
 import copy
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,13 @@ from nova_diskanti.collector.cloud_copy import matching
 from nova_diskanti.collector.cloud_copy.table import Column, Entry, Rows, Table
 from nova_diskanti.collector.records import Node
 from nova_diskanti.collector.scheduling import candidates
+from nova_diskanti.collector.scheduling.group_domains import Domains
 from nova_diskanti.collector.scheduling.request import Request
+from nova_diskanti.model.problem import Across, Domain
+from nova_diskanti.model.spread import Disk, choose_drives
+
+#: A kind of disk is a Disk of no size. Every drive that is not dedicated takes this.
+_ANY = Disk(0)
 
 
 def volume(request: Request) -> np.ndarray[Any, Any]:
@@ -38,11 +44,7 @@ def instances(table: Table, host_manager: Any, request: Request) -> Column:
     count = np.zeros(len(table.entries))
     for key, query in request.queries.items():
         count = np.maximum(count, _by_query(table, request, key, query))
-    sizes = sorted(request.layout.sizes, reverse=True)
-    for rank, size in enumerate(sizes):
-        count *= _drive(table, rank) >= size
-    if any(sizes):
-        count = np.minimum(count, _free_gb(table) // sum(sizes))
+    count = np.minimum(count, _by_drives(table, request.layout.needs))
 
     allowed = {cell.uuid for cell in request.cells(host_manager)} - table.unread_cells
     cells = frozenset(allowed)
@@ -53,15 +55,34 @@ def instances(table: Table, host_manager: Any, request: Request) -> Column:
     return count * ~table.rejected(request.kind)
 
 
+def domains(table: Table, group: Domains) -> Column:
+    """Return a number for each row's rack or zone, and 0 for a host in no rack."""
+    key = "domain", group.across
+    return table.column(key, lambda entry: _number(group.of(entry.node)))
+
+
+def full(group: Domains, instances: Collection[str]) -> list[float]:
+    """Return the numbers of the racks or zones that take none of the instances."""
+    found = (_number(one) for one in group.members if not group.free(one, instances))
+    return [number for number in found if number]
+
+
 def passing(table: Table, host_manager: Any, request: Request, rows: Rows) -> list[int]:
-    """Return those of the rows that the filters pass, and remember the others."""
+    """Return those of the rows that drives and filters allow, and note the others."""
     entries = [table.entries[row] for row in rows]
     listed = answers({request: entries})
     summaries = {p: one for entry in entries for p, one in entry.summaries.items()}
     nodes = {e.node.uuid: Node.of_state(state(e)) for e in entries}
     found = candidates.by_node(request, listed)
     own = candidates.passing(host_manager, request, found, nodes, Providers(summaries))
-    passed = np.array([entry.node.uuid in own for entry in entries], bool)
+    disks = request.layout.needs
+    passed = np.array(
+        [
+            e.node.uuid in own and choose_drives(disks, e.free.drives) is not None
+            for e in entries
+        ],
+        bool,
+    )
     table.rejected(request.kind)[rows[~passed]] = True
     return rows[passed].tolist()
 
@@ -117,13 +138,46 @@ def _eligible(table: Table, request: Request, amounts: Mapping[str, int]) -> Col
     return table.column(("takes", names, needs_drives, *amounts.items()), takes)
 
 
-def _free_gb(table: Table) -> Column:
-    return table.column("free GB", lambda entry: sum(entry.free.drives))
+def _by_drives(table: Table, disks: Sequence[Disk]) -> Column:
+    """Bound the count by all the disks, and by those of each class and dedication.
+
+    The columns do not depend on sizes, so a flavor of a new size computes none.
+    """
+    count = np.full(len(table.entries), np.inf)
+    for kind in {_ANY, *(disk._replace(gb=0) for disk in disks)}:
+        sizes = [
+            disk.gb
+            for disk in disks
+            if kind.drive_class in (None, disk.drive_class)
+            and kind.dedicated <= disk.dedicated
+        ]
+        for rank, size in enumerate(sorted(sizes, reverse=True)):
+            count[_drive(table, kind, rank) < size] = 0
+        if any(sizes):
+            count = np.minimum(count, _free_gb(table, kind) // sum(sizes))
+        if kind.dedicated:
+            count = np.minimum(count, _drive_count(table, kind) // len(sizes))
+    return count
 
 
-def _drive(table: Table, rank: int) -> Column:
+def _taking(entry: Entry, kind: Disk) -> list[int]:
+    return [drive.free_gb for drive in entry.free.drives if drive.takes(kind)]
+
+
+def _free_gb(table: Table, kind: Disk = _ANY) -> Column:
+    return table.column(("free GB", kind), lambda entry: sum(_taking(entry, kind)))
+
+
+def _drive_count(table: Table, kind: Disk) -> Column:
+    return table.column(("drives", kind), lambda entry: len(_taking(entry, kind)))
+
+
+def _drive(table: Table, kind: Disk, rank: int) -> Column:
     """Return the free GB of each row's emptiest drive, or of the next, or else -1."""
     return table.column(
-        ("drive", rank),
-        lambda e: e.free.drives[rank] if rank < len(e.free.drives) else -1,
+        ("drive", kind, rank), lambda e: next(iter(_taking(e, kind)[rank:]), -1)
     )
+
+
+def _number(domain: Domain) -> float:
+    return 0 if domain[0] is Across.HOST else 1 + hash(domain) % 2**52

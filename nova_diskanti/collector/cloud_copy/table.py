@@ -20,6 +20,7 @@ from nova_diskanti.cloud.allocations import Allocation
 from nova_diskanti.cloud.api import Json
 from nova_diskanti.cloud.providers import Providers
 from nova_diskanti.collector.records import Node
+from nova_diskanti.model.spread import Drive
 
 Column = npt.NDArray[np.float64]
 Mask = npt.NDArray[np.bool_]
@@ -32,13 +33,17 @@ _ROWS_AT_ONCE = 2000
 
 
 class Free(NamedTuple):
-    """What a node's tree has free. ``drives`` are in GB, the emptiest first."""
+    """What a node's tree has free. ``drives`` are the open ones, emptiest first."""
 
     amounts: Mapping[str, int]
-    drives: tuple[int, ...]
+    drives: tuple[Drive, ...]
     drive_count: int
     in_use: bool
     emptying: bool
+
+    @property
+    def gb(self) -> int:
+        return sum(drive.free_gb for drive in self.drives)
 
 
 @dataclass(frozen=True)
@@ -60,7 +65,7 @@ class Entry:
         classes = {name for one in self.summaries.values() for name in one["resources"]}
         return Free(
             providers.free_amounts(uuid, classes),
-            tuple(sorted(providers.free_gb(uuid), reverse=True)),
+            tuple(sorted(providers.drives(uuid), key=lambda drive: -drive.free_gb)),
             providers.drive_count(uuid),
             providers.in_use(uuid),
             uuid in providers.emptying,

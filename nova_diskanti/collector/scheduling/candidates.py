@@ -7,10 +7,11 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
+import nova.conf
 from nova import objects
 from oslo_log import log as logging
 
-from nova_diskanti.cloud import allocations, candidates, lookups
+from nova_diskanti.cloud import aggregates, allocations, candidates, drives, lookups
 from nova_diskanti.cloud.allocations import Allocation
 from nova_diskanti.cloud.candidates import Answer
 from nova_diskanti.cloud.providers import Providers
@@ -20,6 +21,7 @@ from nova_diskanti.collector.records import Node
 from nova_diskanti.collector.scheduling.request import Request
 from nova_diskanti.model import Flavor
 
+CONF = nova.conf.CONF
 LOG = logging.getLogger(__name__)
 
 T = TypeVar("T")
@@ -71,6 +73,9 @@ class Candidates:
         for own in states.values():
             self.states.update(own)
         self.nodes = {uuid: Node.of_state(state) for uuid, state in self.states.items()}
+        default_zone = CONF.default_availability_zone
+        for node in self.nodes.values():
+            node.zone = aggregates.zone(node.aggregates, default_zone)
 
         def run_filters(request: Request) -> dict[str, Any]:
             own = hosts[request]
@@ -108,8 +113,17 @@ class Candidates:
 
     def costs(self, node: str) -> tuple[float, float]:
         """Return a node's cost, and its cost for each vCPU in use."""
-        drives = self.providers.drive_count(node)
-        return self.nodes[node].settings.costs(self.nodes[node], drives)
+        count = self.providers.drive_count(node)
+        return self.nodes[node].settings.costs(self.nodes[node], count)
+
+    def describe(self, provider: str) -> str:
+        """Name a provider as an operator knows it: a drive by its mount point."""
+        summary = self.summaries[provider]
+        node = self.nodes.get(summary["root_provider_uuid"])
+        name = f"resource provider {provider}"
+        if drives.RESOURCE_CLASS in summary["resources"]:
+            name = f"drive {drives.mount_point(summary['traits']) or provider}"
+        return f"{name} of host {node.host}" if node else name
 
     def _read_states(
         self, found: Mapping[Request, _ByNode]

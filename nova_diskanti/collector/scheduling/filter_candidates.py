@@ -14,7 +14,7 @@ from oslo_log import log as logging
 from nova_diskanti.cloud import candidates, resource_requests
 from nova_diskanti.cloud.api import ApiError, Get, Json
 from nova_diskanti.cloud.placement import Placement
-from nova_diskanti.collector.scheduling import resizes
+from nova_diskanti.collector.scheduling import group_domains, resizes
 
 CONF = nova.conf.CONF
 LOG = logging.getLogger(__name__)
@@ -36,6 +36,21 @@ def summaries(spec: Any, hosts: Sequence[Any]) -> Json:
             if host.uuid not in found:
                 found |= candidates.ask(get, f"{query}&in_tree={host.uuid}").summaries
     return found
+
+
+def domains(context: Any, spec: Any) -> group_domains.Domains | None:
+    """Return the request's server group, if that is across racks or zones.
+
+    A filter cannot check a claim afterwards, and Nova's late check knows only hosts.
+    So members that are created together take turns, in every scheduler process.
+    """
+    group = spec.instance_group
+    if group is None or group.policy != "anti-affinity":
+        return None
+    members = group_domains.members(context, group)
+    asked = {spec.instance_uuid: spec.flavor}
+    with _placement(spec):
+        return group_domains.read(context, group, members, asked, after_earlier=True)
 
 
 def with_own_flavor(spec: Any, hosts: Sequence[Any], ours: type) -> list[Any]:

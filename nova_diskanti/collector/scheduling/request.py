@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import nova.conf
 from nova import exception, objects
+from nova.compute import task_states
 from nova.db.api import api as api_db
 from nova.db.api import models as api_models
 from nova.objects import base
@@ -19,8 +20,15 @@ from nova.scheduler.filters.aggregate_multitenancy_isolation import (
 from oslo_log import log as logging
 from oslo_serialization import jsonutils
 
-from nova_diskanti.cloud import allocations, disks, migration_journal, resource_requests
+from nova_diskanti.cloud import (
+    allocations,
+    disks,
+    groups,
+    migration_journal,
+    resource_requests,
+)
 from nova_diskanti.collector import cells, migration_blockers
+from nova_diskanti.collector.scheduling import group_domains, resizes
 from nova_diskanti.collector.scheduling.origin import Origin
 
 CONF = nova.conf.CONF
@@ -54,6 +62,8 @@ class Request:
     on_candidates: Callable[[], None] = lambda: None
     #: When its build request was last seen, which shows that the conductor waited.
     waited_at: float = -math.inf
+    #: Whether it is a resize or a cold migration.
+    is_cold: bool = False
 
     @property
     def forced(self) -> bool:
@@ -78,14 +88,7 @@ class Request:
         return migration_blockers.max_per_host(self.group)
 
     def read_members(self) -> set[str]:
-        """Read the group again: a member may have joined since the request was sent."""
-        group = self.group
-        try:
-            if "uuid" in group:
-                group = objects.InstanceGroup.get_by_uuid(self.context, group.uuid)
-        except exception.InstanceGroupNotFound:
-            return set()
-        return set(group.members or ())
+        return group_domains.members(self.context, self.group)
 
     @property
     def home_cell(self) -> str | None:
@@ -114,11 +117,13 @@ class Needs(NamedTuple):
     planned_drives: tuple[str, ...]
     origin: Origin | None
     has_build_request: bool
+    is_cold: bool
 
 
 def needs(context: Any, spec: Any, instances: Sequence[str]) -> Needs:
-    """Read the instances' disks, or raise NoValidHost with what is wrong with them."""
+    """Read the instances' disks, or raise a refusal with what is wrong with them."""
     mappings, instance, has_build_request = _existing(context, instances)
+    is_cold = instance is not None and instance.task_state == task_states.RESIZE_PREP
     try:
         layout = disks.layout(
             spec.flavor,
@@ -129,11 +134,16 @@ def needs(context: Any, spec: Any, instances: Sequence[str]) -> Needs:
         )
     except disks.InvalidLayout as error:
         LOG.warning("Invalid disk layout: %s.", error, instance_uuid=instances[0])
-        raise exception.NoValidHost(reason=f"Invalid disk layout: {error}.") from error
+        raise resizes.refusal(f"Invalid disk layout: {error}.", is_cold) from error
+    try:
+        groups.across(spec.flavor)
+    except disks.InvalidLayout as error:
+        LOG.warning("Invalid extra spec: %s.", error, instance_uuid=instances[0])
+        raise resizes.refusal(f"Invalid extra spec: {error}.", is_cold) from error
     is_move = instance is not None
     planned = _planned_drives(spec, instances[0]) if is_move else ()
     origin = Origin.of(spec, instance, layout)
-    return Needs(layout, is_move, planned, origin, has_build_request)
+    return Needs(layout, is_move, planned, origin, has_build_request, is_cold)
 
 
 def prepare(
@@ -146,7 +156,8 @@ def prepare(
     """Read a request. It has joined no batch yet, so it can only fail itself."""
     context = context.elevated()
     started = time.monotonic()
-    layout, is_move, planned_drives, origin, is_new = needs(context, spec, instances)
+    found = needs(context, spec, instances)
+    layout, is_move, planned_drives, origin, is_new, is_cold = found
 
     queries = resource_requests.queries(context, spec, host_manager)
     owner = () if _reads_owner(host_manager) else ("project_id", "user_id")
@@ -163,6 +174,7 @@ def prepare(
         planned_drives,
         origin,
         waited_at=started if is_new else -math.inf,
+        is_cold=is_cold,
     )
 
 

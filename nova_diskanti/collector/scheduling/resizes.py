@@ -22,11 +22,26 @@ from nova_diskanti.collector import cells, trees
 CONF = nova.conf.CONF
 LOG = logging.getLogger(__name__)
 
+#: What refusal() returns.
+REFUSALS = (exception.NoValidHost, exception.MigrationPreCheckError)
+
+
+def refusal(reason: str, is_cold: bool) -> Exception:
+    """Return the error that takes a reason to the user who asked.
+
+    In a resize or cold migration, the conductor replaces the reason of a NoValidHost
+    with its own. It keeps that of a failed pre-check, in the server's action.
+    """
+    error = exception.NoValidHost(reason=reason)
+    if is_cold:
+        return exception.MigrationPreCheckError(reason=error.format_message())
+    return error
+
 
 def review(context: Any, spec: Any) -> bool:
     """Correct a move's request spec, and say whether its flavor had to be replaced.
 
-    Raises NoValidHost for a resize that the source host would refuse.
+    Raises a refusal for a resize that the source host would refuse.
     """
     # The conductor names the instance's cell in every move, and in no build.
     if not (cell := resource_requests.destination(spec, "cell")):
@@ -108,9 +123,10 @@ def _refuse_smaller_disks(context: Any, cell: Any, spec: Any, instance: Any) -> 
     else:
         return
     if node.hypervisor_type.lower() == fields.HVType.QEMU and _has_drives(node.uuid):
-        raise exception.NoValidHost(
-            reason=f"Unable to resize disk down: the server's {disk} is {has} GB, and "
-            f"flavor {new.name} gives {gets} GB. Choose one with at least {has} GB."
+        raise refusal(
+            f"Unable to resize disk down: the server's {disk} is {has} GB, and "
+            f"flavor {new.name} gives {gets} GB. Choose one with at least {has} GB.",
+            is_cold=True,
         )
 
 

@@ -37,3 +37,18 @@ def test_a_cost_of_zero_is_a_cost():
 def test_a_large_host_costs_more_than_one_half_and_less_than_two():
     half = aggregates.default_cost(32, 131072, 4)
     assert half < aggregates.default_cost(64, 262144, 8) < 2 * half
+
+
+def test_a_host_has_one_rack_whatever_the_order_of_its_aggregates():
+    racks = [{"Diskanti:Rack": " R2 "}, {"diskanti:rack": "r1"}, {"rack": "r0"}]
+    assert settings(*racks).rack == settings(*racks[::-1]).rack == "r1"
+    assert aggregates.parse({"diskanti:rack": " "})[1] == ["diskanti:rack=''"]
+
+
+def test_a_host_in_no_zone_is_in_the_default_one():
+    plain, east = (
+        types.SimpleNamespace(metadata=each)
+        for each in ({}, {"availability_zone": "East"})
+    )
+    assert aggregates.zone([plain, east], "nova") == "East"
+    assert aggregates.zone([plain], "nova") == "nova"

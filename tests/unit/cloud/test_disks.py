@@ -3,7 +3,9 @@ import types
 import pytest
 
 from nova_diskanti.cloud import allocations, disks, drives
-from nova_diskanti.model.spread import Drive
+from nova_diskanti.model.spread import Disk, Drive
+
+KEYS = [f"diskanti:disk{end}" for end in ("", ".eph0", ".eph1", ".eph2")]
 
 
 def flavor(root=10, ephemeral=0, swap=0, **specs):
@@ -114,3 +116,89 @@ def test_the_drive_allocations_alone_give_the_schedulers_mapping():
 def test_drive_allocations_that_do_not_match_are_refused():
     with pytest.raises(disks.InvalidLayout, match=r"holds \[9\] GB"):
         disks.layout(flavor()).assign({"a": 9})
+
+
+def test_each_disk_has_its_class_and_dedication():
+    specs = {
+        "policy": "spread",
+        "ephemeral_disks": "3",
+        "root_class": " SSD ",
+        "ephemeral_class": "nvme, any,hdd",
+        "ephemeral_dedicated": "no,no,Yes",
+    }
+    assert disks.layout(flavor(10, 60, 1024, **specs)).needs == (
+        Disk(11, "ssd"),
+        Disk(20, "nvme"),
+        Disk(20),
+        Disk(20, "hdd", dedicated=True),
+    )
+    on_volume = disks.layout(flavor(root_class="ssd", root_dedicated="1"), is_bfv=True)
+    assert not on_volume.needs_drives
+
+
+def test_disks_on_one_drive_share_the_class_that_one_names():
+    layout = disks.layout(flavor(10, 20, ephemeral_class="hdd"))
+    assert (layout.needs, layout.needs_drives) == ((Disk(30, "hdd"),), True)
+
+
+@pytest.mark.parametrize(
+    ("specs", "message"),
+    [
+        ({"root_class": "ssd", "ephemeral_class": "hdd"}, "classes hdd and ssd, but"),
+        (
+            {"ephemeral_dedicated": "true"},
+            "a dedicated disk, but puts disk, disk.local",
+        ),
+        ({"root_class": "fast ssd"}, "'fast ssd' in diskanti:root_class"),
+        ({"root_dedicated": "maybe"}, "diskanti:root_dedicated='maybe'"),
+        ({"ephemeral_class": "ssd,hdd"}, "lists 2 values .* has 1 such"),
+    ],
+)
+def test_impossible_classes_and_dedication_are_named(specs, message):
+    with pytest.raises(disks.InvalidLayout, match=message):
+        disks.layout(flavor(10, 20, **specs))
+
+
+def test_equal_disks_are_told_apart_by_class_and_dedication():
+    specs = {"ephemeral_class": "nvme,any,any", "ephemeral_dedicated": "0,1,0"}
+    layout = disks.layout(flavor(5, 60, policy="spread", ephemeral_disks="3", **specs))
+    chosen = {"d": Drive(99), "c": Drive(99, "nvme"), "b": Drive(20), "a": Drive(99)}
+
+    claim = allocations.with_drives({"allocations": {}, "mappings": {}}, layout, chosen)
+
+    assert claim["allocations"]["b"]["resources"] == {
+        drives.RESOURCE_CLASS: 20,
+        drives.DEDICATED_CLASS: 1,
+    }
+    assert [one for (one,) in map(claim["mappings"].get, KEYS)] == list("dcba")
+
+
+def test_a_drive_of_another_class_still_has_its_disk():
+    layout = disks.layout(flavor(10, 20, policy="spread", root_class="ssd"))
+    found = layout.assign({"a": 20, "b": 10}, classes={"a": "ssd", "b": "hdd"})
+    assert found == {"disk": "b", "disk.local": "a"}
+
+
+@pytest.mark.parametrize(
+    ("old", "sizes", "new", "has"),
+    [
+        ("", [40], "2", 1),
+        ("2", [20, 20], "3", 2),
+        ("3", [14, 13, 13], "1", 3),
+        ("2", [20, 20], "2", None),
+        ("2", [20, 20], "", None),
+        ("2", [30, 10], "3", None),
+        ("", [20, 20], "3", None),
+        ("3", [20, 20], "4", None),
+    ],
+)
+def test_a_resize_keeps_the_flavors_split_and_ignores_a_users(old, sizes, new, has):
+    def resize():
+        before, after = (flavor(10, 40, ephemeral_disks=n) for n in (old, new))
+        return disks.layout(after, map(blank, sizes), current_flavor=before)
+
+    if has:
+        with pytest.raises(disks.InvalidLayout, match=f"has {has} and .* gives {new};"):
+            resize()
+    else:
+        assert len(resize().bundles[0].disks) == 1 + len(sizes)
