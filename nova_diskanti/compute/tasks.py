@@ -85,17 +85,30 @@ class Tasks:
         self, uuid: str, vm_states: Collection[str] | None = None
     ) -> Iterator[Any]:
         """Yield a server that has the task state within the block."""
+        with self.released_on_error(uuid, vm_states) as instance:
+            yield instance
+        self._give_up(uuid)
+
+    @contextlib.contextmanager
+    def released_on_error(
+        self, uuid: str, vm_states: Collection[str] | None = None
+    ) -> Iterator[Any]:
+        """Call take(). The server keeps the state unless the block raises."""
+        instance = None
         try:
             instance = self.take(uuid, vm_states)
-        except Unavailable:
-            raise
-        except Exception:
-            self.release(uuid)
-            raise
-        try:
             yield instance
-        finally:
+        except Exception as error:
+            if instance or not isinstance(error, Unavailable):
+                self._give_up(uuid)
+            raise
+
+    def _give_up(self, uuid: str) -> None:
+        """Try release() once. If that fails, a reset of the state frees the server."""
+        try:
             self.release(uuid)
+        finally:
+            self._taken.discard(uuid)
 
 
 def _busy(task: str) -> Unavailable:

@@ -23,14 +23,23 @@ PINNED = {
         "_create_images_and_backing": (
             "context instance instance_dir disk_info fallback_from_host"
         ),
+        "_destroy": "instance",
         "_disk_raw_to_qcow2": "path",
         "_get_disk_over_committed_size_total": "",
+        "_get_existing_domain_xml": (
+            "instance network_info block_device_info share_info"
+        ),
         "_get_instance_disk_info": "instance block_device_info",
+        "_get_instance_disk_info_from_config": "guest_config block_device_info",
         "_get_local_gb_info": "",
         "_hard_reboot": (
             "context instance network_info share_info block_device_info accel_info"
         ),
+        "_live_migration_operation": (
+            "context instance dest block_migration migrate_data guest device_names"
+        ),
         "_soft_reboot": "instance",
+        "_swap_volume": "guest disk_dev conf resize_to",
         "check_can_live_migrate_source": (
             "context instance dest_check_data block_device_info"
         ),
@@ -78,6 +87,7 @@ PINNED = {
         "rollback_live_migration_at_destination": (
             "context instance network_info block_device_info destroy_disks migrate_data"
         ),
+        "snapshot": "context instance image_id update_task_state",
         "spawn": (
             "context instance image_meta injected_files admin_password allocations "
             "network_info block_device_info power_on accel_info"
