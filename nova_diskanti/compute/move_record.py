@@ -12,7 +12,7 @@ from nova_diskanti.compute.errors import as_drive_error
 from nova_diskanti.compute.folder import Folder
 from nova_diskanti.model.spread import Disk
 
-NOTE = "diskanti.drive-move"
+NOTE = "drive-move.json"
 
 
 @dataclass
