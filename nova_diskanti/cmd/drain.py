@@ -10,7 +10,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     moves.add_arguments(parser)
     parser.add_argument(
         "--drive",
-        help="only this drive: its index in a file, or else its id or provider's UUID",
+        help="only this drive, whose disks move to other drives of the host where they "
+        "fit: its mount point, device, ID or provider's UUID, or in a file its name or "
+        "index",
     )
 
 

@@ -92,8 +92,6 @@ def _on_cloud(args: argparse.Namespace, drain: _Drain | None) -> int:
 
 def _on_file(args: argparse.Namespace, drain: _Drain | None) -> int:
     host, drive = drain or (None, None)
-    if drive is not None and not drive.isdecimal():
-        raise InvalidProblem(f"--drive {drive!r} is not an index, counted from 0")
     if args.apply:
         raise InvalidProblem(
             "--apply moves servers of the live cloud: leave out the problem file"
@@ -112,7 +110,8 @@ def _on_file(args: argparse.Namespace, drain: _Drain | None) -> int:
     if host is None:
         search = functools.partial(engine.consolidate, on_progress=watch.report)
     else:
-        index = None if drive is None else int(drive)
+        known = problem.hosts.get(host)
+        index = known.find_drive(drive) if known and drive is not None else None
         search = functools.partial(engine.drain, host=host, drive=index)
     solver = args.solver or "auto"
     plan = watch.run(
@@ -130,7 +129,7 @@ def _show(
 ) -> int:
     """Print a plan, and return the exit status."""
     if args.format == "json":
-        print(files.moves_json(plan))
+        print(files.moves_json(plan, problem))
     elif args.format == "html":
         print(files.moves_html(problem, plan, drain=drain, names=names))
     else:

@@ -1,11 +1,43 @@
 """Whether a server may move, by what both sources show of it."""
 
+import dataclasses
+import shlex
 from collections.abc import Mapping
 
 from oslo_utils import strutils
 
-from nova_diskanti.cloud import metadata
+from nova_diskanti.cloud import drives, metadata
 from nova_diskanti.collector.records import Node, Server, ServerGroup
+
+_FAULTS: dict[drives.Reason | None, str] = {
+    drives.Reason.FAILED: "has failed",
+    drives.Reason.HANGING: "does not answer",
+    drives.Reason.UNMOUNTED: "is not mounted",
+    drives.Reason.REMOVED: "was removed",
+}
+
+
+def by_drives(server: Server, node: Node, host: str) -> str | None:
+    """Return why a server's disks cannot be copied. ``host`` is the node's name."""
+    tree = node.tree
+    if (held := tree.allocations.get(server.uuid)) is None:
+        return None
+    for drive in tree.drives:
+        traits = tree.traits[drive.uuid]
+        if drive.uuid in held.gb_by_drive and drives.is_unreadable(traits):
+            fault = _FAULTS.get(drives.reason(traits), "is unavailable")
+            return (
+                f"it has a disk on drive {tree.drive_name(drive)}, which {fault}; "
+                f"bring the drive back, or run `nova-diskanti recover "
+                f"{shlex.quote(host)}`"
+            )
+    return None
+
+
+def of_drive_move(server: Server, node: Node, host: str) -> str | None:
+    """Return why a server's disks may not move to other drives of its own node."""
+    any_hardware = dataclasses.replace(server, hardware_blocker=None)
+    return by_drives(server, node, host) or by_state(any_hardware, node, cold=True)
 
 
 def by_state(server: Server, node: Node, *, cold: bool) -> str | None:

@@ -1,16 +1,18 @@
 """Records as a Problem."""
 
 import contextlib
+import dataclasses
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
 
 import os_resource_classes as orc
 
 from nova_diskanti.cloud import disks
+from nova_diskanti.cloud.drives import mount_point
 from nova_diskanti.cloud.groups import widest
 from nova_diskanti.cloud.providers import Providers
 from nova_diskanti.collector import migration_blockers
-from nova_diskanti.collector.records import Cloud, Node, Resources, Server
+from nova_diskanti.collector.records import Cloud, Node, Server, Tree
 from nova_diskanti.model import Flavor, Group, Host, Instance, Policy, Problem, Request
 from nova_diskanti.model.placeholder_drive import PLACEHOLDER_DRIVE_GB
 from nova_diskanti.model.spread import Disk, Drive
@@ -45,7 +47,8 @@ def of_cloud(cloud: Cloud, *, cold: bool, drain: bool = False) -> Problem:
             size, drives, fault = _usage(server, node, uuid in allocated_on)
             flavors[size.name] = size
             group = cloud.group_of.get(uuid)
-            why = migration_blockers.by_state(server, node, cold=cold)
+            why = migration_blockers.by_drives(server, node, name)
+            why = why or migration_blockers.by_state(server, node, cold=cold)
             if group and not why and not migration_blockers.spreads(group, drain=drain):
                 why = migration_blockers.by_group(group, uuid, host_of)
             why = why or fault or ""
@@ -126,6 +129,26 @@ def amounts(size: Flavor) -> dict[str, int]:
     return {orc.VCPU: size.vcpus, orc.MEMORY_MB: size.ram_mb, **size.resources}
 
 
+def free_drives(tree: Tree, consumers: Iterable[str]) -> dict[str, Drive]:
+    """Return each drive, by provider, as the allocations of some consumers leave it."""
+    free = tree.capacity.gb_by_drive.copy()
+    used = {drive.uuid for drive in tree.drives} - tree.capacity.dedicated
+    dedicated: set[str] = set()
+    for allocation in map(tree.allocations.__getitem__, consumers):
+        free.subtract(allocation.gb_by_drive)
+        used.update(allocation.gb_by_drive)
+        dedicated.update(allocation.dedicated)
+    return {
+        uuid: Drive(max(0, free[uuid]), kind, uuid in used, uuid in dedicated)
+        for uuid, kind in tree.classes.items()
+    }
+
+
+def allocation_fault(server: Server, node: Node) -> str | None:
+    """Return what is wrong with a server's allocation on its node, if anything."""
+    return _usage(server, node, has_allocation=True)[2]
+
+
 def _disk_name(disk: Disk) -> str:
     drive_class = f" class={disk.drive_class}" if disk.drive_class else ""
     return f"{disk.gb}{drive_class}{' dedicated' * disk.dedicated}"
@@ -173,24 +196,31 @@ def _usage(
 def _running_host(name: str, node: Node, listed: Collection[Instance]) -> Host:
     """Return a node, less what is allocated on it to anything not ``listed``."""
     tree = node.tree
-    left = Resources(tree.capacity.amounts.copy(), tree.capacity.gb_by_drive.copy())
+    left = tree.capacity.amounts.copy()
     unlisted = tree.allocations.keys() - {instance.name for instance in listed}
-    used = {drive.uuid for drive in tree.drives} - tree.capacity.dedicated
-    dedicated: set[str] = set()
-    for allocation in map(tree.allocations.__getitem__, unlisted):
-        left.amounts.subtract(allocation.amounts)
-        left.gb_by_drive.subtract(allocation.gb_by_drive)
-        used.update(allocation.gb_by_drive)
-        dedicated.update(allocation.dedicated)
-    free = {resource: max(0, n) for resource, n in sorted(left.amounts.items())}
-    drives = [
-        Drive(max(0, left.gb_by_drive[uuid]), kind, uuid in used, uuid in dedicated)
-        for uuid, kind in tree.classes.items()
-    ] or [Drive(PLACEHOLDER_DRIVE_GB, in_use=True)]
+    for consumer in unlisted:
+        left.subtract(tree.allocations[consumer].amounts)
+    free = {resource: max(0, n) for resource, n in sorted(left.items())}
+    drives = list(free_drives(tree, unlisted).values())
+    drives = drives or [Drive(PLACEHOLDER_DRIVE_GB, in_use=True)]
     last = max((drive for instance in listed for drive in instance.disks), default=0)
     drives += [Drive(0)] * (last + 1 - len(drives))
     occupied = node.unread is not None or bool(unlisted)
-    return _host(name, node, free, drives, len(tree.drives), occupied)
+    host = _host(name, node, free, drives, len(tree.drives), occupied)
+    return dataclasses.replace(host, drive_names=_drive_names(tree, len(drives)))
+
+
+def _drive_names(tree: Tree, count: int) -> tuple[str, ...]:
+    """Return a different name for each drive, or none if no mount point is known."""
+    if not any(mount_point(tree.traits[drive.uuid]) for drive in tree.drives):
+        return ()
+    known = {drive: tree.drive_name(drive) for drive in tree.drives}
+    # A drive that was swapped out has the mount point of its successor.
+    uses = Counter(known.values())
+    names = [
+        name if uses[name] == 1 else f"{name} ({d.id})" for d, name in known.items()
+    ]
+    return (*names, *(f"no drive ({k})" for k in range(len(names), count)))
 
 
 def _host(

@@ -6,16 +6,16 @@ from collections import Counter
 from collections.abc import Callable, Collection
 
 import nova.conf
-import os_resource_classes as orc
 
-from nova_diskanti.cloud import allocations, drives
-from nova_diskanti.cloud.api import ApiError, Json
-from nova_diskanti.cloud.disks import InvalidLayout
+from nova_diskanti.cloud import drives
+from nova_diskanti.cloud.api import ApiError
 from nova_diskanti.cloud.down_cells import CellDown
 from nova_diskanti.cloud.migration_journal import JournalEntry
 from nova_diskanti.cloud.placement import Placement
+from nova_diskanti.consolidator import planned_moves
 from nova_diskanti.consolidator.backoff import Backoff
 from nova_diskanti.consolidator.compute import Compute
+from nova_diskanti.consolidator.drive_move_tracker import DriveMoveTracker
 from nova_diskanti.consolidator.migration_queue import MigrationQueue
 from nova_diskanti.consolidator.migration_tracker import (
     MigrationTracker,
@@ -33,16 +33,6 @@ CONF = nova.conf.CONF
 _MAX_FAILED_POLLS = 120
 #: The same where only its cell is down, and the pass goes on in the others.
 _CELL_DOWN_POLLS = 12
-
-
-def recorded_moves(cloud: Reading, plan: Consolidation) -> dict[Move, RecordedMove]:
-    problem = cloud.problem
-    gb = {i.name: sum(problem.flavors[i.flavor].disks_gb) for i in problem.instances}
-    recorded = {}
-    for move in plan.moves:
-        uuid, name = move.instance, cloud.servers[move.instance].name
-        recorded[move] = RecordedMove(uuid, name, move.source, move.target, gb[uuid])
-    return recorded
 
 
 class Mover:
@@ -64,10 +54,12 @@ class Mover:
         self._options = CONF.diskanti_consolidator
         self._failed_polls: Counter[JournalEntry] = Counter()
         self._seen: set[str] = set()
-        #: The migrations that this pass has asked for.
+        #: The moves that this pass has asked for.
         self.started = 0
         #: Instances that this pass is not to try again, and why.
         self.pinned: dict[str, str] = {}
+        #: Instances whose host would not move their disks to other drives, and why.
+        self.drive_refusals: dict[str, str] = {}
 
     def recover(self) -> None:
         """Wait for the migrations of an interrupted pass to end, and record them."""
@@ -83,18 +75,27 @@ class Mover:
                         tracker.server.get("name", ""),
                         tracker.migration.get("source_compute") or "-",
                         tracker.migration.get("dest_compute") or "-",
-                        _disk_gb(outcome.allocations or {}),
-                        ": ".join(filter(None, (outcome.result, outcome.note))),
+                        planned_moves.disk_gb(outcome.allocations or {}),
                     )
-                    if outcome.result is Result.UNFINISHED:
-                        self._record_outcome(recorded, outcome)
-                        continue
-                    self._record.recovered.append(recorded)
-                    self._say(f"Recovered {recorded}")
-                    if outcome.result is Result.FAILED:
-                        self.pinned[recorded.instance] = "its migration failed"
+                    self._record_recovered(recorded, outcome)
             if trackers:
                 time.sleep(self._options.poll_interval)
+
+    def recover_drive_moves(self, cloud: Reading, host: str) -> bool:
+        """Wait for the drive moves that run on a host. Say whether there were any."""
+        node = cloud.nodes[host]
+        here = (one for one in cloud.servers.values() if one.node == node.uuid)
+        found = (DriveMoveTracker.of_running(node, one, self._say) for one in here)
+        trackers = [tracker for tracker in found if tracker]
+        for tracker in trackers:
+            recorded = planned_moves.drive_move(
+                cloud, tracker.server, host, tracker.drives, tracker.gb
+            )
+            self._say(f"Waiting for {recorded}")
+            while not (outcome := tracker.poll()):
+                time.sleep(self._options.poll_interval)
+            self._record_recovered(recorded, outcome)
+        return bool(trackers)
 
     def mark_emptying(self, sources: Collection[str]) -> None:
         """Put the emptying trait on these nodes, and remove it from all others."""
@@ -110,31 +111,43 @@ class Mover:
         return bool(record.ended)
 
     def carry_out(self, cloud: Reading, plan: Consolidation) -> bool:
-        """Return, with no migration running, whether every move was made."""
+        """Return, with no move running, whether every move was made."""
         if not self.halted():
-            self.mark_emptying({cloud.nodes[move.source].uuid for move in plan.moves})
+            sources = (move.source for move in plan.moves if move.source != move.target)
+            self.mark_emptying({cloud.nodes[source].uuid for source in sources})
         self._seen.update(cloud.servers)
-        listed = recorded_moves(cloud, plan)
+        planned = planned_moves.of_plan(cloud, plan)
         queue = MigrationQueue(cloud.problem, plan.moves)
         in_use = {instance.host for instance in cloud.problem.instances}
-        trackers: dict[Move, MigrationTracker] = {}
+        trackers: dict[Move, MigrationTracker | DriveMoveTracker] = {}
         most, per_host = self._options.max_concurrent, self._options.max_per_host
         valid = True
         while True:
             while valid and (move := queue.ready(most, per_host)):
                 if self.halted():
                     break
-                target = cloud.nodes[move.target].host
-                entry = self._journal_entry(cloud, move, move.target in in_use)
+                recorded, before, ids = planned[move]
+                target = cloud.nodes[move.target]
+                entry = (
+                    self._reader.objection(move, cold=True, before=before)
+                    if ids
+                    else self._journal_entry(cloud, move, move.target in in_use)
+                )
                 if isinstance(entry, str):
                     queue.drop(move)
-                    self._record_outcome(listed[move], Outcome(Result.SKIPPED, entry))
-                    if move.instance in self.pinned:
-                        self._backoff.refused(move.instance, target)
+                    self._record_outcome(recorded, Outcome(Result.SKIPPED, entry))
+                    if move.instance in self.pinned and not ids:
+                        self._backoff.refused(move.instance, target.host)
                     valid = False
                 elif not self.halted():  # The checks can take minutes.
-                    self._say(f"Moving {listed[move]}")
-                    trackers[move] = self._tracker(entry).start(target)
+                    self._say(f"Moving {recorded}")
+                    trackers[move] = (
+                        self._tracker(entry).start(target.host)
+                        if entry
+                        else DriveMoveTracker(
+                            target, move.instance, ids, self._say
+                        ).start()
+                    )
                     queue.running.append(move)
                     self.started += 1
             if not trackers:
@@ -143,12 +156,11 @@ class Mover:
             for move, tracker in list(trackers.items()):
                 if outcome := self._poll(tracker, _CELL_DOWN_POLLS):
                     del trackers[move]
-                    self._record_outcome(listed[move], outcome)
+                    self._record_outcome(planned[move].recorded, outcome)
                     valid &= self._finish(cloud, queue, move, outcome)
         if why := self._record.ended:
-            self._record.skipped += [
-                dataclasses.replace(listed[move], note=why) for move in queue.left
-            ]
+            left = (planned[move].recorded for move in queue.left)
+            self._record.skipped += [dataclasses.replace(one, note=why) for one in left]
         return valid and not queue.left
 
     def _journal_entry(
@@ -178,8 +190,15 @@ class Mover:
         interval = self._options.poll_interval
         return MigrationTracker(self._compute, self._placement, entry, interval)
 
-    def _poll(self, tracker: MigrationTracker, cell_down_polls: int) -> Outcome | None:
+    def _poll(
+        self, tracker: MigrationTracker | DriveMoveTracker, cell_down_polls: int
+    ) -> Outcome | None:
         """Return the outcome, if any yet. After an API error, the next poll retries."""
+        if isinstance(tracker, DriveMoveTracker):
+            outcome = tracker.poll()
+            if tracker.refusal:
+                self.drive_refusals[tracker.server] = tracker.refusal
+            return outcome
         entry = tracker.entry
         try:
             outcome = tracker.poll()
@@ -209,18 +228,30 @@ class Mover:
             self._backoff.failed(tracker.entry, tracker.source)
         self._placement.delete_trait(tracker.entry.trait)
 
+    def _record_recovered(self, recorded: RecordedMove, outcome: Outcome) -> None:
+        if outcome.result is Result.UNFINISHED:
+            self._record_outcome(recorded, outcome)
+            return
+        note = ": ".join(filter(None, (outcome.result, outcome.note)))
+        recorded = dataclasses.replace(recorded, note=note)
+        self._record.recovered.append(recorded)
+        self._say(f"Recovered {recorded}")
+        # A drive move that was undone, as by a restart of its host, is tried again.
+        if outcome.result is Result.FAILED and not recorded.drives:
+            self.pinned[recorded.instance] = "its migration failed"
+
     def _record_outcome(self, recorded: RecordedMove, outcome: Outcome) -> None:
-        record = self._record
+        record, kind = self._record, "drive move" if recorded.drives else "migration"
         recorded = dataclasses.replace(recorded, note=outcome.note)
         if outcome.result is Result.MADE:
             record.made.append(recorded)
             record.copied_gb += recorded.gb
         elif outcome.result is Result.FAILED:
             record.failed.append(recorded)
-            self.pinned[recorded.instance] = "its migration failed"
+            self.pinned[recorded.instance] = f"its {kind} failed"
         elif outcome.result is Result.UNFINISHED:
             record.unfinished.append(recorded)
-            self.pinned[recorded.instance] = "its last migration may still be running"
+            self.pinned[recorded.instance] = f"its last {kind} may still be running"
         else:
             if any(earlier.instance == recorded.instance for earlier in record.skipped):
                 self.pinned[recorded.instance] = outcome.note
@@ -234,29 +265,10 @@ class Mover:
         """Say whether the rest of the plan fits, given where the disks really went."""
         disks = None
         if outcome.allocations is not None:
-            disks = _drives_taken(cloud, move, outcome.allocations)
+            disks = planned_moves.drives_taken(cloud, move, outcome.allocations)
+        elif outcome.result is Result.MADE:
+            disks = move.disks  # A drive move takes the planned drives or none.
         if disks is None:
             queue.drop(move)
             return False
         return queue.finish(move, disks)
-
-
-def _drives_taken(cloud: Reading, move: Move, held: Json) -> tuple[int, ...] | None:
-    """Return the drive of each disk, or None if the plan knew other drives or disks."""
-    tree, gb_by_drive = cloud.nodes[move.target].tree, drives.gb_by_drive(held)
-    if not gb_by_drive:
-        return move.disks  # The host reports no drives.
-    index = {drive.uuid: k for k, drive in enumerate(tree.drives)}
-    layout = cloud.servers[move.instance].disks
-    try:
-        where = layout.assign(gb_by_drive, drives.dedicated(held), tree.classes)
-        return tuple(index[where[bundle.disks[0]]] for bundle in layout.bundles)
-    except (InvalidLayout, KeyError):
-        return None
-
-
-def _disk_gb(held: Json) -> int:
-    """Return the size of a server's disks, which a dedicated drive's GB are not."""
-    if drives.dedicated(held):
-        return allocations.totals({"allocations": held})[orc.DISK_GB]
-    return sum(drives.gb_by_drive(held).values())

@@ -11,10 +11,10 @@ from oslo_log import log as logging
 from nova_diskanti import conf
 from nova_diskanti.cloud import drives
 from nova_diskanti.cloud.placement import Placement
-from nova_diskanti.consolidator import hosts, lock, planning
+from nova_diskanti.consolidator import drive_drain, hosts, lock, planned_moves, planning
 from nova_diskanti.consolidator.backoff import Backoff
 from nova_diskanti.consolidator.compute import Compute
-from nova_diskanti.consolidator.mover import Mover, recorded_moves
+from nova_diskanti.consolidator.mover import Mover
 from nova_diskanti.consolidator.planning import Goal
 from nova_diskanti.consolidator.reader import Reader
 from nova_diskanti.consolidator.reading import Reading
@@ -119,19 +119,33 @@ class _Pass:
         goal, record = self._goal, self._record
         if goal.apply:
             self.maintain()
-        first = cloud = self._read()
+        cloud = self._read()
+        drained = planning.drained_drive(cloud, goal)
+        if (
+            goal.apply
+            and goal.drain
+            and self._mover.recover_drive_moves(cloud, goal.drain[0])
+        ):
+            cloud = self._read()
+        first = cloud
         plan = self._next_plan(cloud)
         record.cost_before, record.cost_planned = plan.cost_before, plan.cost
-        record.planned = list(recorded_moves(cloud, plan).values())
+        record.planned = [
+            m.recorded for m in planned_moves.of_plan(cloud, plan).values()
+        ]
         on_plan(cloud, plan)
         if not goal.apply:
             record.cost_after, record.emptied = plan.cost_before, list(plan.emptied)
             return
 
-        if goal.drain and (k := planning.drive_index(cloud, *goal.drain)) is not None:
-            provider = cloud.nodes[goal.drain[0]].tree.drives[k].uuid
-            self._placement.set_trait(provider, drives.DRAINING_TRAIT, True)
+        if drained:
+            self._placement.set_trait(drained[1].uuid, drives.DRAINING_TRAIT, True)
+            if not plan.moves:
+                cloud = self._read()  # A disk may have come before the trait did.
         cloud = self._execute(cloud, plan)
+        if drained and drained[0] in cloud.nodes:
+            known = {stay.instance for stay in record.stays}
+            record.stays += drive_drain.left(cloud, *drained, known)
         record.backoff = self._backoff.waits(cloud)
         if cloud.unread_cells == first.unread_cells:
             record.cost_after = Ledger(cloud.problem).cost
@@ -184,6 +198,8 @@ class _Pass:
     def _next_plan(self, cloud: Reading) -> Consolidation:
         """Plan with what is left of the budget, and without what would not move."""
         goal, record, pinned = self._goal, self._record, self._mover.pinned
+        refusals = {**cloud.drive_refusals, **self._mover.drive_refusals}
+        cloud = dataclasses.replace(cloud, drive_refusals=refusals)
         limits = planning.limits_of(cloud, goal)
         if limits.max_moves is not None:
             left = max(0, limits.max_moves - self._mover.started)

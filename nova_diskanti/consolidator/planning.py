@@ -8,7 +8,8 @@ from typing import Any
 import nova.conf
 
 from nova_diskanti import engine
-from nova_diskanti.consolidator import filter_replay, weights
+from nova_diskanti.collector.records import Drive
+from nova_diskanti.consolidator import drive_drain, filter_replay, weights
 from nova_diskanti.consolidator.reader import Reader
 from nova_diskanti.consolidator.reading import Reading
 from nova_diskanti.exception import DiskantiError, suggestion
@@ -27,7 +28,7 @@ _CORRECTIONS = 8
 class Goal:
     """What a pass is for. Its limits, scope, seconds and solver override options.
 
-    ``drain`` is a host, and a drive's ID or provider if only that is to be emptied.
+    ``drain`` is a host, and one of its drives if only that is to be emptied.
     A drain takes no limit from the options, which are there to curb routine passes.
     """
 
@@ -42,18 +43,23 @@ class Goal:
 
 def read(reader: Reader, goal: Goal) -> Reading:
     options = CONF.diskanti_consolidator
-    return reader.read(
+    cloud = reader.read(
         cold=options.cold_migration,
         cooldown=0 if goal.drain else options.cooldown,
         scope=goal.scope or (None if goal.drain else options.scope),
         drain=bool(goal.drain),
     )
+    if goal.drain is None:
+        return cloud
+    host, drive = goal.drain
+    _check_host(cloud, host)
+    return cloud if drive is None else drive_drain.with_drive_moves(cloud, host)
 
 
 def limits_of(cloud: Reading, goal: Goal) -> Limits:
     given = {} if goal.drain else {n: CONF.diskanti_consolidator[n] for n in _LIMITS}
     given |= {**goal.limits, "scope": cloud.scope, "apart": cloud.apart}
-    return Limits(**given)
+    return Limits(**given, drive_moves=cloud.drive_moves - cloud.drive_refusals.keys())
 
 
 def first_plan(
@@ -66,8 +72,13 @@ def first_plan(
     return _plan(cloud, problems[-1], goal, limits), True
 
 
-def drive_index(cloud: Reading, host: str, wanted: str | None) -> int | None:
-    """Return the index of the drive with that ID or provider, if one is named."""
+def drained_drive(cloud: Reading, goal: Goal) -> tuple[str, Drive] | None:
+    """Return the host and drive of a goal that is to empty one drive."""
+    host, wanted = goal.drain or ("", None)
+    return None if wanted is None else (host, drive_drain.find(cloud, host, wanted))
+
+
+def _check_host(cloud: Reading, host: str) -> None:
     if host not in cloud.nodes and cloud.unread_cells:
         raise DiskantiError(
             f"host {host!r} is in no cell that answers, and "
@@ -75,14 +86,6 @@ def drive_index(cloud: Reading, host: str, wanted: str | None) -> int | None:
         )
     if host not in cloud.nodes:
         raise DiskantiError(f"unknown host {host!r}{suggestion(host, cloud.nodes)}")
-    if wanted is None:
-        return None
-    known = cloud.nodes[host].tree.drives
-    for index, drive in enumerate(known):
-        if wanted in (drive.id, drive.uuid):
-            return index
-    ids = ", ".join(drive.id for drive in known) or "none"
-    raise DiskantiError(f"host {host!r} has no drive {wanted!r}; it has {ids}")
 
 
 def _plan(
@@ -113,7 +116,8 @@ def _solve(
     if goal.drain is None:
         problem = weights.restricted(cloud, problem)
         return engine.consolidate(problem, stop, limits, solver=solver, seed=seed)
-    host, drive = goal.drain[0], drive_index(cloud, *goal.drain)
+    host, drained = goal.drain[0], drained_drive(cloud, goal)
+    drive = cloud.nodes[host].tree.drives.index(drained[1]) if drained else None
 
     def drain(posed: Problem) -> Consolidation:
         return engine.drain(posed, host, stop, drive, limits, solver=solver, seed=seed)
@@ -121,4 +125,5 @@ def _solve(
     plan = weights.drain(cloud, problem, host, drain)
     why = "its records cannot be read; the log has the cause"
     unread = tuple(Stay(uuid, host, why) for uuid in cloud.nodes[host].unread or ())
-    return dataclasses.replace(plan, stays=plan.stays + unread)
+    plan = dataclasses.replace(plan, stays=plan.stays + unread)
+    return drive_drain.explained(cloud, plan, *drained) if drained else plan

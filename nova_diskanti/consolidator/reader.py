@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections import defaultdict
+from collections.abc import Sequence
 
 import nova.conf
 from oslo_log import log as logging
@@ -68,7 +69,9 @@ class Reader:
             refusals,
         )
 
-    def objection(self, move: Move, *, cold: bool) -> str | None:
+    def objection(
+        self, move: Move, *, cold: bool, before: Sequence[int] = ()
+    ) -> str | None:
         """Say why a move must not be made now, or None if it may.
 
         Its hosts and drives are those of the last reading. All else is read again.
@@ -76,7 +79,7 @@ class Reader:
         if self._planned is None:
             self.read(cold=cold, cooldown=0)
         assert self._planned is not None
-        return move_check.objection(move, self._planned, cold=cold)
+        return move_check.objection(move, self._planned, cold=cold, before=before)
 
 
 class _Rules:

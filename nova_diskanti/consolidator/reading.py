@@ -24,3 +24,7 @@ class Reading:
     apart: frozenset[tuple[str, str]] = frozenset()
     #: As ``filter_replay.refusals``, for this reading.
     refusals: Callable[[Sequence[Move]], Caps] = lambda moves: {}
+    #: The instances that may move to other drives of their host.
+    drive_moves: frozenset[str] = frozenset()
+    #: For some of those, why their host will not do it.
+    drive_refusals: Mapping[str, str] = field(default_factory=dict)

@@ -17,8 +17,19 @@ def now() -> str:
 
 
 @dataclass(frozen=True)
+class DriveChange:
+    """The drives between which one disk moves, by their mount points."""
+
+    source: str
+    target: str
+
+
+@dataclass(frozen=True)
 class RecordedMove:
-    """One move, with a note on why it was skipped or failed."""
+    """One move, with a note on why it was skipped or failed.
+
+    A move within one host has ``drives``, and ``gb`` is what is on those.
+    """
 
     instance: str
     name: str
@@ -26,9 +37,19 @@ class RecordedMove:
     target: str
     gb: int
     note: str = ""
+    drives: tuple[DriveChange, ...] = ()
+
+    @property
+    def ends(self) -> tuple[str, str]:
+        """Where it is from and to, for people."""
+        if not self.drives:
+            return self.source, self.target
+        old = ",".join(change.source for change in self.drives)
+        new = ",".join(change.target for change in self.drives)
+        return _plain(f"{self.source}:{old}"), _plain(f"{self.target}:{new}")
 
     def __str__(self) -> str:
-        move = f"{_plain(self.name)} ({self.instance}) {self.source} -> {self.target}"
+        move = f"{_plain(self.name)} ({self.instance}) {' -> '.join(self.ends)}"
         return f"{move}: {_plain(self.note)}" if self.note else move
 
 
@@ -70,7 +91,7 @@ class Record:
     made: list[RecordedMove] = field(default_factory=list)
     skipped: list[RecordedMove] = field(default_factory=list)
     failed: list[RecordedMove] = field(default_factory=list)
-    #: Migrations that an interrupted pass left, and that ended during this one.
+    #: Moves that an interrupted pass left, and that ended during this one.
     recovered: list[RecordedMove] = field(default_factory=list)
     copied_gb: int = 0
     emptied: list[str] = field(default_factory=list)
@@ -79,7 +100,7 @@ class Record:
     stays: list[Stay] = field(default_factory=list)
     #: Why the pass ended before its plan did.
     ended: str | None = None
-    #: Migrations in a cell that is down, which a later pass will follow.
+    #: Moves whose end was not seen, as their cell or host did not answer.
     unfinished: list[RecordedMove] = field(default_factory=list)
     unread_cells: list[str] = field(default_factory=list)
     backoff: list[Wait] = field(default_factory=list)
@@ -104,7 +125,7 @@ class Record:
     def text(self) -> str:
         kinds = ("recovered", "made", "skipped", "failed", "unfinished")
         rows = [
-            (kind, _plain(e.name), e.instance, e.source, e.target, _plain(e.note))
+            (kind, _plain(e.name), e.instance, *e.ends, _plain(e.note))
             for kind in (kinds if self.applied else ("planned",))
             for e in getattr(self, kind)
         ]

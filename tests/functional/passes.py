@@ -8,7 +8,8 @@ import threading
 from concurrent import futures
 from pathlib import Path
 
-from nova_diskanti.cloud import drives
+from nova_diskanti.cloud import drives, startup
+from nova_diskanti.cmd import main
 from nova_diskanti.consolidator.compute import Compute
 from nova_diskanti.consolidator.passes import Goal, run_pass
 from nova_diskanti.consolidator.service import Consolidator
@@ -25,7 +26,7 @@ class Killed(BaseException):
 
 
 class Site:
-    def __init__(self, cloud):
+    def __init__(self, cloud, flavor=True):
         self.cloud = cloud
         self.folder = Path(tempfile.mkdtemp())  # The cloud removes it.
         #: The body of each request for a migration.
@@ -36,7 +37,8 @@ class Site:
         self.after_asking = lambda: None
         self._api = cloud.admin
         consolidation.configure(cloud, self.folder)
-        cloud.add_flavor("db", root_gb=10, ephemeral_gb=20, specs=SPREAD)
+        if flavor:
+            cloud.add_flavor("db", root_gb=10, ephemeral_gb=20, specs=SPREAD)
 
     def configure(self, **options):
         self.cloud.configure({"diskanti_consolidator": options})
@@ -99,6 +101,18 @@ class Site:
 
     def run(self, **goal):
         return run_pass(self.compute(), Goal(apply=True, **goal), say=lambda _: None)
+
+    def command(self, monkeypatch, capsys):
+        """Return what runs a command on this cloud, and gives what it prints."""
+        monkeypatch.setattr(startup, "configure", lambda files: None)
+        monkeypatch.setattr(Compute, "connect", self.compute)
+
+        def run(*argv, status=0):
+            found, (out, err) = main.run(argv), capsys.readouterr()
+            assert found == status, out + err
+            return err if status > 1 else out
+
+        return run
 
     def polled(self, times):
         """Wait until a pass has called the compute API so many times more."""

@@ -3,9 +3,6 @@
 from unittest import mock
 
 from nova_diskanti import engine
-from nova_diskanti.cloud import startup
-from nova_diskanti.cmd import main
-from nova_diskanti.consolidator.compute import Compute
 from nova_diskanti.files import moves
 
 from .passes import Site
@@ -16,15 +13,10 @@ def test_a_live_cloud_gives_a_page_and_follows_the_flags(cloud, monkeypatch, cap
     first, _ = site.host("dear", 10, "<b>one</b>", "two")
     site.host("cheap", 1)
     cloud.configure({"diskanti": {"solver": "highs"}})
-    monkeypatch.setattr(startup, "configure", lambda files: None)
-    monkeypatch.setattr(Compute, "connect", site.compute)
+    run = site.command(monkeypatch, capsys)
     monkeypatch.setattr(moves, "MOST_LISTED", 1)
     search = mock.Mock(wraps=engine.consolidate)
     monkeypatch.setattr(engine, "consolidate", search)
-
-    def run(*argv, status=0):
-        assert main.run(argv) == status
-        return capsys.readouterr().out
 
     page = run("consolidate", "--format=html")
     assert "Save 90% of the cost with 2 moves" in page
