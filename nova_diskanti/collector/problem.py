@@ -108,19 +108,18 @@ def of_requests(
     return Problem(by_name, hosts, groups, requests=tuple(requests))
 
 
-def flavor(amounts: Mapping[str, int], needs: Sequence[Disk | int]) -> Flavor:
+def flavor(amounts: Mapping[str, int], needs: Sequence[Disk]) -> Flavor:
     """Return a flavor named after what it needs, so that equal ones are one flavor."""
-    each = [one if isinstance(one, Disk) else Disk(one) for one in needs]
     rest = dict(sorted(amounts.items()))
     words = [f"{resource}={amount}" for resource, amount in rest.items()]
     return Flavor(
-        " ".join([*words, f"disks=[{', '.join(map(_disk_name, each))}]"]),
+        " ".join([*words, f"disks=[{', '.join(map(_disk_name, needs))}]"]),
         rest.pop(orc.VCPU, 0),
         rest.pop(orc.MEMORY_MB, 0),
-        tuple(disk.gb for disk in each),
+        tuple(disk.gb for disk in needs),
         rest,
-        classes=_classes(each),
-        dedicated=frozenset(k for k, disk in enumerate(each) if disk.dedicated),
+        classes=_classes(needs),
+        dedicated=frozenset(k for k, disk in enumerate(needs) if disk.dedicated),
     )
 
 
