@@ -7,14 +7,8 @@ from collections.abc import Mapping
 from oslo_utils import strutils
 
 from nova_diskanti.cloud import drives, metadata
+from nova_diskanti.collector import drive_states
 from nova_diskanti.collector.records import Node, Server, ServerGroup
-
-_FAULTS: dict[drives.Reason | None, str] = {
-    drives.Reason.FAILED: "has failed",
-    drives.Reason.HANGING: "does not answer",
-    drives.Reason.UNMOUNTED: "is not mounted",
-    drives.Reason.REMOVED: "was removed",
-}
 
 
 def by_drives(server: Server, node: Node, host: str) -> str | None:
@@ -23,13 +17,13 @@ def by_drives(server: Server, node: Node, host: str) -> str | None:
     if (held := tree.allocations.get(server.uuid)) is None:
         return None
     for drive in tree.drives:
-        traits = tree.traits[drive.uuid]
-        if drive.uuid in held.gb_by_drive and drives.is_unreadable(traits):
-            fault = _FAULTS.get(drives.reason(traits), "is unavailable")
+        used = drive.uuid in held.gb_by_drive
+        if used and drives.is_unreadable(tree.traits[drive.uuid]):
+            state = drive_states.state(tree, drive)
             return (
-                f"it has a disk on drive {tree.drive_name(drive)}, which {fault}; "
-                f"bring the drive back, or run `nova-diskanti recover "
-                f"{shlex.quote(host)}`"
+                f"it has a disk on drive {state.name}, which cannot be used: "
+                f"{state.why_closed}; bring the drive back, or run "
+                f"`nova-diskanti recover {shlex.quote(host)}`"
             )
     return None
 

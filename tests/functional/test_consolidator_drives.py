@@ -102,7 +102,7 @@ def test_the_last_check_of_classes_dedicated_drives_racks_and_zones(cloud):
     assert "group ring in rack r2" in objection(in_racks, "old", 0)
     assert "group ring in zone east" in objection(in_zones, "old", 0)
     close(cloud, "a", 0, drives.Reason.FAILED)
-    assert "/srv/drives/0, which has failed" in objection(fast, "b", 0)
+    assert "/srv/drives/0 (/dev/loop0), which cannot" in objection(fast, "b", 0)
 
 
 @pytest.mark.slow
@@ -160,7 +160,7 @@ def test_a_server_on_a_lost_drive_stays_and_one_on_a_full_drive_leaves(
     for words in (["a"], ["a", "--drive", "/srv/drives/0"]):
         (stay,) = json.loads(run("drain", *words, "--format=json", status=1))["stays"]
         assert stay["instance"] == on["a", 0]
-        assert "drive /srv/drives/0, which has failed" in stay["reason"]
+        assert "drive /srv/drives/0 (/dev/loop0), which cannot" in stay["reason"]
         assert "`nova-diskanti recover a`" in stay["reason"]
     plan = json.loads(run("consolidate", "--format=json"))
     assert plan["moves"] == []
