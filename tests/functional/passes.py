@@ -26,7 +26,7 @@ class Killed(BaseException):
 
 
 class Site:
-    def __init__(self, cloud, flavor=True):
+    def __init__(self, cloud):
         self.cloud = cloud
         self.folder = Path(tempfile.mkdtemp())  # The cloud removes it.
         #: The body of each request for a migration.
@@ -37,8 +37,7 @@ class Site:
         self.after_asking = lambda: None
         self._api = cloud.admin
         consolidation.configure(cloud, self.folder)
-        if flavor:
-            cloud.add_flavor("db", root_gb=10, ephemeral_gb=20, specs=SPREAD)
+        cloud.add_flavor("db", root_gb=10, ephemeral_gb=20, specs=SPREAD)
 
     def configure(self, **options):
         self.cloud.configure({"diskanti_consolidator": options})
