@@ -4,6 +4,9 @@ The conductor's claim of an alternate and the claims of stock nova-scheduler hav
 other check. Placement refuses a claim on a provider that is already over capacity, so
 a new allocation there raced with another. Old allocations are never checked: an
 operator may since have lowered the allocation ratio.
+
+A dedicated drive is checked too. Its capacity follows its free space, so a claim of
+what was all of it a moment ago can leave space for another.
 """
 
 import threading
@@ -16,7 +19,7 @@ from nova import exception
 from nova.compute import vm_states
 from oslo_log import log as logging
 
-from nova_diskanti.cloud import capacity
+from nova_diskanti.cloud import capacity, drives
 from nova_diskanti.cloud.api import ApiError
 from nova_diskanti.cloud.placement import Placement
 from nova_diskanti.exception import DiskantiError
@@ -75,8 +78,11 @@ def require_capacity(
 def _check(
     placement: Placement, instance: Any, provider: str, claimed: Collection[str]
 ) -> None:
-    exceeded = capacity.exceeded(placement.get, provider)
-    if not (classes := sorted(exceeded.keys() & claimed)):
+    usages = capacity.usages(placement.get, provider)
+    exceeded = {name: one for name, one in usages.items() if one.used > one.capacity}
+    classes = sorted(exceeded.keys() & claimed)
+    dedicated = usages.get(drives.DEDICATED_CLASS)
+    if not classes and not (dedicated and dedicated.used):
         return
     path = f"/resource_providers/{provider}"
     name = placement.get(path)["name"]
@@ -95,3 +101,9 @@ def _check(
                     "two requests claimed the same capacity; try again "
                     f"({name} has {used} {resource} claimed of {limit})"
                 )
+        if len(staying) > 1 and any(drives.DEDICATED_CLASS in s for s in staying):
+            _REFUSED[instance.uuid] = now
+            raise OverCapacity(
+                "two requests claimed the same drive; try again "
+                f"({name} is dedicated to one of them)"
+            )

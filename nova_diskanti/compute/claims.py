@@ -15,17 +15,22 @@ from nova_diskanti.cloud.placement import Full, Placement, Stale
 from nova_diskanti.collector.records import Tree
 from nova_diskanti.collector.trees import read_tree
 from nova_diskanti.compute.errors import DiskMissing, DriveError
-from nova_diskanti.model.spread import on_emptiest
+from nova_diskanti.model import spread
 
 LOG = logging.getLogger(__name__)
 
 _ATTEMPTS = 5
 
 
-def layout(context: Any, instance: Any, flavor: Any) -> disks.Layout:
+def layout(
+    context: Any, instance: Any, flavor: Any, resized_from: Any = None
+) -> disks.Layout:
     bdms = instance.get_bdms()
     is_bfv = compute_utils.is_volume_backed_instance(context, instance, bdms)
-    return disks.layout(flavor, bdms, is_bfv=is_bfv, image=instance.image_meta)
+    image = instance.image_meta
+    return disks.layout(
+        flavor, bdms, is_bfv=is_bfv, current_flavor=resized_from, image=image
+    )
 
 
 def assign(
@@ -33,17 +38,21 @@ def assign(
     allocations: Mapping[str, Any],
     drive_ids: Mapping[str, str],
     present: Collection[str] = (),
+    classes: Mapping[str, str | None] | None = None,
 ) -> dict[str, str]:
     """Return each disk's drive id; nothing if no drive of that host is claimed.
 
     ``drive_ids`` has one host's drives by provider, as an evacuation has allocations on
-    two hosts. ``present`` names the disks that a migrating instance has.
+    two hosts. ``classes`` is by provider too. ``present`` names the disks that a
+    migrating instance has.
     """
     on_any_host = drives.gb_by_drive(allocations)
     drive_gb = {p: gb for p, gb in on_any_host.items() if p in drive_ids}
     if not drive_gb:
         return {}
-    found = {disk: drive_ids[p] for disk, p in wanted.assign(drive_gb).items()}
+    dedicated = drives.dedicated(allocations) & drive_gb.keys()
+    providers = wanted.assign(drive_gb, dedicated, classes)
+    found = {disk: drive_ids[provider] for disk, provider in providers.items()}
     has, claimed = _ephemeral(present), _ephemeral(found)
     if not has or has == claimed:
         return found
@@ -55,6 +64,36 @@ def assign(
             f"{len(has)}"
         )
     return dict.fromkeys(sorted(found.keys() - claimed | has), drive_ids[min(drive_gb)])
+
+
+def require_kinds(
+    wanted: disks.Layout,
+    allocations: Mapping[str, Any],
+    drive_ids: Mapping[str, str],
+    assigned: Mapping[str, str],
+    classes: Mapping[str, str | None],
+) -> None:
+    """Raise unless each disk's drive has its class, and is dedicated if it must be.
+
+    For new allocations only, given what assign() made of them. An older scheduler
+    reads neither from the flavor.
+    """
+    providers = {drive_id: provider for provider, drive_id in drive_ids.items()}
+    dedicated = drives.dedicated(allocations)
+    for bundle in wanted.bundles:
+        if (disk := bundle.disks[0]) not in assigned:
+            continue
+        provider = providers[assigned[disk]]
+        if bundle.drive_class not in (None, found := classes.get(provider)):
+            lack = f"class {bundle.drive_class}, and its drive is {found or 'of none'}"
+        elif bundle.dedicated and provider not in dedicated:
+            lack = "a dedicated drive, and was allocated a part of one"
+        else:
+            continue
+        raise DriveError(
+            f"{disk} needs {lack}. Try again, after checking that every scheduler has "
+            "this host's version of nova-diskanti."
+        )
 
 
 def require_sent(
@@ -80,7 +119,7 @@ def require_sent(
 def claim(
     uuid: str, node: str, wanted: disks.Layout, present: Collection[str]
 ) -> dict[str, Any]:
-    """Claim the emptiest drives, unless some are claimed. Return the allocations."""
+    """Claim fitting drives, unless some are claimed. Return the allocations."""
     placement = Placement()
     for _ in range(_ATTEMPTS):
         tree = read_tree(placement.get, node)
@@ -93,8 +132,8 @@ def claim(
             )
         if ids.keys() & held.keys():
             return dict(held)
-        held = drives.with_gb_by_drive(held, ids, _emptiest(tree, wanted))
-        assign(wanted, held, ids, present)  # Raises on a bad layout.
+        held = drives.with_gb_by_drive(held, ids, *_choose(tree, wanted))
+        assign(wanted, held, ids, present, tree.classes)  # Raises on a bad layout.
         # Another guest's start, or the scheduler, may have claimed since the read.
         with contextlib.suppress(Full, Stale):
             placement.rewrite({uuid: consumer | {"allocations": held}})
@@ -130,18 +169,39 @@ def fail_migration(client: Any, context: Any, instance: Any, migration: Any) -> 
     migration.save()
 
 
-def _emptiest(tree: Tree, wanted: disks.Layout) -> dict[str, int]:
-    free_gb = tree.capacity.gb_by_drive.copy()
-    for held in tree.allocations.values():
-        free_gb.subtract(held.gb_by_drive)
-    providers, free = list(free_gb), list(free_gb.values())
-    if (chosen := on_emptiest(wanted.sizes, free)) is None:
+def free_drives(tree: Tree) -> dict[str, spread.Drive]:
+    """Return what each drive has left in Placement, by provider. A closed one has 0."""
+    held = {drive for one in tree.allocations.values() for drive in one.dedicated}
+    return {
+        uuid: spread.Drive(
+            max(0, tree.capacity.gb_by_drive[uuid] - tree.used_gb[uuid]),
+            drive_class,
+            in_use=bool(tree.used_gb[uuid]) or uuid not in tree.capacity.dedicated,
+            dedicated=uuid in held,
+        )
+        for uuid, drive_class in tree.classes.items()
+    }
+
+
+def _choose(tree: Tree, wanted: disks.Layout) -> tuple[dict[str, int], set[str]]:
+    """Return the GB to claim by provider, and the providers to have whole."""
+    free = free_drives(tree)
+    if (chosen := spread.choose_drives(wanted.needs, [*free.values()])) is None:
+        needs = (_size(d.gb, d.drive_class, d.dedicated) for d in wanted.needs)
+        has = (_size(d.free_gb, d.drive_class, d.dedicated) for d in free.values())
         raise DriveError(
             "The drives have too little free capacity. Migrate this server or others "
-            f"off the host. It needs drives for {sorted(wanted.sizes)} GB, and this "
-            f"host's have {sorted(free)} GB free."
+            f"off the host. It needs drives for {', '.join(needs)}, and this host's "
+            f"have {', '.join(has)} free."
         )
-    return {providers[k]: gb for k, gb in zip(chosen, wanted.sizes, strict=True)}
+    pairs = {[*free][k]: disk for k, disk in zip(chosen, wanted.needs, strict=True)}
+    whole = {provider for provider, disk in pairs.items() if disk.dedicated}
+    gb = {p: tree.size_gb[p] if p in whole else disk.gb for p, disk in pairs.items()}
+    return gb, whole
+
+
+def _size(gb: int, drive_class: str | None, dedicated: bool) -> str:
+    return " ".join(filter(None, (f"{gb} GB", drive_class, "dedicated" * dedicated)))
 
 
 def _ephemeral(names: Iterable[str]) -> set[str]:

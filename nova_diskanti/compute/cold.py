@@ -8,6 +8,7 @@ migration while the instance still belongs to the source.
 import json
 import os
 import re
+import secrets
 import shutil
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -17,10 +18,10 @@ from oslo_concurrency import processutils
 from oslo_log import log as logging
 
 from nova_diskanti.cloud import disks
-from nova_diskanti.compute import folder
+from nova_diskanti.compute import drive_io, folder
 from nova_diskanti.compute.errors import DiskMissing, as_drive_error, writing
 from nova_diskanti.compute.folder import MANIFESTS, Folder
-from nova_diskanti.compute.transport import Destination
+from nova_diskanti.compute.transport import Destination, fills_holes
 
 LOG = logging.getLogger(__name__)
 
@@ -28,6 +29,7 @@ LOG = logging.getLogger(__name__)
 DiskInfo = dict[str, Any]
 #: Ends the name of the file beside a manifest that has its files' sizes.
 _SIZES = ".sizes"
+_PROBE_BYTES = 2**20
 _RETRY = "Check the drives and SSH, hard reboot the server if in ERROR, then try again."
 
 
@@ -40,11 +42,23 @@ def holds_data(info: DiskInfo) -> bool:
     return folder.belongs_on_drive(name(info)) and name(info) != disks.SWAP
 
 
+def bytes_to_send(infos: Sequence[DiskInfo], host: str | None) -> dict[str, int]:
+    """Return the space that each disk takes once it is copied to a host."""
+    return {
+        name(info): int(
+            info["virt_disk_size"]
+            if info["type"] == "raw" and fills_holes(host)
+            else info["disk_size"]
+        )
+        for info in filter(holds_data, infos)
+    }
+
+
 class Transfer:
     """Sends one instance's disks to the destination host.
 
     With no ``drives``, they go into the destination's instance folder as plain
-    files, which is what stock Nova expects.
+    files, which is what stock Nova expects. ``names`` has the drives' mount points.
     """
 
     def __init__(
@@ -53,7 +67,9 @@ class Transfer:
         infos: Sequence[DiskInfo],
         drives: Mapping[str, str],
         destination: Destination,
+        names: Mapping[str, str] | None = None,
     ) -> None:
+        self._names = {drive: drive for drive in drives.values()} | dict(names or {})
         self._home = inst_dir
         self._infos = [info for info in infos if holds_data(info)]
         self._drives = drives
@@ -69,12 +85,15 @@ class Transfer:
         """Try each drive, so that a bad one is found before the guest is stopped."""
         for drive_id in sorted(set(self._drives.values())):
             probe = self._home.instances / folder.REGISTRY / drive_id / folder.PROBE
-            with as_drive_error(
-                f"Cannot write to drive {drive_id} of the destination host. Check that "
-                "drive and SSH to the host, then try again."
-            ):
-                self._destination.write("", probe)
-            self._destination.discard(probe)
+            try:
+                with as_drive_error(
+                    f"Cannot write to drive {self._names[drive_id]} of the destination "
+                    "host. Check that drive and SSH to the host, then try again."
+                ):
+                    # An empty file takes no block, and so fits on a full drive.
+                    self._destination.write(secrets.token_hex(_PROBE_BYTES // 2), probe)
+            finally:
+                self._destination.discard(probe)
 
     @as_drive_error(f"Cannot send the disks to the destination host. {_RETRY}")
     def send(self, source: Path) -> list[DiskInfo]:
@@ -93,7 +112,7 @@ class Transfer:
             target = self.files.get(disk, self._home.path / disk)
             if self.files:
                 self._started.append(target)
-            where = f"drive {target.parent.name} of " if self.files else ""
+            where = f"drive {self._names[target.parent.name]} of " if self.files else ""
             with as_drive_error(f"Cannot copy {disk} to {where}the new host. {_RETRY}"):
                 self._destination.copy(source / disk, target, info["type"] == "raw")
             receipt = {"file": self._relative(target), "bytes": sizes[disk]}
@@ -123,7 +142,7 @@ def receive(inst_dir: Folder, infos: Sequence[DiskInfo], sparse: bool) -> None:
         if sparse and info["type"] == "raw":
             # scp fills holes. Not every file system can make them again.
             processutils.trycmd("fallocate", "--dig-holes", str(file))
-        with writing(name(info), file.parent.name):
+        with writing(name(info), drive_io.name(file.parent)):
             folder.sync(file)
             folder.sync(file.parent)
         if file.parent != inst_dir.path:
@@ -155,7 +174,7 @@ def recover(inst_dir: Folder) -> None:
 
 
 def _require_complete(disk: str, file: Path, sent: int | None) -> None:
-    size = file.stat().st_size if os.path.exists(file) else 0
+    size = drive_io.call(file, os.path.getsize, file) if drive_io.exists(file) else 0
     if not size or sent not in (None, size):
         raise DiskMissing(
             f"{disk} did not arrive complete, or its drive is missing. The source host "

@@ -9,6 +9,7 @@ import _thread
 import contextlib
 import contextvars
 import errno
+import math
 import os
 import re
 import sys
@@ -33,6 +34,7 @@ BRIEF_SECONDS = 3.0
 _MAX_LINKS = 40
 _POLL_SECONDS = 0.0002, 0.05
 _BRIEFLY = contextvars.ContextVar("briefly", default=False)
+_IS_NATIVE = contextvars.ContextVar("is_native", default=False)
 _T = TypeVar("_T")
 
 
@@ -41,6 +43,7 @@ class Hanging(TimeoutError):
 
     def __init__(self, mount: Path) -> None:
         super().__init__(errno.ETIMEDOUT, f"drive {mount} does not answer")
+        self.mount = mount
 
 
 class Task(Generic[_T]):
@@ -55,6 +58,7 @@ class Task(Generic[_T]):
         self._error: BaseException | None = None
         start = _start_native if native else _start
         context = contextvars.copy_context()
+        context.run(_IS_NATIVE.set, native)
         start(lambda: context.run(self._run, function))
 
     def is_late(self, seconds: float) -> bool:
@@ -82,6 +86,26 @@ class Task(Generic[_T]):
         self.done = True
 
 
+class Serial(Generic[_T]):
+    """Work of Nova's that reads all drives. It runs once at a time, in a thread."""
+
+    def __init__(self) -> None:
+        self._task: Task[None] | None = None
+        self._latest: _T | None = None
+
+    def run(self, function: Callable[[], _T]) -> _T | None:
+        """Return what the function returns or, if it is late, what it last returned."""
+
+        def run_and_keep() -> None:
+            self._latest = function()
+
+        if self._task is None or self._task.done:
+            self._task = Task(run_and_keep, native=False)
+        if self._task.wait(limit()):
+            self._task.result()
+        return self._latest
+
+
 #: The latest probe of each mount point.
 _probes: dict[Path, Task[Any]] = {}
 #: The calls whose callers have given up, by mount point and then by what they do.
@@ -93,7 +117,7 @@ def call(path: Path, function: Callable[..., _T], *args: Any) -> _T:
 
     Raises Hanging when time is up, and at once if the drive is known to hang.
     """
-    if (mount := mount_point(path)) is None:
+    if _IS_NATIVE.get() or (mount := mount_point(path)) is None:
         return function(*args)
     what = path, getattr(function, "__qualname__", None)
     if _would_hang(mount, what):
@@ -105,9 +129,26 @@ def call(path: Path, function: Callable[..., _T], *args: Any) -> _T:
     return task.result()
 
 
+def call_without_limit(path: Path, function: Callable[..., _T], *args: Any) -> _T:
+    """As call(), for what takes long on a sound drive. Only the caller is held up."""
+    if _IS_NATIVE.get() or mount_point(path) is None:
+        return function(*args)
+    task = Task(lambda: function(*args))
+    task.wait(math.inf)
+    return task.result()
+
+
 def exists(path: Path) -> bool:
     """As ``os.path.exists``. Raises Hanging, as the file may well be there."""
     return call(path, os.path.exists, path)
+
+
+def is_present(path: Path) -> bool:
+    """Say whether a file is seen to exist. Never replace a file on the word of this."""
+    try:
+        return exists(path)
+    except Hanging:
+        return False
 
 
 @contextlib.contextmanager
@@ -118,6 +159,13 @@ def briefly() -> Iterator[None]:
         yield
     finally:
         _BRIEFLY.reset(token)
+
+
+def is_slow(mount: Path) -> bool:
+    """Say whether a drive has kept its probe waiting more than briefly."""
+    latest = _probes.get(mount)
+    with briefly():
+        return latest is not None and latest.is_late(limit())
 
 
 def limit() -> float:

@@ -11,7 +11,8 @@ from nova.compute import task_states, vm_states
 
 from nova_diskanti.cloud import disks
 from nova_diskanti.cloud import drives as records
-from nova_diskanti.compute import capacity_check, claims, cold, copies, ephemeral
+from nova_diskanti.cloud.placement import Placement
+from nova_diskanti.compute import capacity_check, claims, cold, copies, ephemeral, space
 from nova_diskanti.compute.errors import DiskMissing, as_host_error, explain
 from nova_diskanti.compute.folder import NEW_EPHEMERAL, REPLACED_BY, belongs_on_drive
 from nova_diskanti.compute.guests import is_deleted, listed_in
@@ -51,7 +52,7 @@ class Driver(ReplacementDriver):
             migration = _migration(context, instance)
             host = None if local else dest
             transfer = self._plan_transfer(
-                context, instance, migration.dest_node, host, flavor, block_device_info
+                context, instance, migration, host, flavor, block_device_info
             )
             transfer.check()
         except (DiskantiError, exception.NovaException, OSError) as error:
@@ -263,29 +264,44 @@ class Driver(ReplacementDriver):
         self,
         context: Any,
         instance: Any,
-        node: str,
+        migration: Any,
         host: str | None,
         flavor: Any,
         block_device_info: Any,
     ) -> cold.Transfer:
-        """Plan the transfer from the allocations, by now those on the destination."""
+        """Plan the transfer from the allocations, by now those on the destination.
+
+        Raises unless the destination's drives can take the disks.
+        """
         allocations = self._allocations(context, instance)
         capacity_check.require_capacity(instance, allocations)
-        ids = {}
+        ids, classes, names = {}, {}, {}
         for provider in records.gb_by_drive(allocations):
             name = self._report_client.get_resource_provider_name(context, provider)
-            if drive_id := records.drive_id(node, name):
-                ids[provider] = drive_id
+            if drive_id := records.drive_id(migration.dest_node, name):
+                path = f"/resource_providers/{provider}/traits"
+                traits = Placement().get(path)["traits"]
+                ids[provider], classes[provider] = drive_id, records.drive_class(traits)
+                names[drive_id] = records.mount_point(traits) or drive_id
         infos = self._get_instance_disk_info(instance, block_device_info)
-        layout = claims.layout(context, instance, flavor)
-        drives = claims.assign(layout, allocations, ids, [*map(cold.name, infos)])
+        old_flavor = instance.flavor if flavor.id != instance.flavor.id else None
+        layout = claims.layout(context, instance, flavor, old_flavor)
+        present = [*map(cold.name, infos)]
+        drives = claims.assign(layout, allocations, ids, present, classes)
+        claims.require_kinds(layout, allocations, ids, drives, classes)
+        needs = space.needs(layout, drives, cold.bytes_to_send(infos, host))
+        if host is None:
+            self._require_space(needs)
+        elif needs:
+            space.require_on(context, migration.dest_compute, needs)
         jobs = self.job_tracker
         destination = Destination(
             host,
             on_execute=lambda process: jobs.add_job(instance, process.pid),
             on_completion=lambda process: jobs.remove_job(instance, process.pid),
         )
-        return cold.Transfer(self._folder(instance.uuid), infos, drives, destination)
+        inst_dir = self._folder(instance.uuid)
+        return cold.Transfer(inst_dir, infos, drives, destination, names)
 
 
 def _migration(context: Any, instance: Any) -> Any:

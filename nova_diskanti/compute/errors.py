@@ -12,6 +12,7 @@ from oslo_concurrency import processutils
 
 from nova_diskanti.cloud.api import ApiError
 from nova_diskanti.cloud.disks import InvalidLayout
+from nova_diskanti.compute.drive_io import Hanging
 from nova_diskanti.exception import DiskantiError
 
 
@@ -36,6 +37,8 @@ def explain(error: Exception) -> str:
         advice = "Cannot assign the disks to drives. Run nova-diskanti audit."
     elif isinstance(error, ApiError):
         advice = "Cannot read or claim the drives. Check Placement, then try again."
+    elif isinstance(error, Hanging):
+        return f"Drive {error.mount} does not answer. Check it, then try again."
     elif isinstance(error, OSError):
         advice = "Cannot use a file. Check instances_path and the drives, then retry."
     else:
@@ -45,10 +48,10 @@ def explain(error: Exception) -> str:
 
 @contextlib.contextmanager
 def as_host_error() -> Iterator[None]:
-    """Re-raise the errors of ``cloud``, which have no ``format_message()``."""
+    """Re-raise the errors of ``cloud`` and ``drive_io``, with ``format_message()``."""
     try:
         yield
-    except (InvalidLayout, ApiError) as error:
+    except (InvalidLayout, ApiError, Hanging) as error:
         raise HostError(explain(error)) from error
 
 
@@ -62,9 +65,9 @@ def as_drive_error(message: str) -> Iterator[None]:
         raise DriveError(f"{message} Cause: {cause}") from error
 
 
-def writing(disk: str, drive_id: str) -> contextlib.AbstractContextManager[None]:
-    """Re-raise a failure to write a disk as a DriveError."""
+def writing(disk: str, drive: str) -> contextlib.AbstractContextManager[None]:
+    """Re-raise a failure to write a disk to the drive so named as a DriveError."""
     return as_drive_error(
-        f"Cannot write {disk} to drive {drive_id}. Check that the drive is mounted "
+        f"Cannot write {disk} to drive {drive}. Check that the drive is mounted "
         "and has free space, then try again."
     )

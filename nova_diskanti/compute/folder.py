@@ -20,6 +20,7 @@ from oslo_log import log as logging
 from oslo_utils import uuidutils
 
 from nova_diskanti.cloud import disks
+from nova_diskanti.compute import drive_io
 from nova_diskanti.compute.errors import DiskMissing, as_drive_error, writing
 
 LOG = logging.getLogger(__name__)
@@ -63,6 +64,12 @@ def owner(file: Path) -> str | None:
     return match[1] if match else None
 
 
+def file_behind(path: Path) -> Path | None:
+    """Return the disk's file that a path is, or is a temporary file of."""
+    match = _FILE.search(path.name)
+    return path.with_name(match[0]) if match else None
+
+
 def temporaries(file: Path) -> list[Path]:
     """Return what a crash left beside a file: our temporary files, and rsync's."""
     return [
@@ -79,11 +86,15 @@ def temporary(file: Path, end: Literal["tmp", "converted"] = "tmp") -> Iterator[
     try:
         yield path
     finally:
-        path.unlink(missing_ok=True)
+        drive_io.call_without_limit(path, lambda: path.unlink(missing_ok=True))
 
 
 def sync(path: Path) -> None:
     """Flush a file or a folder to its drive, so that it survives a power cut."""
+    drive_io.call_without_limit(path, _sync, path)
+
+
+def _sync(path: Path) -> None:
     handle = os.open(path, os.O_RDONLY)
     try:
         os.fsync(handle)
@@ -106,10 +117,10 @@ def copy_command(source: Path, target: Path) -> tuple[str, ...]:
 
 def require_drive(link: Path) -> None:
     """Raise DiskMissing if the drive that a disk's link leads to is missing."""
-    if not (drive := link.readlink().parent).is_dir():
+    if not drive_io.exists(drive := link.readlink().parent):
         raise DiskMissing(
-            f"{link.name} is on drive {drive.name}, which is missing. Mount the drive, "
-            "then try again."
+            f"{link.name} is on drive {drive_io.name(drive)}, which is missing. Mount "
+            "the drive, then try again."
         )
 
 
@@ -205,8 +216,8 @@ class Folder:
         return bool(self.linked() or self.plain() or self.incoming())
 
     def missing(self) -> list[str]:
-        """Return the disks whose link points to no file."""
-        return [disk for disk in self.linked() if not os.path.exists(self.path / disk)]
+        """Return the disks whose link points to no file, as far as can be seen."""
+        return [d for d in self.linked() if not drive_io.is_present(self.path / d)]
 
     def link(self, disk: str, file: Path) -> None:
         """Point a disk's name at a file, in one step."""
@@ -232,15 +243,16 @@ class Folder:
                     require_drive(path)
                 file = self.new_file(disk, drive_id)
                 mark(file)
-                with writing(disk, drive_id):
+                with writing(disk, drive_io.name(file.parent)):
                     if path.exists():
                         processutils.execute(*copy_command(path, file))
                         sync(file)
                         sync(file.parent)
                     self.link(disk, file)
-            target = os.path.realpath(path)
+            target = drive_io.resolve(path)
+            name = drive_io.name(target.parent)
             LOG.info(
-                "Instance %s has %s on drive %s: %s", self.uuid, disk, drive_id, target
+                "Instance %s has %s on drive %s: %s", self.uuid, disk, name, target
             )
 
     def move_off_drives(self) -> None:

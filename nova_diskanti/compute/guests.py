@@ -1,6 +1,7 @@
 """The part of the driver that makes and deletes the disks of this host's guests."""
 
 import contextlib
+import os
 import shutil
 from collections.abc import Collection, Iterator, Mapping
 from typing import Any
@@ -9,8 +10,18 @@ from nova import context as nova_context
 from nova import objects
 from nova.compute import task_states, vm_states
 from oslo_log import log as logging
+from oslo_utils import units
 
-from nova_diskanti.compute import capacity_check, claims, cold, copies, ephemeral
+from nova_diskanti.cloud import disks
+from nova_diskanti.compute import (
+    capacity_check,
+    claims,
+    cold,
+    copies,
+    drive_io,
+    ephemeral,
+    space,
+)
 from nova_diskanti.compute.errors import DriveError, as_host_error, explain
 from nova_diskanti.compute.folder import ARRIVING, BUILD, kept
 from nova_diskanti.compute.host import CONF, HostDriver
@@ -58,7 +69,9 @@ class GuestDriver(HostDriver):
         with self._allocations_restored(instance):
             if instance.task_state != task_states.REBUILD_SPAWNING:
                 allocations = self._with_drives(context, instance, allocations)
-            drives = self._claimed_drives(context, instance, allocations)
+                drives = self._new_drives(context, instance, allocations)
+            else:
+                drives = self._claimed_drives(context, instance, allocations)
             ephemeral.refresh(context, instance, block_device_info)
             self._sweeper.clean_up_before(instance)
             with self._trash.deleting_unused(instance.uuid):
@@ -101,7 +114,11 @@ class GuestDriver(HostDriver):
                     allocations |= self._saved_allocs.restore(instance, self._node_uuid)
                     self._saved_allocs.save(instance.uuid, allocations)
                 allocations |= self._with_drives(context, instance, allocations)
-                self._claimed_drives(context, instance, allocations)
+                if instance.host == CONF.host:
+                    drives = self._claimed_drives(context, instance, allocations)
+                    self._require_space_to_rebuild(instance, drives.values())
+                else:
+                    self._new_drives(context, instance, allocations)
             except (DiskantiError, OSError) as error:
                 if self.instance_exists(instance):
                     xml = self._host.get_guest(instance).get_xml_desc()
@@ -187,9 +204,9 @@ class GuestDriver(HostDriver):
             return allocations
         if layout.needs_drives and instance.vm_state == vm_states.BUILDING:
             raise DriveError(
-                f"No drive was claimed, though the flavor has diskanti:policy="
-                f"{layout.policy}. Run nova-diskanti-status upgrade check, and do not "
-                "force a host past the filters of nova-scheduler."
+                "No drive was claimed, though the flavor has diskanti: extra specs. "
+                "Run nova-diskanti-status upgrade check, and do not force a host past "
+                "the filters of nova-scheduler."
             )
         leaving_drives = CONF.diskanti.move_disks_on_start == OFF_DRIVES
         if leaving_drives or not (layout.needs_drives or inst_dir.linked()):
@@ -207,6 +224,40 @@ class GuestDriver(HostDriver):
             )
             return allocations
 
+    def _require_space_to_rebuild(
+        self, instance: Any, drive_ids: Collection[str]
+    ) -> None:
+        """Raise if a drive would be full even without the disks that are erased."""
+        files = self._folder(instance.uuid).links().values()
+        for drive in self._drives.latest():
+            if drive.is_full and drive.id in drive_ids:
+                old = [
+                    f for f in files if f.parent == drive.path and drive_io.exists(f)
+                ]
+                freed = sum(drive_io.call(f, os.stat, f).st_blocks * 512 for f in old)
+                if drive.free_bytes + freed < units.Gi:
+                    space.require(drive, space.Need(0), None)
+
+    def _new_drives(
+        self,
+        context: Any,
+        instance: Any,
+        allocations: Mapping[str, Any],
+        present: Collection[str] = (),
+        written: Mapping[str, int] | None = None,
+    ) -> dict[str, str]:
+        """As _claimed_drives(), for disks that are yet to be made or sent.
+
+        Also raises if a drive is not of the kind that the flavor asks for, or lacks
+        real space. ``written`` has the bytes that each disk will bring.
+        """
+        layout = claims.layout(context, instance, instance.flavor)
+        drives = self._assign(instance, layout, allocations, present)
+        ids, classes = self._drive_ids(), self._drive_classes()
+        claims.require_kinds(layout, allocations, ids, drives, classes)
+        self._require_space(space.needs(layout, drives, written or {}))
+        return drives
+
     def _claimed_drives(
         self,
         context: Any,
@@ -216,9 +267,20 @@ class GuestDriver(HostDriver):
     ) -> dict[str, str]:
         """Return each disk's drive on this host, or raise if one is unusable."""
         layout = claims.layout(context, instance, instance.flavor)
-        drives = claims.assign(layout, allocations, self._drive_ids(), present)
+        drives = self._assign(instance, layout, allocations, present)
         for drive_id in set(drives.values()):
             self._drives.require(drive_id)
+        return drives
+
+    def _assign(
+        self,
+        instance: Any,
+        layout: disks.Layout,
+        allocations: Mapping[str, Any],
+        present: Collection[str],
+    ) -> dict[str, str]:
+        ids, classes = self._drive_ids(), self._drive_classes()
+        drives = claims.assign(layout, allocations, ids, present, classes)
         if layout.bundles and not drives:
             LOG.warning(
                 "The server has no drive allocation, so its disks go in the instance "

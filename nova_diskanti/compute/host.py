@@ -1,10 +1,10 @@
 """The part of the driver that starts the host, reports it and runs periodic tasks."""
 
 import contextlib
+import contextvars
 import dataclasses
 import glob
-import math
-import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -14,11 +14,21 @@ from nova import context as nova_context
 from nova import exception
 from nova.virt.libvirt import driver as libvirt_driver
 from oslo_log import log as logging
-from oslo_utils import units
 
 from nova_diskanti import conf
 from nova_diskanti.cloud import backends, release
-from nova_diskanti.compute import images, interrupted, inventory, layout, transport
+from nova_diskanti.cloud.api import ApiError
+from nova_diskanti.cloud.drives import Reason
+from nova_diskanti.cloud.placement import Placement
+from nova_diskanti.compute import (
+    drive_io,
+    images,
+    interrupted,
+    inventory,
+    layout,
+    space,
+    transport,
+)
 from nova_diskanti.compute.background import Background
 from nova_diskanti.compute.drives import Drive, Drives
 from nova_diskanti.compute.errors import DriveError
@@ -36,6 +46,8 @@ _SUPPORTED = {
     "images_type": ("default", "qcow2", "flat", "raw"),
     "virt_type": ("kvm", "qemu"),
 }
+#: The mount points whose disks Nova is not to read for the host's statistics.
+_UNREAD = contextvars.ContextVar[frozenset[Path]]("unread", default=frozenset())
 
 
 class HostDriver(libvirt_driver.LibvirtDriver):
@@ -52,11 +64,17 @@ class HostDriver(libvirt_driver.LibvirtDriver):
         self.image_backend = images.Backend(CONF.use_cow_images)
         self._remotefs = transport.remote_filesystem()
         self._instances = Path(CONF.instances_path)
-        self._drives = Drives(CONF.diskanti.drives, self._instances / REGISTRY)
+        self._drives = Drives(
+            CONF.diskanti.drives,
+            self._instances / REGISTRY,
+            CONF.diskanti.drive_classes,
+        )
         self._trash = Trash(self._instances)
         self._sweeper = Sweeper(self._instances, self._trash, self)
         self._saved_allocs = SavedAllocations(self._instances)
         self._background = Background()
+        self._image_cleaning = drive_io.Serial[None]()
+        self._disk_statistics = drive_io.Serial[int]()
         self._layout_server: Any = None
         #: Nova takes no request before its first get_available_resource().
         self._has_started = False
@@ -102,38 +120,53 @@ class HostDriver(libvirt_driver.LibvirtDriver):
             CONF.diskanti.drive_reserved_gb,
             CONF.diskanti.drive_allocation_ratio,
             self._images_type,
-            self._has_allocations,
+            self._lasting_usage,
         )
 
     def get_available_resource(self, nodename: str) -> dict[str, Any]:
-        """Also sweep: this is the periodic call that holds none of Nova's locks."""
+        """Also probe and sweep: this periodic call holds none of Nova's locks."""
         self._has_started = True
-        self._sweeper.sweep()
-        self._saved_allocs.restore_all(self._node_uuid)
-        self._trash.empty()
+        self._drives.refresh()
+        with drive_io.briefly():
+            self._sweeper.sweep()
+            self._saved_allocs.restore_all(self._node_uuid)
+            self._trash.empty()
         return super().get_available_resource(nodename)
 
     def manage_image_cache(self, context: Any, all_instances: Any) -> None:
-        """Skip this while a root disk is missing, as its image would look unused."""
-        roots = glob.glob("*/disk", root_dir=self._instances)
-        if missing := [r for r in roots if not os.path.exists(self._instances / r)]:
-            LOG.warning(
-                "Not cleaning the image cache while root disk %s is missing. Mount its "
-                "drive, or delete the server.",
-                missing[0],
-            )
-        else:
-            super().manage_image_cache(context, all_instances)
+        """Skip this while a root disk is unreadable, as its image would look unused."""
+        for folder in glob.glob("*/", root_dir=self._instances):
+            root = self._instances / folder / "disk"
+            with drive_io.briefly():
+                if root.is_symlink() and not drive_io.is_present(root):
+                    LOG.warning(
+                        "Not cleaning the image cache while root disk %s is missing, "
+                        "or its drive does not answer. Restore the drive, or delete "
+                        "the server.",
+                        root,
+                    )
+                    return
+        clean = super().manage_image_cache
+        self._image_cleaning.run(lambda: clean(context, all_instances))
 
     def _get_local_gb_info(self) -> dict[str, float]:
         if CONF.diskanti.move_disks_on_start == OFF_DRIVES:
             return super()._get_local_gb_info()
-        return inventory.local_gb_info(self._drives.refresh())
+        return inventory.local_gb_info(self._drives.latest())
 
     def _get_disk_over_committed_size_total(self) -> int:
         """Return 0 if a disk is unreadable, so that its failed drive is reported."""
+        read = super()._get_disk_over_committed_size_total
+
+        def read_healthy_drives() -> int:
+            drives = self._drives.latest()
+            unusable = {d.mount for d in drives if d.problem and not d.retired}
+            slow = {d.mount for d in drives if drive_io.is_slow(d.mount)}
+            _UNREAD.set(frozenset(unusable | slow))
+            return read()
+
         try:
-            return super()._get_disk_over_committed_size_total()
+            return self._disk_statistics.run(read_healthy_drives) or 0
         except (OSError, exception.InvalidDiskInfo) as error:
             LOG.warning(
                 "Cannot read a disk, so disk_available_least is too high until it is "
@@ -141,6 +174,21 @@ class HostDriver(libvirt_driver.LibvirtDriver):
                 error,
             )
             return 0
+
+    def _get_instance_disk_info_from_config(
+        self, guest_config: Any, block_device_info: Any
+    ) -> list[dict[str, Any]]:
+        """Leave the drives that are unusable or slow out of the host's statistics."""
+        if unread := _UNREAD.get():
+            guest_config.devices = [
+                device
+                for device in guest_config.devices
+                if not (path := getattr(device, "source_path", None))
+                or drive_io.mount_point(Path(path)) not in unread
+            ]
+        return super()._get_instance_disk_info_from_config(
+            guest_config, block_device_info
+        )
 
     def _disk_raw_to_qcow2(self, path: str) -> None:
         """Convert on the drive, and only for a back end that will read qcow2."""
@@ -163,15 +211,30 @@ class HostDriver(libvirt_driver.LibvirtDriver):
 
     def _endpoints(self) -> list[Any]:
         """Return what answers on our RPC topic."""
-        return [layout.Endpoint(self._instances)]
+        return [
+            layout.Endpoint(self._instances, self._drives),
+            space.Endpoint(self._require_space),
+        ]
 
     def _folder(self, uuid: str, suffix: str = "") -> Folder:
         return Folder(self._instances, uuid, suffix)
 
     def _drive_ids(self) -> dict[str, str]:
         """Return the id of each drive, by provider."""
-        drives = self._drives.refresh()
-        return {inventory.provider_uuid(self._node_uuid, d.id): d.id for d in drives}
+        return {self._provider(d.id): d.id for d in self._drives.latest()}
+
+    def _drive_classes(self) -> dict[str, str | None]:
+        """Return the class of each drive, by provider."""
+        return {self._provider(d.id): d.drive_class for d in self._drives.latest()}
+
+    def _provider(self, drive_id: str) -> str:
+        return inventory.provider_uuid(self._node_uuid, drive_id)
+
+    def _require_space(self, needs: Mapping[str, space.Need]) -> None:
+        """Raise DriveError unless these drives, by id, can take the claimed disks."""
+        for drive_id, need in sorted(needs.items()):
+            drive = self._drives.require(drive_id)
+            space.require(drive, need, self._usage(self._provider(drive_id)))
 
     def _require_own_instances_path(self, host: str) -> None:
         """Refuse a shared instances_path, whose links are valid on one host only."""
@@ -188,38 +251,40 @@ class HostDriver(libvirt_driver.LibvirtDriver):
             )
 
     def _reported_drives(self) -> list[Drive]:
-        drives = self._drives.refresh()
+        drives = self._drives.latest()
         if CONF.diskanti.move_disks_on_start != OFF_DRIVES:
-            return [self._minus_instances_path(drive) for drive in drives]
+            return drives
         # Operators return to Nova's driver once the drives leave Placement. So go by
         # the links, as allocations can be lost.
         done = False
         with contextlib.suppress(FileNotFoundError):
             done = not any(inst_dir.files() for inst_dir in folders(self._instances))
         return [
-            dataclasses.replace(drive, problem="it is being emptied", retired=done)
+            dataclasses.replace(
+                drive,
+                reason=drive.reason if drive.problem else Reason.OFF_DRIVES,
+                problem="it is being emptied",
+                retired=done,
+            )
             for drive in drives
         ]
 
-    def _minus_instances_path(self, drive: Drive) -> Drive:
-        """Subtract the files in instances_path from the drive that holds them."""
+    def _usage(self, provider: str) -> inventory.Usage | None:
         try:
-            if drive.path.stat().st_dev != self._instances.stat().st_dev:
-                return drive
-        except OSError:
-            return drive
-        blocks = 0
-        for name in glob.glob("*/*", root_dir=self._instances):
-            with contextlib.suppress(FileNotFoundError):
-                blocks += (self._instances / name).lstat().st_blocks
-        taken = math.ceil(blocks * 512 / units.Gi)
-        return dataclasses.replace(drive, total_gb=max(1, drive.total_gb - taken))
+            return inventory.read_usage(Placement().get, provider)
+        except ApiError as error:
+            LOG.warning(
+                "Cannot read what is allocated on a drive, so it may offer space that "
+                "other files have taken. Check Placement. Cause: %s",
+                error,
+            )
+            return None
 
-    def _has_allocations(self, provider: str) -> bool:
-        found = self._report_client.get_allocations_for_resource_provider(
-            nova_context.get_admin_context(), provider
-        )
-        return bool(found.allocations)
+    def _lasting_usage(self, provider: str) -> inventory.Usage | None:
+        """Return None while Nova may have deleted an allocation that must fit again."""
+        if provider in self._saved_allocs.providers():
+            return None
+        return self._usage(provider)
 
     def _is_running(self, instance: Any) -> bool:
         try:

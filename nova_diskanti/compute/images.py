@@ -13,7 +13,7 @@ from nova.virt.libvirt import utils as libvirt_utils
 from oslo_concurrency import processutils
 
 from nova_diskanti.cloud import disks
-from nova_diskanti.compute import folder
+from nova_diskanti.compute import drive_io, folder
 from nova_diskanti.compute.errors import writing
 
 _KEEP_TEMPLATES = contextvars.ContextVar("keep_templates", default=False)
@@ -65,7 +65,7 @@ class _Linked(imagebackend.Image):
             super().cache(fetch_func, filename, size, safe, *args, **kwargs)
             return
         file = link.readlink()
-        with writing(link.name, file.parent.name):
+        with writing(link.name, drive_io.name(file.parent)):
             if not self.exists():
                 with folder.temporary(file) as raw:
                     fetch_func(*args, target=str(raw), **kwargs)

@@ -1,9 +1,10 @@
-"""Telling an audit or another host where the disk files are. Nothing here writes."""
+"""Telling an audit or another host where the disk files are."""
 
 import contextlib
 import dataclasses
 import os
 import re
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +13,10 @@ from nova import rpc
 from oslo_utils import uuidutils
 
 from nova_diskanti.cloud import layouts
-from nova_diskanti.cloud.layouts import Disk, File, HostLayout, Leftover
-from nova_diskanti.compute import folder
+from nova_diskanti.cloud.drives import Reason
+from nova_diskanti.cloud.layouts import Disk, DriveDetails, File, HostLayout, Leftover
+from nova_diskanti.compute import drive_io, folder, space
+from nova_diskanti.compute.drives import Drive, Drives
 from nova_diskanti.compute.folder import Folder
 
 _UUID = re.compile(r"[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}")
@@ -24,16 +27,20 @@ Files = dict[str, dict[str, File]]
 class Endpoint:
     target = messaging.Target(version=layouts.FILES_VERSION)
 
-    def __init__(self, instances: Path) -> None:
+    def __init__(self, instances: Path, drives: Drives) -> None:
         self._instances = instances
+        self._drives = drives
 
     def layout(self, context: Any) -> dict[str, Any]:
-        return read(self._instances).to_json()
+        with drive_io.briefly():
+            return read(self._instances, self._drives.refresh()).to_json()
 
     def files(self, context: Any, uuid: str) -> dict[str, Any]:
+        with drive_io.briefly():
+            by_suffix = files(self._instances, uuid)
         return {
             suffix: {disk: dataclasses.asdict(file) for disk, file in found.items()}
-            for suffix, found in files(self._instances, uuid).items()
+            for suffix, found in by_suffix.items()
         }
 
 
@@ -54,25 +61,30 @@ def files(instances: Path, uuid: str) -> Files:
             links = inst_dir.links()
             for disk in inst_dir.data_disks():
                 file = links.get(disk, inst_dir.path / disk)
-                found[suffix][disk] = File(file.name, os.path.exists(file))
+                found[suffix][disk] = File(file.name, drive_io.is_present(file))
     return found
 
 
-def read(instances: Path) -> HostLayout:
-    registry = instances / folder.REGISTRY
-    drives = {
-        Path(os.path.realpath(link)): link.name
-        for link in registry.iterdir()
-        if uuidutils.is_uuid_like(link.name)
-    }
+def read(instances: Path, found: Iterable[Drive]) -> HostLayout:
+    details = {drive.id: _details(drive) for drive in found}
+    drives = {drive_io.resolve(instances / folder.REGISTRY / id): id for id in details}
     # Files are listed first: each has a link or a mark before it is made.
-    listed = {path: names for path in drives if (names := _names(path)) is not None}
-    named = {Path(os.path.realpath(m)) for m in (instances / folder.MARKS).glob("*")}
+    listed = {}
+    for path, drive_id in drives.items():
+        try:
+            listed[path] = sorted(drive_io.call(path, os.listdir, path))
+        except drive_io.Hanging as error:
+            late: dict[str, Any] = {"reason": Reason.HANGING.value}
+            late["problem"] = details[drive_id].problem or error.strerror
+            details[drive_id] = dataclasses.replace(details[drive_id], **late)
+        except OSError:
+            continue
+    named = set(map(drive_io.resolve, (instances / folder.MARKS).glob("*")))
 
     folders, disks, leftovers = {}, {}, []
     for inst_dir in folder.folders(instances):
         try:
-            named |= {Path(os.path.realpath(file)) for file in inst_dir.files()}
+            named |= set(map(drive_io.resolve, inst_dir.files()))
             own = _disks(inst_dir, drives)
         except FileNotFoundError:
             continue  # Nova is renaming or deleting it; the audit sees that task.
@@ -87,24 +99,33 @@ def read(instances: Path) -> HostLayout:
             if name != folder.PROBE and path / name not in named:
                 owner = _UUID.search(name)
                 leftovers.append(Leftover(str(path / name), owner and owner[0]))
-    return HostLayout(folders, disks, leftovers, [drives[path] for path in listed])
+    ids = [drives[path] for path in listed]
+    return HostLayout(folders, disks, leftovers, ids, details)
+
+
+def _details(drive: Drive) -> DriveDetails:
+    full = f"{drive.mount} has {space.gigabytes(drive.free_bytes)} free"
+    return DriveDetails(
+        str(drive.mount),
+        drive.device,
+        drive.serial,
+        drive.drive_class,
+        drive.space.size,
+        drive.space.free,
+        drive.space.size - drive.space.usable,
+        drive.reason.value if drive.reason else None,
+        full if drive.is_full else drive.problem,
+    )
 
 
 def _disks(inst_dir: Folder, drives: dict[Path, str]) -> dict[str, Disk]:
     """Follow each link to its end, as an operator may have redirected it."""
     # The guest's next start links the files that a migration sent and did not link.
     files = next(iter(inst_dir.incoming()), {})
-    files |= {name: inst_dir.path / name for name in _names(inst_dir.path) or ()}
-    ends = {name: Path(os.path.realpath(file)) for name, file in files.items()}
+    files |= {name: inst_dir.path / name for name in os.listdir(inst_dir.path)}
+    ends = {name: drive_io.resolve(file) for name, file in files.items()}
     return {
-        name: Disk(drives.get(end.parent), os.path.exists(end))
+        name: Disk(drives.get(end.parent), drive_io.is_present(end))
         for name, end in ends.items()
         if folder.belongs_on_drive(name)
     }
-
-
-def _names(path: Path) -> list[str] | None:
-    try:
-        return sorted(os.listdir(path))
-    except OSError:
-        return None

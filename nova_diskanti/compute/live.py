@@ -71,7 +71,7 @@ class LiveDriver(PowerDriver):
         """Refuse a live migration while the conductor can still try another host."""
         try:
             capacity_check.require_capacity(instance, allocs)
-            drives = self._claimed_drives(ctxt, instance, allocs)
+            drives = self._new_drives(ctxt, instance, allocs)
         except DiskantiError as error:
             raise exception.MigrationPreCheckError(reason=explain(error)) from error
         if drives and migrate_data.is_shared_instance_path:
@@ -103,7 +103,8 @@ class LiveDriver(PowerDriver):
                 if info["type"] == "raw":
                     self._require_back_end(backends.FLAT)
             allocations = self._allocations(context, instance)
-            drives = self._claimed_drives(context, instance, allocations, present)
+            sizes = {cold.name(i): int(i["disk_size"]) for i in disk_info or ()}
+            drives = self._new_drives(context, instance, allocations, present, sizes)
             drives = {disk: drives[disk] for disk in present if disk in drives}
             with self._trash.deleting_unused(instance.uuid):
                 dest_dir.place(drives, self._trash.mark)

@@ -13,7 +13,7 @@ from oslo_concurrency import lockutils, processutils
 from oslo_log import log as logging
 
 from nova_diskanti.cloud import disks
-from nova_diskanti.compute import claims, cold, drives, ephemeral, folder
+from nova_diskanti.compute import claims, cold, drive_io, ephemeral, folder, probe
 from nova_diskanti.compute.errors import DiskMissing, HostError, as_host_error, explain
 from nova_diskanti.compute.folder import Folder
 from nova_diskanti.compute.guests import GuestDriver
@@ -102,11 +102,14 @@ class PowerDriver(GuestDriver):
         problems = []
         for disk in inst_dir.linked() if names is None else sorted(names):
             drive = links[disk].parent if disk in links else None
-            where = f"drive {drive.name}" if drive else "instances_path"
-            if not os.path.exists(inst_dir.path / disk):
-                problems.append(f"{disk} is missing from {where}")
-            elif drive and drives.has_failed(drive):
-                problems.append(f"{disk} is on {where}, which is not writable")
+            where = f"drive {drive_io.name(drive)}" if drive else "instances_path"
+            try:
+                if not drive_io.exists(inst_dir.path / disk):
+                    problems.append(f"{disk} is missing from {where}")
+                elif drive and probe.has_failed(drive):
+                    problems.append(f"{disk} is on {where}, which is not writable")
+            except drive_io.Hanging:
+                problems.append(f"{disk} is on {where}, which does not answer")
         if problems and not inst_dir.data_disks():
             raise DiskMissing(
                 f"The server cannot be started, as host {CONF.host} has none of its "
@@ -133,10 +136,11 @@ class PowerDriver(GuestDriver):
         )["mapping"]
         wanted = set(filter(folder.belongs_on_drive, mapping))
         blank = {d for d in wanted if d == disks.SWAP or (adding and d != disks.ROOT)}
-        unmade = {disk for disk in blank if not os.path.exists(inst_dir.path / disk)}
+        unmade = {disk for disk in blank if not drive_io.exists(inst_dir.path / disk)}
         self._require_disks(instance, wanted - unmade)
-        for disk in set(inst_dir.missing()) - wanted:
-            if inst_dir.links()[disk].parent.is_dir():
+        for disk in set(inst_dir.linked()) - wanted:
+            file = inst_dir.links()[disk]
+            if drive_io.is_present(file.parent) and not drive_io.exists(file):
                 (inst_dir.path / disk).unlink()
         if unmade:
             where = self._drives_for(context, instance, inst_dir, unmade)
@@ -205,7 +209,7 @@ class PowerDriver(GuestDriver):
         present = [*inst_dir.plain(), *inst_dir.linked()]
         layout = claims.layout(context, instance, instance.flavor)
         allocations = claims.claim(instance.uuid, self._node_uuid, layout, present)
-        where = self._claimed_drives(context, instance, allocations, present)
+        where = self._new_drives(context, instance, allocations, present)
         self.power_off(instance)
         inst_dir.place({d: where[d] for d in present if d in where}, self._trash.mark)
 

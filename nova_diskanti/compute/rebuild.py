@@ -5,6 +5,7 @@ instance's allocations on this host. So they are saved to a file first, and rest
 The same is done for a host that restarts during an evacuation which then never ends.
 """
 
+import contextlib
 import json
 from collections.abc import Mapping
 from pathlib import Path
@@ -32,6 +33,14 @@ class SavedAllocations:
         held = {p: {"resources": one["resources"]} for p, one in allocations.items()}
         self._folder.mkdir(exist_ok=True)
         folder.write(self._folder / f"{uuid}.json", json.dumps(held))
+
+    def providers(self) -> set[str]:
+        """Return the providers on which allocations may have to be restored."""
+        found: set[str] = set()
+        for file in self._folder.glob("*.json"):
+            with contextlib.suppress(FileNotFoundError):
+                found.update(json.loads(file.read_text()))
+        return found
 
     def restore(self, instance: Any, node: str) -> dict[str, Any]:
         """Restore and return the saved allocations, if the instance has none here."""

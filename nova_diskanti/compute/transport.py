@@ -47,6 +47,11 @@ def remote_filesystem() -> Any:
     return filesystem
 
 
+def fills_holes(host: str | None) -> bool:
+    """Say whether a sparse file that is copied to a host arrives at its full size."""
+    return host is not None and CONF.libvirt.remote_filesystem_transport == "ssh"
+
+
 class Destination:
     """Another host by its address, or this one for None. It makes no folder.
 

@@ -109,9 +109,16 @@ class Trash:
                 mark.unlink()
                 return
             file = mark.readlink()
-        if file.parent.is_dir():
-            for path in (*folder.temporaries(file), file):
-                path.unlink(missing_ok=True)
-            folder.sync(file.parent)
+        if drive_io.call(file, _delete, file):
             mark.unlink(missing_ok=True)
             LOG.info("Deleted %s.", file)
+
+
+def _delete(file: Path) -> bool:
+    """Delete a file and its temporary files. False if its drive is missing."""
+    if not file.parent.is_dir():
+        return False
+    for path in (*folder.temporaries(file), file):
+        path.unlink(missing_ok=True)
+    folder.sync(file.parent)
+    return True

@@ -2,8 +2,10 @@
 
 import contextlib
 import contextvars
+import errno
 import functools
 import os
+import threading
 import uuid
 from pathlib import Path
 from unittest import mock
@@ -17,7 +19,7 @@ from nova.virt import driver as virt_driver
 from nova.virt.libvirt import guest as libvirt_guest
 from oslo_service import loopingcall
 
-from nova_diskanti.compute import devices, inventory
+from nova_diskanti.compute import devices, drive_io, inventory
 from nova_diskanti.demo.cloud import wait_for
 
 from . import base, compute_tools
@@ -113,6 +115,49 @@ class Host:
                 (self.root / f"away-{mount.name}").replace(mount)
             self.tick()
 
+    @contextlib.contextmanager
+    def filled(self, *mounts, gb=100):
+        """Have other files take space. Placement hears of it at the next tick()."""
+        with self._having(self.cloud.foreign_gb, mounts, gb):
+            yield
+
+    @contextlib.contextmanager
+    def dead(self, *mounts):
+        """Fail every sync, as a dead device does under a mounted file system."""
+
+        def fail():
+            raise OSError(errno.EIO, os.strerror(errno.EIO))
+
+        with self._having(self.cloud.on_sync, mounts, fail):
+            yield
+
+    @contextlib.contextmanager
+    def hanging(self, *mounts):
+        """Hold every sync. Yield a list that gains an entry for each."""
+        held, over = [], threading.Event()
+
+        def hang():
+            held.append(threading.current_thread())
+            over.wait()
+
+        with self._having(self.cloud.on_sync, mounts, hang):
+            try:
+                yield held
+            finally:
+                over.set()
+                for thread in held:
+                    thread.join()
+
+    @contextlib.contextmanager
+    def _having(self, faults, mounts, fault):
+        faults.update(dict.fromkeys(mounts, fault))
+        try:
+            yield
+        finally:
+            for mount in mounts:
+                del faults[mount]
+            self.tick()
+
     def is_running(self, server):
         try:
             return self.connection.lookupByUUIDString(server["id"]).isActive()
@@ -156,6 +201,8 @@ class Cloud(base.Cloud):
         self.root = root.resolve()
         self.tools = compute_tools.Tools(self._locate)
         self.hosts = {}
+        #: By mount point: the GB that other files take, and what a sync there calls.
+        self.foreign_gb, self.on_sync = {}, {}
         self._uploads = set()
 
     def __enter__(self):
@@ -209,6 +256,16 @@ class Cloud(base.Cloud):
         def under(mount):
             return frozenset({str(mount)}) if (mount / "mounted").exists() else None
 
+        def statvfs(path):
+            taken = self.foreign_gb.get(drive_io.mount_point(Path(path)), 0)
+            free = 100 - taken
+            return os.statvfs_result((2**30, 2**30, 100, free, free, 1, 1, 1, 0, 255))
+
+        def fsync(handle):
+            for mount, fault in list(self.on_sync.items()):
+                if Path(os.readlink(f"/proc/self/fd/{handle}")).is_relative_to(mount):
+                    fault()
+
         start = loopingcall.FixedIntervalLoopingCall.start
         space = dict.fromkeys(("total", "free"), 100 * 2**30) | {"used": 0}
         enter = self._stack.enter_context
@@ -216,12 +273,12 @@ class Cloud(base.Cloud):
             getter = option(name, attribute)
             enter(mock.patch.object(type(CONF), name, getter, create=True))
         enter(mock.patch.object(devices, "under", under))
+        # Faults that are injected into file operations take green locks on Nova 33.
+        enter(mock.patch.object(drive_io, "_start_native", drive_io._start))
         enter(mock.patch.object(self.runtime.glance, "update", update_image))
         for target, value in {
-            "os.fsync": lambda handle: None,
-            "os.statvfs": lambda path: os.statvfs_result(
-                (2**30, 2**30, 100, 100, 100, 1, 1, 1, 0, 255)
-            ),
+            "os.fsync": fsync,
+            "os.statvfs": statvfs,
             "oslo_concurrency.processutils.execute": self.tools,
             "oslo_service.loopingcall.FixedIntervalLoopingCall.start": (
                 lambda call, interval, **kw: start(call, 0.01, **kw)
