@@ -9,12 +9,11 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import nova.conf
-import oslo_messaging as messaging
-from nova import exception, rpc
 from oslo_log import log as logging
 from oslo_utils import units
 
-from nova_diskanti.cloud import disks, layouts
+from nova_diskanti.cloud import disks, host_calls
+from nova_diskanti.compute import endpoints
 from nova_diskanti.compute.drives import Drive
 from nova_diskanti.compute.errors import DriveError
 from nova_diskanti.compute.inventory import Usage
@@ -22,10 +21,7 @@ from nova_diskanti.compute.inventory import Usage
 CONF = nova.conf.CONF
 LOG = logging.getLogger(__name__)
 
-_NAMESPACE = "space"
-_VERSION = "1.0"
-#: For the message bus, on top of the time that a drive may take.
-_RPC_SECONDS = 15
+_TARGET = host_calls.target("space")
 
 
 class Need(NamedTuple):
@@ -64,7 +60,7 @@ def require(drive: Drive, need: Need, usage: Usage | None) -> None:
     else:
         return
     raise DriveError(
-        f"Drive {drive.mount} of host {CONF.host} lacks space: {cause}. Free up space "
+        f"Drive {drive.mount} lacks space: {cause}. Free up space "
         "there, or try again for another drive."
     )
 
@@ -76,38 +72,22 @@ def gigabytes(size: int) -> str:
 class Endpoint:
     """Answers the source of a cold migration."""
 
-    target = messaging.Target(namespace=_NAMESPACE, version=_VERSION)
+    target = _TARGET
 
     def __init__(self, require_space: Callable[[Mapping[str, Need]], None]) -> None:
         self._require_space = require_space
 
-    def refusal(self, context: Any, needs: dict[str, list[int]]) -> str | None:
-        if not context.is_admin:
-            raise exception.AdminRequired()
-        try:
-            self._require_space({drive: Need(*one) for drive, one in needs.items()})
-        except DriveError as error:
-            return str(error)
-        return None
+    @endpoints.for_administrators
+    def require(self, context: Any, needs: dict[str, list[int]]) -> None:
+        self._require_space({drive: Need(*one) for drive, one in needs.items()})
 
 
 def require_on(context: Any, host: str, wanted: Mapping[str, Need]) -> None:
     """Raise DriveError if another host says that its drives cannot take the disks."""
-    target = messaging.Target(
-        topic=layouts.TOPIC, namespace=_NAMESPACE, version=_VERSION
-    )
-    timeout = CONF.diskanti.drive_timeout + _RPC_SECONDS
-    client = rpc.get_client(target).prepare(server=host, timeout=timeout)
     sent = {drive: list(need) for drive, need in wanted.items()}
     try:
-        refusal = client.call(context.elevated(), "refusal", needs=sent)
-    except messaging.MessagingException as error:
-        LOG.info(
-            "Host %s did not say whether its drives have space; its driver may be "
-            "older. They are only tried with a small file. Cause: %s",
-            host,
-            error,
-        )
-        return
-    if refusal:
-        raise DriveError(refusal)
+        host_calls.call(context.elevated(), host, _TARGET, "require", needs=sent)
+    except (host_calls.HostTooOld, host_calls.NoAnswer) as error:
+        LOG.info("Only a small file tries the destination's drives, as %s.", error)
+    except host_calls.Refused as error:
+        raise DriveError(str(error)) from error

@@ -59,7 +59,10 @@ class Host:
         load = virt_driver.load_compute_driver
 
         def load_here(virtapi, _name=None):
-            self.cloud.configure({"diskanti": {"drives": [f"{self.root}/mnt/*"]}})
+            names = self.cloud.classes.get(self.name, ())
+            classes = dict(zip(map(str, self.mounts), names, strict=False))
+            options = {"drives": [f"{self.root}/mnt/*"], "drive_classes": classes}
+            self.cloud.configure({"diskanti": options})
             driver = self._here(load)(virtapi, self.driver_name)
             driver._host.get_connection = lambda: self.connection
             driver._host._node_uuid = self.uuid
@@ -191,14 +194,15 @@ class Host:
 class Cloud(base.Cloud):
     """Hosts ``a`` and ``b`` have the driver, and ``stock`` has Nova's own."""
 
-    def __init__(self, root):
+    def __init__(self, root, classes=None):
+        """``classes`` has those of each host's drives, by its name."""
         config = {
             "DEFAULT": {"flat_injected": False, "mkisofs_cmd": "genisoimage"},
             "libvirt": {"wait_soft_reboot_seconds": 1},
             "workarounds": {"disable_deep_image_inspection": True},
         }
         super().__init__(config=config)
-        self.root = root.resolve()
+        self.root, self.classes = root.resolve(), classes or {}
         self.tools = compute_tools.Tools(self._locate)
         self.hosts = {}
         #: By mount point: the GB that other files take, and what a sync there calls.

@@ -1,12 +1,14 @@
 """What the compute driver's tests do to a cloud of ``compute_hosts``."""
 
 import contextlib
+from types import SimpleNamespace
 
 from nova import context as nova_context
 from nova import objects
 from nova.conf import CONF
 from nova.tests.fixtures import libvirt as fakelibvirt
 
+from nova_diskanti.cloud import capacity, drives
 from nova_diskanti.demo.cloud import wait_for
 
 from . import compute_tools
@@ -116,3 +118,16 @@ def on_source(cloud, server):
 
 def mount_of(host, server, disk):
     return host.disks(server)[disk][0].parents[1]
+
+
+def reported(host, mount):
+    """What Placement has of the drive on a mount point."""
+    get, provider = (
+        host.cloud.placement_get,
+        host.provider(next(mount.glob("d*")) / "_"),
+    )
+    traits = get(f"/resource_providers/{provider}/traits")["traits"]
+    usage = capacity.usages(get, provider)[drives.RESOURCE_CLASS]
+    return SimpleNamespace(
+        traits=traits, reason=drives.reason(traits), **usage._asdict()
+    )

@@ -76,17 +76,22 @@ class Drive:
             yield
 
     @contextlib.contextmanager
-    def filled(self, leave_gb: int = 0) -> Iterator[None]:
+    def filled(self, leave_gb: float = 0) -> Iterator[None]:
         """Have a file that is no disk take the free space."""
         file = f"{self.mount_point}/foreign"
         usage = os.statvfs(self.node.path(self.mount_point))
-        size = usage.f_bavail * usage.f_frsize - leave_gb * _GIB
+        size = usage.f_bavail * usage.f_frsize - int(leave_gb * _GIB)
         try:
             # Its own extents take some space, so the last blocks may not fit.
             self.node.run("fallocate", f"--length={size}", file, check=False)
             yield
         finally:
             self.node.run("rm", file)
+
+    def mend(self) -> None:
+        self.node.run("chattr", "-i", self._image, check=False)
+        if self.node.run("findmnt", "--mountpoint", self.mount_point, check=False):
+            self.node.run("fsfreeze", "--unfreeze", self.mount_point, check=False)
 
     def remove(self) -> None:
         if self.node.run("findmnt", "--mountpoint", self.mount_point, check=False):
@@ -102,6 +107,13 @@ class Compute(Node):
             image.name: Drive(self, image.name, image.stat().st_size // _GIB)
             for image in sorted(self.path(_IMAGES).iterdir())
         }
+
+    def halt(self) -> None:
+        """First end the faults of a test that was killed, which outlast the node."""
+        if self.up and self.path(_IMAGES).exists():
+            for drive in self.drives.values():
+                drive.mend()
+        super().halt()
 
     def add_drive(self, name: str, size_gb: int) -> Drive:
         drive = Drive(self, name, size_gb)

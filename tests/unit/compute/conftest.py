@@ -2,9 +2,11 @@ import uuid
 
 import pytest
 
-from nova_diskanti.compute import folder
+from nova_diskanti.compute import devices, folder
 from nova_diskanti.compute.folder import Folder
 from nova_diskanti.compute.trash import Trash
+
+from .bay import Bay, under
 
 
 @pytest.fixture
@@ -18,6 +20,12 @@ def home(tmp_path):
     home = Folder(registry.parent, str(uuid.UUID(int=7)))
     home.path.mkdir()
     return home
+
+
+@pytest.fixture
+def bay(tmp_path, monkeypatch):
+    monkeypatch.setattr(devices, "under", under)
+    return Bay(tmp_path.resolve())
 
 
 @pytest.fixture

@@ -1,55 +1,18 @@
-"""Finding drives. Mounting needs root, so here a file says what is mounted."""
+"""Finding drives."""
 
 import errno
 import os
 import shutil
 import tempfile
-from pathlib import Path
 
 import pytest
 
+from nova_diskanti.cloud.drives import Reason
 from nova_diskanti.compute import devices
 from nova_diskanti.compute.drives import Drives
 from nova_diskanti.compute.errors import DriveError
 
-
-class Bay:
-    """Mount points under one folder, and the service's view of them."""
-
-    def __init__(self, root):
-        self.root = root
-        self.pattern = f"{root}/mnt/*"
-
-    def mount(self, name, device=None):
-        (self.root / "mnt" / name).mkdir(parents=True)
-        (self.root / "mnt" / name / "device").write_text(device or name)
-        return self.root / "mnt" / name
-
-    def unmount(self, name):
-        (self.root / "mnt" / name).rename(self.root / f"away-{name}")
-        (self.root / "mnt" / name).mkdir()
-
-    def remount(self, name, at):
-        (self.root / f"away-{name}").replace(self.root / "mnt" / at)
-
-    def start(self, *patterns):
-        drives = Drives([*map(str, patterns)] or [self.pattern], self.root / "registry")
-        drives.start()
-        return drives
-
-
-@pytest.fixture
-def bay(tmp_path, monkeypatch):
-    def under(mount):
-        marker = mount / "device"
-        return frozenset(marker.read_text().split()) if marker.exists() else None
-
-    monkeypatch.setattr(devices, "under", under)
-    return Bay(tmp_path.resolve())
-
-
-def by_mount(drives):
-    return {d.path.readlink().parent.name: d for d in drives.refresh() if not d.retired}
+from .bay import by_mount
 
 
 def test_identity_survives_a_reordered_list_and_swapped_mount_points(bay):
@@ -120,17 +83,20 @@ def test_a_missing_drive_cannot_be_written_to_until_it_returns(bay):
     assert drives.require(drive.id).total_gb == drive.total_gb > 0
 
 
-@pytest.mark.parametrize("code, usable", [(errno.EROFS, False), (errno.ENOSPC, True)])
+@pytest.mark.parametrize(
+    "code, reason", [(errno.EROFS, Reason.FAILED), (errno.ENOSPC, Reason.FULL)]
+)
 def test_a_read_only_drive_has_a_problem_and_a_full_one_has_not(
-    bay, monkeypatch, code, usable
+    bay, monkeypatch, code, reason
 ):
-    def refuse(dir):
+    def refuse(**options):
         raise OSError(code, os.strerror(code))
 
     bay.mount("a")
     drives = bay.start()
     monkeypatch.setattr(tempfile, "TemporaryFile", refuse)
-    assert (by_mount(drives)["a"].problem is None) == usable
+    drive = by_mount(drives)["a"]
+    assert (drive.reason, drive.problem is None) == (reason, reason is Reason.FULL)
 
 
 def test_a_replaced_drive_is_retired_and_the_new_one_added_without_a_restart(bay):
@@ -143,16 +109,44 @@ def test_a_replaced_drive_is_retired_and_the_new_one_added_without_a_restart(bay
     assert retired == {old.id: True, by_mount(drives)["a"].id: False}
 
 
-def test_only_a_mount_point_has_devices(tmp_path):
-    assert devices.under(Path("/"))
-    assert devices.under(tmp_path) is None
+def test_a_drive_that_is_gone_keeps_its_serial_across_a_restart(bay, monkeypatch):
+    found = devices.Hardware("/dev/sdb1", "WD-123", "hdd")
+    monkeypatch.setattr(devices, "describe", lambda mount, names: found)
+    a, b = bay.mount("a"), bay.mount("b")
+    lost = by_mount(bay.start())["a"]
+    bay.unmount("a")
+    drive = next(d for d in bay.start(b).latest() if d.id == lost.id)
+    assert (drive.reason, drive.mount) == (Reason.REMOVED, a)
+    assert (drive.device, drive.serial, drive.drive_class) == found
 
 
-def test_partitions_and_volumes_lead_to_whole_drives(tmp_path):
-    for partition in ("sda/sda1", "sdb/sdb2"):
-        (tmp_path / partition).mkdir(parents=True)
-        (tmp_path / partition / "partition").touch()
-        link = tmp_path / "dm-0" / "slaves" / Path(partition).name
-        link.parent.mkdir(parents=True, exist_ok=True)
-        link.symlink_to(tmp_path / partition)
-    assert devices._whole(tmp_path / "dm-0") == {"sda", "sdb"}
+def test_the_operators_class_wins_and_the_first_pair_counts(bay, monkeypatch):
+    found = devices.Hardware(drive_class="ssd")
+    monkeypatch.setattr(devices, "describe", lambda mount, names: found)
+    for name in ("a1", "a2", "b", "c"):
+        bay.mount(name)
+    (bay.root / "alias").symlink_to("mnt")
+    pairs = {"mnt/a1/": "Fast", "alias/a*": "bulk", "mnt/b": ""}
+    drives = bay.start(classes={f"{bay.root}/{k}": v for k, v in pairs.items()})
+    classes = {name: drive.drive_class for name, drive in by_mount(drives).items()}
+    assert classes == {"a1": "fast", "a2": "bulk", "b": None, "c": "ssd"}
+
+
+@pytest.mark.parametrize(
+    ("pattern", "name", "cause"),
+    [
+        ("/srv/a", "very-fast", "the class 'very-fast'"),
+        ("/srv/a", "any", "the class 'any'"),
+        ("fast", "/srv/a", "MOUNT_POINT:CLASS"),
+    ],
+)
+def test_a_wrong_class_is_refused_at_start(bay, pattern, name, cause):
+    bay.mount("a")
+    with pytest.raises(DriveError, match=cause):
+        bay.start(classes={pattern: name})
+
+
+def test_a_class_for_no_drive_is_logged(bay, caplog):
+    bay.mount("a")
+    bay.start(classes={"/srv/drivs/a": "fast"})
+    assert "/srv/drivs/a, which matches no drive" in caplog.text

@@ -14,6 +14,7 @@ from nova_diskanti.compute.transport import Destination
 
 #: A drive that is not mounted. Its id is as long as a real one.
 DRIVE = str(uuid.UUID(int=9))
+MOUNT = "/srv/drives/pci-0000:3b:00.0-sas-phy12-lun-0"
 INFOS = [{"path": "/any/disk.eph0", "type": "qcow2"}]
 
 
@@ -55,7 +56,7 @@ def write_a_note(home):
 def require_the_drive(home):
     registry = home.instances / "drives"
     registry.mkdir()
-    (registry / DRIVE).symlink_to(f"/{'long/' * 30}diskanti-{DRIVE}")
+    (registry / DRIVE).symlink_to(f"{MOUNT}/diskanti-{DRIVE}")
     Drives([], registry).require(DRIVE)
 
 
@@ -80,7 +81,7 @@ def lose_placement(home):
         (copy_to_the_drive, f"disk to drive {DRIVE}", "then try again."),
         (copy_from_the_drive, f"disk is on drive {DRIVE}", "then try again."),
         (write_a_note, "instance folder", "then try again."),
-        (require_the_drive, f"Drive {DRIVE}", "then try again."),
+        (require_the_drive, f"Drive {MOUNT}", "then try again."),
         (assign_the_wrong_sizes, "disks to drives", "Run nova-diskanti audit."),
         (lose_placement, "claim the drives", "then try again."),
     ],
