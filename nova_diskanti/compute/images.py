@@ -33,10 +33,12 @@ def templates_kept() -> Iterator[None]:
         _KEEP_TEMPLATES.reset(token)
 
 
-def convert(raw: Path, file: Path, image_format: str) -> None:
-    """Make ``file`` from a raw image. It is replaced only by a complete one."""
+def convert(
+    source: Path, file: Path, image_format: str, source_format: str = "raw"
+) -> None:
+    """Make ``file`` from an image. It is replaced only by a complete one."""
     with folder.temporary(file, "converted") as pending:
-        images.convert_image(str(raw), str(pending), "raw", image_format)
+        images.convert_image(str(source), str(pending), source_format, image_format)
         folder.sync(pending)
         pending.replace(file)
 

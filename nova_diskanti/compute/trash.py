@@ -16,7 +16,7 @@ from pathlib import Path
 
 from oslo_log import log as logging
 
-from nova_diskanti.compute import folder
+from nova_diskanti.compute import drive_io, folder
 
 LOG = logging.getLogger(__name__)
 

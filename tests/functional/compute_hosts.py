@@ -78,6 +78,8 @@ class Host:
         with mock.patch.object(virt_driver, "load_compute_driver", load_here):
             self.service = self.cloud.runtime.start_service("compute", host=self.name)
         self.driver = self.service.manager.driver
+        if server := getattr(self.driver, "_layout_server", None):
+            server.dispatcher.dispatch = self._here(server.dispatcher.dispatch)
 
     def _here(self, function):
         @functools.wraps(function)

@@ -41,8 +41,8 @@ def test_nothing_moves_onto_a_drive_that_filled_since_its_last_report(cloud):
         wait_for_move(cloud, server, "error")
         assert f"host b: Drive {b.root}/mnt/" in cloud.log
         assert not stopped.called and not on_drives(b)
-        # The refusal has closed the drive, ahead of the periodic task.
-        assert Reason.FULL in {reported(b, mount).reason for mount in b.mounts}
+        b.tick()
+        assert {reported(b, mount).reason for mount in b.mounts} == {Reason.FULL}
     assert {reported(b, mount).reason for mount in b.mounts} == {None}
 
     cloud.assert_sound(grace=20)

@@ -35,7 +35,8 @@ class Guest(Server):
     def check_data(self, *, booted):
         """The guest has its disks in order, and reads back what it wrote on each."""
         if not booted:
-            self.begin("trigger_crash_dump")
+            # The API would refuse this while the server has a task.
+            self.host.node.run("virsh", "inject-nmi", self.id)
         report = self.next_report()
         previous, self._boot = self._boot, report.boot
         assert (report.boot != previous) == booted

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import re
 from pathlib import PurePath
 from typing import NamedTuple
 
@@ -19,6 +20,11 @@ class File(NamedTuple):
     def at(cls, path):
         status = path.stat()
         return cls(status.st_dev, status.st_ino)
+
+
+def _disk_name(path):
+    """After a live move to another drive, libvirt names the file and not its link."""
+    return re.sub(r"^[0-9a-f-]{36}\.(.+)\.[0-9a-f]{12}$", r"\1", PurePath(path).name)
 
 
 class Host:
@@ -93,7 +99,7 @@ class Host:
         paths = [path for device, path in rows if device.startswith("vd")]
         numbers = self.node.run("stat", "--dereference", "--format=%d %i", *paths)
         return {
-            PurePath(path).name: File(*map(int, line.split()))
+            _disk_name(path): File(*map(int, line.split()))
             for path, line in zip(paths, numbers.splitlines(), strict=True)
         }
 

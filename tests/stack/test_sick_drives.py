@@ -1,13 +1,14 @@
 """Drives that fill up, die or hang while they stay mounted."""
 
 import contextlib
+from functools import partial
 
 import pytest
 
 from nova_diskanti.cloud import drives
 from nova_diskanti.cloud.drives import Reason
 from tests.stack import shapes
-from tests.stack.waiting import eventually
+from tests.stack.waiting import eventually, together
 
 OFTEN = {"DEFAULT": {"update_resources_interval": 2}, "diskanti": {"drive_timeout": 8}}
 
@@ -47,7 +48,7 @@ def test_no_guest_is_stopped_for_a_drive_that_has_just_filled(lab, guest):
 
 def test_a_full_or_dead_drive_closes_with_its_reason_and_reopens(lab, guest):
     host = guest.host
-    host.configure(host.options | OFTEN)
+    together(*(partial(h.configure, h.options | OFTEN) for h in lab.hosts.values()))
     provider, drive = drive_of(guest, "disk.eph0")
     assert drives.mount_point(lab.placement.traits(provider)) == drive.mount_point
 
