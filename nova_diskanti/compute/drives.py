@@ -162,7 +162,7 @@ class Drives:
         with self._lock:
             self._mounts.scan({link.readlink().parent for link in self._links})
             tasks = {
-                path: mount.probe()
+                path: mount.start_probe()
                 for path, mount in self._mounts.usable.items()
                 if only in (None, path) or mount.is_new
             }

@@ -21,7 +21,7 @@ class Mount:
         self._answered: Task[probe.Result] | None = None
         self._overdue: Task[probe.Result] | None = None
 
-    def probe(self) -> Task[probe.Result]:
+    def start_probe(self) -> Task[probe.Result]:
         """Start a probe, unless the last has not ended."""
         self._update()
         self._task = drive_io.probe(self.path, self._run)

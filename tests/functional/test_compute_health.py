@@ -100,7 +100,7 @@ def test_a_host_goes_on_beside_a_drive_that_hangs(cloud):
     mount = mount_of(a, server, "disk.eph0")
 
     with a.hanging(mount) as syncs:
-        task = a.driver._drives._mounts.usable[mount].probe()
+        task = a.driver._drives._mounts.usable[mount].start_probe()
         with mock.patch.object(task, "is_late", return_value=True):
             a.tick()
             assert reported(a, mount).reason is Reason.HANGING
