@@ -5,6 +5,7 @@ the whole service. So it runs in a native thread of its own, which the caller le
 behind when time is up. Such a function must not log, take a lock or start a process.
 """
 
+import _queue
 import _thread
 import contextlib
 import contextvars
@@ -110,6 +111,8 @@ class Serial(Generic[_T]):
 _probes: dict[Path, Task[Any]] = {}
 #: The calls whose callers have given up, by mount point and then by what they do.
 _abandoned: dict[Path, dict[object, Task[Any]]] = {}
+#: The queue of each native thread that has no work. Eventlet does not patch this kind.
+_idle: list[_queue.SimpleQueue[Callable[[], None]]] = []
 
 
 def call(path: Path, function: Callable[..., _T], *args: Any) -> _T:
@@ -230,7 +233,19 @@ def _start(function: Callable[[], None]) -> None:
 
 
 def _start_native(function: Callable[[], None]) -> None:
-    # Not eventlet's pool: drives that hang would take the threads that libvirt needs.
-    patcher = sys.modules.get("eventlet.patcher")
-    module = patcher.original("_thread") if patcher else _thread
-    module.start_new_thread(function, ())
+    """Not in eventlet's pool, where drives that hang would starve libvirt's calls."""
+    try:
+        inbox = _idle.pop()
+    except IndexError:
+        inbox = _queue.SimpleQueue()
+        patcher = sys.modules.get("eventlet.patcher")
+        module = patcher.original("_thread") if patcher else _thread
+        module.start_new_thread(_serve, (inbox,))
+    inbox.put(function)
+
+
+def _serve(inbox: _queue.SimpleQueue[Callable[[], None]]) -> None:
+    """Never end: eventlet leaks a file descriptor for each thread that opens a file."""
+    while True:
+        inbox.get()()
+        _idle.append(inbox)

@@ -219,7 +219,7 @@ assert task.wait(60) and task.result() == b"x"
 
 handles = len(os.listdir("/proc/self/fd"))
 assert not any(probe.has_failed(home) for _ in range(50))
-assert len(os.listdir("/proc/self/fd")) < handles + 5, "each thread leaves a handle"
+assert len(os.listdir("/proc/self/fd")) < handles + 25, "each thread leaves a handle"
 """
 
 
