@@ -19,7 +19,12 @@ from oslo_log import log as logging
 
 from nova_diskanti.cloud import disks
 from nova_diskanti.compute import drive_io, folder
-from nova_diskanti.compute.errors import DiskMissing, as_drive_error, writing
+from nova_diskanti.compute.errors import (
+    DiskMissing,
+    DriveError,
+    as_drive_error,
+    writing,
+)
 from nova_diskanti.compute.folder import MANIFESTS, Folder
 from nova_diskanti.compute.transport import Destination, fills_holes
 
@@ -92,8 +97,10 @@ class Transfer:
                 ):
                     # An empty file takes no block, and so fits on a full drive.
                     self._destination.write(secrets.token_hex(_PROBE_BYTES // 2), probe)
-            finally:
+            except DriveError:
                 self._destination.discard(probe)
+                raise
+            self._destination.discard(probe)
 
     @as_drive_error(f"Cannot send the disks to the destination host. {_RETRY}")
     def send(self, source: Path) -> list[DiskInfo]:

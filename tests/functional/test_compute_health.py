@@ -5,6 +5,7 @@ from unittest import mock
 import oslo_messaging as messaging
 import pytest
 from nova import context as nova_context
+from nova import objects
 
 from nova_diskanti.cloud import drives
 from nova_diskanti.cloud.drives import Reason
@@ -108,7 +109,8 @@ def test_a_host_goes_on_beside_a_drive_that_hangs(cloud):
             assert mount not in {file.parents[1] for file in a.files(other)}
 
             cloud.act(server, "reboot", {"type": "HARD"})
-            assert f"disk.eph0 is on drive {mount}, which does not answer" in cloud.log
+            fault = objects.InstanceFault.get_latest_for_instance(context, server["id"])
+            assert f"is on drive {mount}, which does not answer" in fault.message
             assert a.is_running(server)
 
             reply = HostLayout.from_json(a.driver._endpoints()[0].layout(context))
