@@ -11,6 +11,7 @@ from typing import Any, Self
 from urllib import parse
 
 from keystoneauth1 import exceptions as auth_exceptions
+from keystoneauth1.identity import BaseIdentityPlugin
 from openstack import config
 from openstack import exceptions as sdk_exceptions
 from openstack.config.cloud_region import CloudRegion
@@ -116,6 +117,23 @@ class Api:
                 query["marker"] = page[key][-1]["id"]
             else:
                 return
+
+    def token_and_catalog(self, service: str) -> tuple[str | None, list[Json]]:
+        """Return what lets a host call a service for us, as Nova's context has it."""
+        endpoints = []
+        try:
+            token = self._session.get_token()
+            if isinstance(auth := self._session.auth, BaseIdentityPlugin):
+                catalog = auth.get_access(self._session).service_catalog
+                found = catalog.get_endpoints_data(service_type=service)
+                endpoints = found.get(service, [])
+        except auth_exceptions.ClientException as error:
+            raise ApiError(f"identity: {error}") from None
+        by_region: dict[str | None, Json] = {}
+        for one in endpoints:
+            urls = by_region.setdefault(one.region_name, {"region": one.region_name})
+            urls[f"{one.interface}URL"] = one.catalog_url
+        return token, [{"type": service, "endpoints": [*by_region.values()]}]
 
     def _endpoint(self, service: str) -> str:
         url = self._region.get_endpoint(service) or self._session.get_endpoint(

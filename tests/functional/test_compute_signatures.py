@@ -29,6 +29,10 @@ PINNED = {
         "_get_existing_domain_xml": (
             "instance network_info block_device_info share_info"
         ),
+        "_get_guest_xml": (
+            "context instance network_info disk_info image_meta rescue "
+            "block_device_info mdevs accel_info share_info [old_guest]"
+        ),
         "_get_instance_disk_info": "instance block_device_info",
         "_get_instance_disk_info_from_config": "guest_config block_device_info",
         "_get_local_gb_info": "",
@@ -40,6 +44,10 @@ PINNED = {
         ),
         "_soft_reboot": "instance",
         "_swap_volume": "guest disk_dev conf resize_to",
+        "_try_fetch_image_cache": (
+            "image fetch_func context filename image_id instance size "
+            "fallback_from_host"
+        ),
         "check_can_live_migrate_source": (
             "context instance dest_check_data block_device_info"
         ),

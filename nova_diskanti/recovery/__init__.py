@@ -1,0 +1,1 @@
+"""``nova-diskanti recover``: new disks for the servers of a dead drive."""
