@@ -95,7 +95,7 @@ def test_a_guest_outlasts_a_soft_reboot_and_a_rebuild_and_gets_a_new_disk(lab):
             assert guest.show()["image"]["id"] == lab.image
             eventually(claims_are_back)
 
-            # "Replace a lost disk", in doc/compute.rst.
+            # "On a host with an older driver", in doc/recovery.rst.
             guest.do("os-stop", status="SHUTOFF")
             drive_id = spare.partition("_DISKANTI_")[2]
             file = f"{INSTANCES}/_diskanti/{drive_id}/{guest.id}.disk.eph1.{'0' * 12}"
