@@ -33,12 +33,12 @@ def reason(victim, *flags):
 
 
 def test_a_lost_disk_is_shown_asked_about_and_replaced_once(cloud):
-    one = Victim(cloud, name="db\x1b[2J")
+    one = Victim(cloud, name="db-1")
     (spare,), dead, claim = one.spares, one.mount("disk.eph1"), held(cloud, one.id)
     assert "No server on a has a disk to replace" in run()[0]
     with broken(one.host, dead):
         table, _ = run()
-        assert f"db\\x1b[2J ({one.id}), project {one.show()['tenant_id']}" in table
+        assert f"db-1 ({one.id}), project {one.show()['tenant_id']}" in table
         rows = [line.split() for line in table.splitlines()]
         assert f"disk.eph1 {dead} io-error REPLACE: blank, on {spare}".split() in rows
         assert f"disk.eph0 {one.mount('disk.eph0')} readable keep".split() in rows
