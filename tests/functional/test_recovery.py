@@ -190,7 +190,7 @@ def test_a_shelved_root_comes_from_its_snapshot(cloud):
     try:
         assert cloud.act(one.server, "shelve")["status"] == "SHELVED"
     finally:
-        cloud.runtime.reset_flags("shelved_offload_time")
+        cloud.runtime.reset_flags("shelved_offload_time", group=None)
     instance = objects.Instance.get_by_uuid(nova_context.get_admin_context(), one.id)
     with broken(one.host, one.mount("disk")), fetches() as fetched:
         recover(*APPLY)

@@ -53,7 +53,7 @@ class ColdTargets:
                 self._ledger.add(there)
                 return name
         self._ledger.adopt(here)
-        reasons = (f"{some(names)}: {why}" for why, names in refusing.items())
+        reasons = (f"{some(sorted(names))}: {why}" for why, names in refusing.items())
         raise NoHost("; ".join(reasons) or "there is no other host")
 
     def _objection(
