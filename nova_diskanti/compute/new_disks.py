@@ -4,6 +4,7 @@ Nova's ``_create_image`` makes all that are absent, at the paths that the guest 
 These are the same calls for a single disk, at a path that nothing uses yet.
 """
 
+import contextlib
 import functools
 import json
 import os
@@ -89,6 +90,13 @@ class NewDiskDriver(DriveMoveDriver):
             os_type=instance.os_type,
             specified_fs=mapping.get("guest_format"),
         )
+
+    def _drop_saved_memory(self, instance: Any) -> None:
+        """A suspended guest must not resume on a disk that it has never seen."""
+        with contextlib.suppress(exception.InstanceNotFound):
+            domain = self._host.get_guest(instance)._domain
+            if domain.hasManagedSaveImage(0):
+                domain.managedSaveRemove(0)
 
     def _leave_rescue(self, inst_dir: Folder) -> None:
         """Do Nova's unrescue, but for the start of the guest."""

@@ -193,6 +193,7 @@ class ReplacementDriver(NewDiskDriver):
                 folder.sync(file)
                 folder.sync(file.parent)
             made[name] = file
+        self._drop_saved_memory(instance)
         self._leave_rescue(inst_dir)
         if not request.drives and not self.instance_exists(instance):
             self._define_guest(context, instance, devices, info)

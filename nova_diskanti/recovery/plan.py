@@ -1,6 +1,5 @@
 """Which servers of a host have lost disks, and where each replacement is to go."""
 
-import contextlib
 import dataclasses
 import enum
 import functools
@@ -16,7 +15,7 @@ from nova_diskanti.cloud.host_calls import Refused
 from nova_diskanti.cloud.replacements import Condition, DiskState, Request
 from nova_diskanti.collector import nova_db
 from nova_diskanti.collector.moves.cold_targets import ColdTargets, NoHost
-from nova_diskanti.collector.records import Cloud, Node, Server, Tree
+from nova_diskanti.collector.records import Cloud, Node, Server
 from nova_diskanti.exception import DiskantiError, InvalidProblem, suggestion
 from nova_diskanti.recovery.free_drives import FreeDrives
 from nova_diskanti.recovery.host import Host
@@ -85,7 +84,7 @@ class Planner:
         self._host = Host(self._node, api)
         self._state = self._host.inspect()
         tree, working = self._node.tree, set(self._state.working_drives)
-        named = {text: _find_drive(tree, text, working) for text in goal.drives}
+        named = {text: tree.find_drive(text, removed=True).id for text in goal.drives}
         self._named = set(named.values())
         # A mount point may be mistyped, or hold the successor of the drive by now.
         self._assumed = {
@@ -214,14 +213,6 @@ def _find_node(cloud: Cloud, name: str) -> Node:
             "drive left out of [diskanti] drives"
         )
     return node
-
-
-def _find_drive(tree: Tree, text: str, working: Collection[str]) -> str:
-    """Return a drive's ID. Of two that have one mount point, the dead one is meant."""
-    with contextlib.suppress(InvalidProblem):
-        dead = [drive for drive in tree.drives if drive.id not in working]
-        return dataclasses.replace(tree, drives=dead).find_drive(text).id
-    return tree.find_drive(text).id
 
 
 def _find_server(servers: Sequence[Server], text: str, host: str) -> Server:
