@@ -43,6 +43,8 @@ def refusals(
 
     caps: dict[str, dict[str, int]] = defaultdict(dict)
     for move in moves:
+        if move.source == move.target:
+            continue  # The filters have no say in a drive move.
         kind, server = kind_of[move.instance], servers[move.instance]
         try:
             node = destinations.added(server, nodes[move.source], after[move.target])
