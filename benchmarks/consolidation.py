@@ -12,6 +12,7 @@ from benchmarks.generate import Document
 from benchmarks.least_used import empty_least_used
 from nova_diskanti import engine
 from nova_diskanti.model import Consolidation, Move, Problem, Status, check_moves
+from nova_diskanti.model.moves import copied_gb
 
 #: Hours between the replay's passes, and the seconds that each may plan for.
 PASS_HOURS, PASS_SECONDS = 6, 5
@@ -94,4 +95,8 @@ def _checked(case: Case, plan: Consolidation) -> Document:
 def _gigabytes(problem: Problem, plan: Consolidation) -> list[int]:
     """Return the size of the disks that each move copies."""
     flavors = {i.name: problem.flavors[i.flavor] for i in problem.instances}
-    return [sum(flavors[move.instance].disks_gb) for move in plan.moves]
+    drives, sizes = {i.name: i.disks for i in problem.instances}, []
+    for move in plan.moves:
+        sizes.append(copied_gb(flavors[move.instance], drives[move.instance], move))
+        drives[move.instance] = move.disks
+    return sizes

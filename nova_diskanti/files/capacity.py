@@ -9,6 +9,7 @@ from nova_diskanti.files.text import columns
 _WORDS = {
     "vcpus": "vCPU",
     "ram_mb": "RAM",
+    flavors.DEDICATED: "dedicated drives",
     flavors.DISABLED: "disabled or down",
     flavors.DRIVE_COUNT: "number of drives",
     flavors.DRIVE_SPACE: "drive space",
@@ -40,4 +41,6 @@ def capacity_table(capacities: Sequence[flavors.FlavorCapacity]) -> str:
 
 
 def _words(limit: str) -> str:
+    if limit.startswith(flavors.DRIVE_CLASS):
+        return f"{limit.removeprefix(flavors.DRIVE_CLASS)} drives"
     return _WORDS.get(limit, limit)

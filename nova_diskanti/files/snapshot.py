@@ -2,8 +2,8 @@
 
 import json
 import re
-from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
 from typing import Any
 
 from nova_diskanti.model import Across, Flavor, Group, Host, Instance, Policy, Problem
@@ -20,10 +20,9 @@ _PLAIN = re.compile(r"(?!(?i:y|n|yes|no|on|off|true|false|null)$)[A-Za-z][\w.-]*
 
 @dataclass(frozen=True)
 class Snapshot:
-    """A problem, the zone of each of its hosts, and what was assumed to make it."""
+    """A problem, and what was assumed to make it."""
 
     problem: Problem
-    zones: Mapping[str, str] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
 
 
@@ -72,12 +71,11 @@ def _sections(snapshot: Snapshot) -> dict[str, Any]:
     problem = snapshot.problem
     placeholders = list(_placeholder_instances(problem))
     flavors = {**problem.flavors, **({NO_SIZE.name: NO_SIZE} if placeholders else {})}
-    zones = snapshot.zones
     return {
         "notes": list(snapshot.notes),
         **_given(classes=_classes(problem)),
         "flavors": {name: _flavor(flavor) for name, flavor in flavors.items()},
-        "hosts": [_host(host, zones.get(name)) for name, host in problem.hosts.items()],
+        "hosts": [_host(host) for host in problem.hosts.values()],
         "groups": {name: _group(group) for name, group in problem.groups.items()},
         "instances": [_instance(one) for one in (*problem.instances, *placeholders)],
     }
@@ -125,12 +123,12 @@ def _flavor(flavor: Flavor) -> Entry:
     return _shape(flavor, "disks", flavor.dedicated)
 
 
-def _host(host: Host, zone: str | None) -> Entry:
+def _host(host: Host) -> Entry:
     cost = int(host.cost) if host.cost == int(host.cost) else host.cost
     entry = {"name": host.name, **_shape(host, "drives"), "cost": cost}
     entry |= _given(
         cost_per_vcpu=host.cost_per_vcpu,
-        zone=zone or host.zone,
+        zone=host.zone,
         rack=host.rack,
         drive_names=list(host.drive_names),
         used_drives=sorted(host.used_drives),

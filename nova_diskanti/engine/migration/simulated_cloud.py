@@ -98,7 +98,7 @@ class SimulatedCloud:
     def with_zone(self, instance: Instance, reason: str) -> str:
         """Add to the reason that an instance stays the zone that it is held to."""
         zone = self.problem.hosts[instance.host].zone
-        if zone is None or not self.stays_in_zone(instance):
+        if zone is None or not instance.hosts or not self.stays_in_zone(instance):
             return reason
         return f"{reason} (it may not leave zone {zone})"
 
@@ -122,13 +122,13 @@ class SimulatedCloud:
         """Return why an instance may not move, or None if it may."""
         if not instance.movable:
             return instance.why or "it is not movable"
+        if instance.why and instance.hosts == frozenset():
+            return instance.why
         group = self.problem.groups.get(instance.group or "")
         if group and group.policy is Policy.AFFINITY:
             return f"a move would split affinity group {group.name}"
         if instance.hosts is None or not instance.hosts <= {instance.host}:
             return None
-        if not instance.hosts:
-            return instance.why or "no other host may take it"
         return self.with_zone(instance, "no other host may take it")
 
     def may_change_drives(self, instance: Instance) -> bool:

@@ -31,7 +31,7 @@ class Volumes:
         self._counted = sorted({d.drive_class for d in disks if d.dedicated}, key=repr)
         self.width = self.gb + 1 + len(self._classes) + len(self._counted)
 
-        sizes = defaultdict(set)
+        sizes: dict[str | None, set[int]] = defaultdict(set)
         for host in problem.hosts.values() if self._counted else ():
             sizes[None].update(host.disks_gb)
             for drive in host.drives:

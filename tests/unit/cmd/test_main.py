@@ -193,3 +193,17 @@ def test_operations(run, name, known):
     assert not [place for place in known.get("empty", []) if place in used]
     for form in ("table", "html"):
         assert run(*argv, "--format", form)[0] == status
+
+
+def test_capacity_names_the_class_or_the_dedicated_drives_that_run_out(run):
+    for name, words in ("missing", "nvme drives"), ("dedicated", "dedicated drives"):
+        assert words in run("capacity", CASES / f"operations/class-{name}.json")[1]
+
+
+def test_the_example_of_classes_and_racks(run):
+    example = EXAMPLE.with_name("drives.yaml")
+    plan = json.loads(run("plan", example, "--format=json")[1])
+    assert {one["host"] for one in plan["placements"]} == {"store-c", "store-d"}
+    status, out, _ = run("drain", "store-a", example, "--drive", "/srv/drives/c")
+    assert status == 0
+    assert "3000 GB from /srv/drives/c to /srv/drives/d (hdd, dedicated)" in out

@@ -165,6 +165,14 @@ def drained(problem, running, host, drive):
 
 
 def best_drain(problem, host, drive):
-    """Return the least of drained(), where only instances still on the drive move."""
+    """Return the least of drained(), by moves of instances that leave the drive."""
     states = reachable(problem, lambda one: one.host == host and drive in one.disks)
-    return min(drained(problem, running, host, drive) for _, running in states)
+    return min(
+        drained(problem, running, host, drive)
+        for _, running in states
+        if all(
+            one in problem.instances
+            for one in running
+            if one.host == host and drive in one.disks
+        )
+    )

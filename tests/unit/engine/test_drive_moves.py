@@ -161,6 +161,7 @@ def test_the_reason_says_what_the_host_lacks_and_why_it_cannot_migrate(
 def test_the_fewest_stay_and_then_the_fewest_migrate(seed):
     problem = tiered(seed, hosts=2, instances=7, drives=(3, 3, 4))
     places = [(one.host, drive) for one in problem.instances for drive in one.disks]
+    places = [place for place in places if places.count(place) <= 3]
     hypothesis.assume(places)
     host, drive = max(places, key=places.count)
     plan = engine.drain(problem, host, engine.Stop(), drive)

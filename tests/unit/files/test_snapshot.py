@@ -43,7 +43,7 @@ requests: [{flavor: f, zone: north}]
 def test_a_problem_reads_back_with_the_same_room_and_cost(read, write):
     for seed in range(60):
         problem = strategies.problem(random.Random(seed))
-        text = write(Snapshot(problem, {}, ("A note.",)))
+        text = write(Snapshot(problem, ("A note.",)))
         before, after = Ledger(problem), Ledger(read(text))
         assert (after.free, after.drives) == (before.free, before.drives)
         assert after.members == before.members
@@ -64,14 +64,14 @@ def test_odd_names_and_numbers_survive_any_parser(read):
         {name: Host(name, 1, 1, cost_per_vcpu=1e-5) for name in ODD},
         instances=tuple(Instance(name, name, name) for name in ODD),
     )
-    snapshot = Snapshot(problem, {}, tuple(ODD))
+    snapshot = Snapshot(problem, tuple(ODD))
     text = snapshot_yaml(snapshot)
     assert read(text) == read(snapshot_json(snapshot)) == problem
     assert yaml.safe_load(text) | {"requests": []} == json.loads(
         snapshot_json(snapshot)
     )
     assert read(text.replace("\n# ", "\n")).requests[0].count == 10
-    assert read(snapshot_yaml(Snapshot(Problem({}, {}), {}))) == Problem({}, {})
+    assert read(snapshot_yaml(Snapshot(Problem({}, {})))) == Problem({}, {})
 
 
 def test_zones_hold_moves_and_requests(read):
