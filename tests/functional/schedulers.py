@@ -4,6 +4,7 @@ import threading
 
 import oslo_messaging as messaging
 import pytest
+from nova.tests.fixtures import ServiceFixture
 
 from nova_diskanti.demo.cloud import DISKANTI, STOCK
 
@@ -38,7 +39,7 @@ def refresh(cloud, way):
 
 def race(cloud, first, second):
     """Have two scheduler services both plan before either claims."""
-    cloud.runtime.start_service("scheduler", host="second", manager=DISKANTI)
+    cloud.runtime.useFixture(ServiceFixture("scheduler", "second", manager=DISKANTI))
     both, claims = threading.Barrier(2), []
 
     def meet(send, body):

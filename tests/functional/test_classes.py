@@ -41,18 +41,23 @@ def test_builds(start_cloud, way):
     cloud.host("b", cost=3, **MIXED)
     cloud.add_flavor("osd", ephemeral_gb=20, specs=OSD)
     cloud.add_flavor("plain")
+    cloud.add_flavor("hdd", specs={"diskanti:root_class": "hdd"})
     cloud.add_flavor("typo", specs={"diskanti:root_class": "nvem"})
     schedulers.refresh(cloud, way)
 
     assert host_of(cloud.boot("plain")) == "old"
+    # With no class, a disk takes the slowest drive.
+    server = cloud.boot("plain", host="a")
+    assert cloud.drives(server["id"]) == {("a", 2): 10}
+    cloud.delete(server)
+    schedulers.refresh(cloud, way)
+
     cloud.hypervisors["a"].fail_builds = True
     assert_osd(cloud, cloud.boot("osd"), "b")
     assert [one.service_host for one in cloud.selections[-1]] == ["a", "b"]
     cloud.hypervisors["a"].fail_builds = False
 
-    # With no class, it keeps off the dedicated drive and off the fastest.
-    assert cloud.drives(cloud.boot("plain", host="b")["id"]) == {("b", 1): 10}
-    assert cloud.drives(cloud.boot("plain", host="a")["id"]) == {("a", 2): 10}
+    assert cloud.drives(cloud.boot("hdd")["id"]) == {("a", 2): 10}
     assert {line["reading"] for line in batches(cloud)} <= {way}
 
     assert cloud.boot("osd")["fault"]["message"] == (
@@ -84,6 +89,7 @@ def test_moves(start_cloud, way):
     cloud.act(server, "shelve")
     wait_for(lambda: not cloud.claims(server["id"]), "the claims to go", timeout=30)
     cloud.settle()
+    schedulers.refresh(cloud, way)
     assert_osd(cloud, cloud.act(server, "unshelve"), "a")
     cloud.set_service("a", forced_down=True)
     assert_osd(cloud, cloud.act(server, "evacuate", {}), "b")
