@@ -33,7 +33,8 @@ def find(
     domains: Domains | None,
 ) -> Shortage:
     """``nodes`` take one of the instances, but for their drives and their domains."""
-    causes, details = [], []
+    causes: list[str] = []
+    details: list[str] = []
     if domains:
         nodes = [node for node in nodes if domains.free(domains.of(node), instances)]
     each = [providers.drives(node.uuid) for node in nodes]

@@ -56,6 +56,7 @@ def test_builds(start_cloud, way):
     assert_osd(cloud, cloud.boot("osd"), "b")
     assert [one.service_host for one in cloud.selections[-1]] == ["a", "b"]
     cloud.hypervisors["a"].fail_builds = False
+    schedulers.refresh(cloud, way)
 
     assert cloud.drives(cloud.boot("hdd")["id"]) == {("a", 2): 10}
     assert {line["reading"] for line in batches(cloud)} <= {way}

@@ -4,6 +4,7 @@ Every answer is held to a reading of the APIs that shares no code with the sched
 """
 
 import contextlib
+import itertools
 import json
 import os
 import random
@@ -19,11 +20,16 @@ from . import cells, copy_cloud
 from .base import SPREAD, host_of, refused
 from .claims import claim
 from .probes import count
+from .test_classes import OSD
 
 HOSTS = {f"h{index}": f"cell{1 + index % 2}" for index in range(8)}
 GOLD = "CUSTOM_GOLD"
-#: vCPUs, disks in GB, and the required trait.
-FLAVORS = {"small": (1, (10, 10), None), "gold": (2, (40, 30, 30), GOLD)}
+#: vCPUs, the required trait, and each disk's GB, class and dedication.
+FLAVORS = {
+    "small": (1, None, [(10, None, False)] * 2),
+    "gold": (2, GOLD, [(40, None, False), (30, None, False), (30, None, False)]),
+    "osd": (1, None, [(10, "SSD", False), (20, "HDD", True)]),
+}
 
 
 class Scenario:
@@ -32,7 +38,8 @@ class Scenario:
         self.servers, self.foreign = [], []
         self.last = "h0"
         for index, (name, cell) in enumerate(HOSTS.items()):
-            cloud.host(name, vcpus=4, cost=1 + index, cell=cell)
+            classes = ("ssd", "hdd", "hdd") if index != 1 else ()
+            cloud.host(name, vcpus=4, cost=1 + index, cell=cell, classes=classes)
             if index % 3:
                 cloud.add_trait(name, GOLD)
         self.zoned = set(list(HOSTS)[:4])
@@ -40,6 +47,10 @@ class Scenario:
         cloud.add_flavor("small", ephemeral_gb=10, specs=SPREAD)
         specs = SPREAD | {f"trait:{GOLD}": "required", "diskanti:ephemeral_disks": "2"}
         cloud.add_flavor("gold", vcpus=2, root_gb=40, ephemeral_gb=60, specs=specs)
+        specs = OSD | {"diskanti:anti_affinity": "rack"}
+        cloud.add_flavor("osd", ephemeral_gb=20, specs=specs)
+        self.racked = {"h0", "h1", "h2", "h5"}
+        self.rack = cloud.rack("r", *self.racked)
         group = {"name": "g", "policy": "anti-affinity"}
         self.group = cloud.api.post_server_groups(group)["id"]
         copy_cloud.refresh(cloud)
@@ -75,6 +86,15 @@ class Scenario:
         action = "remove_host" if host in self.zoned else "add_host"
         self.cloud.api.post_aggregate_action(self.zone["id"], {action: {"host": host}})
         self.zoned ^= {host}
+
+    def do_change_rack(self, host):
+        action = "remove_host" if host in self.racked else "add_host"
+        self.cloud.api.post_aggregate_action(self.rack["id"], {action: {"host": host}})
+        self.racked ^= {host}
+
+    def do_change_class(self, host):
+        name = self.random.choice(["ssd", "hdd"])
+        self.cloud.set_class(host, self.random.randrange(3), name)
 
     def do_change_trait(self, host):
         copy_cloud.toggle_trait(self.cloud, host, GOLD)
@@ -117,9 +137,13 @@ class Scenario:
 
     def allowed(self, flavor, zone, grouped, down):
         """Return the hosts that may take it, those that have space too, and drives."""
-        vcpus, sizes, trait = FLAVORS[flavor]
+        vcpus, trait, disks = FLAVORS[flavor]
+        sizes = [gb for gb, _, _ in disks]
         members = self.cloud.api.get_server_group(self.group)["members"]
-        taken = {host_of(s) for s in self.servers if grouped and s["id"] in members}
+        others = [s for s in self.servers if grouped and s["id"] in members]
+        taken = set(map(host_of, others))
+        if "osd" in (flavor, *(s["name"] for s in others)) and taken & self.racked:
+            taken |= self.racked
         services = self.cloud.api.get_services(binary="nova-compute")
         serving = {
             s["host"] for s in services if s["status"] + s["state"] == "enabledup"
@@ -140,8 +164,8 @@ class Scenario:
                 and len(usable) >= len(sizes)
             ):
                 hosts.add(host)
-                space = sorted((free(child, GB) for child in usable), reverse=True)
-                if all(map(int.__le__, sizes, space)):
+                ways = itertools.permutations(usable, len(disks))
+                if any(all(map(takes, way, disks)) for way in ways):
                     with_space.add(host)
         return hosts, with_space, open_drives
 
@@ -151,6 +175,7 @@ class Scenario:
         flavor, zone, grouped = pick([*FLAVORS]), pick(["", "", "z"]), pick([0, 0, 1])
         down = pick([None] * 8 + ["cell1", "cell2"])
         hosts, with_space, open_drives = self.allowed(flavor, zone, grouped, down)
+        before = {one["uuid"]: one for tree in self.trees().values() for one in tree}
         fields = {"availability_zone": zone} if zone else {}
         answers = len(cloud.selections)
         with cell_down_for_scheduler(cloud, down):
@@ -168,6 +193,9 @@ class Scenario:
         for one in selections:
             held = json.loads(one.allocation_request)["allocations"]
             assert drives.gb_by_drive(held).keys() <= open_drives
+        mappings = json.loads(selections[0].allocation_request)["mappings"]
+        chosen = [before[own[0]] for key, own in sorted(mappings.items()) if key]
+        assert all(map(takes, chosen, FLAVORS[flavor][2]))
         self.servers.append(server)
         return True
 
@@ -175,6 +203,19 @@ class Scenario:
 def free(summary, resource):
     usage = summary["resources"][resource]
     return usage["capacity"] - usage["used"]
+
+
+def takes(drive, disk):
+    gb, drive_class, dedicated = disk
+    alone = drive["resources"].get(drives.DEDICATED_CLASS)
+    return (
+        gb <= free(drive, GB)
+        and (
+            not drive_class or f"CUSTOM_DISKANTI_CLASS_{drive_class}" in drive["traits"]
+        )
+        and not (alone and alone["used"])
+        and (not dedicated or (alone and not drive["resources"][GB]["used"]))
+    )
 
 
 @contextlib.contextmanager

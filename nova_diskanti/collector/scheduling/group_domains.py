@@ -192,7 +192,7 @@ def _hosts(context: Any, nodes: Collection[str]) -> dict[str, str]:
 
 @api_db.context_manager.reader
 def _stored_flavors(context: Any, uuids: Collection[str]) -> dict[str, Any]:
-    """Return the flavor in each request spec. A group lists deleted members too."""
+    """Return flavors with only their extra specs. A group lists deleted members too."""
     spec, mapping = models.RequestSpec, models.InstanceMapping
     rows = (
         context.session.query(spec.instance_uuid, spec.spec)
@@ -201,8 +201,8 @@ def _stored_flavors(context: Any, uuids: Collection[str]) -> dict[str, Any]:
     )
     found = {}
     for uuid, text in rows if uuids else ():
-        primitive = jsonutils.loads(text)["nova_object.data"]["flavor"]
-        found[uuid] = objects.Flavor.obj_from_primitive(primitive)
+        flavor = jsonutils.loads(text)["nova_object.data"]["flavor"]["nova_object.data"]
+        found[uuid] = objects.Flavor(extra_specs=flavor.get("extra_specs", {}))
     return found
 
 
