@@ -6,6 +6,7 @@ from oslo_utils import units
 
 from nova_diskanti.audit.findings import DriveRow, Finding, Kind
 from nova_diskanti.audit.reader import View
+from nova_diskanti.cloud.drives import Reason
 from nova_diskanti.cloud.layouts import DriveDetails
 from nova_diskanti.collector.drive_states import DriveState
 from nova_diskanti.collector.records import Node
@@ -19,7 +20,7 @@ def check(view: View) -> Iterator[Finding]:
         detail, advice = "", "Mount the drive again, or drain and remove it."
         if closed:
             detail, advice = f": {drive.why_closed}", drive.advice(node.host)
-        if details and details.problem:
+        if details and details.problem and drive.reason != Reason.FULL:
             detail += f" (its host says: {details.problem})"
         if layout and drive.id not in layout.drives:
             kind, detail = Kind.NOT_CHECKED, f"cannot be listed{detail}"

@@ -89,9 +89,9 @@ class SmokeTest:
         self._layout = preflight.layout(self._flavor)
         needs = self._layout.needs
         self._hosts = preflight.host_count(hosts, self._layout)
-        found = f"{counted(self._hosts, 'host')} with {len(needs)} or more drives"
+        words = f"{counted(self._hosts, 'host')} with {len(needs)} or more drives"
         kinds = any(disk.drive_class or disk.dedicated for disk in needs)
-        return found + " of the kinds that the flavor needs" * kinds
+        return words + " of the kinds that the flavor needs" * kinds
 
     def _create_flavor(self) -> str:
         flavor = dict(self._body)

@@ -153,7 +153,14 @@ def _disks(
     source: rest.Rest, server: Server, held: Resources, tree: Tree, notes: list[str]
 ) -> dict[str, list[str]]:
     """Return the names of a server's disks, by drive."""
-    if not held.gb_by_drive:
+    sizes, moving = held.gb_by_drive.values(), server.task_state == "migrating"
+    if not sizes:
+        return {}
+    # The order of drives tells only disks of one size apart.
+    matters = moving or len(set(sizes)) < len(sizes)
+    changed = matters and source.changed_drives(server.uuid)
+    if moving and changed:
+        notes.append(f"{server.name} is being moved, so its disks are not named.")
         return {}
     disks, unplaced = disk_names.disks_on(
         server.flavor,
@@ -161,8 +168,7 @@ def _disks(
         held.gb_by_drive,
         held.dedicated,
         tree.classes,
-        in_order=len({*held.gb_by_drive.values()}) == len(held.gb_by_drive)
-        or not source.changed_drives(server.uuid),
+        in_order=not changed,
     )
     if unplaced:
         notes.append(
