@@ -138,6 +138,21 @@ def test_uses_only_what_works_and_keeps_a_given_flavor(cloud, smoke):
     assert_nothing_left(cloud)
 
 
+@pytest.mark.slow
+def test_a_flavor_with_classes(cloud, smoke):
+    cloud.host("a", classes=("ssd", "hdd", "hdd"))
+    cloud.host("old")
+    ours = {"diskanti:ephemeral_class": "ssd", "diskanti:ephemeral_dedicated": "true"}
+    cloud.add_flavor("mine", ephemeral_gb=7, specs=base.SPREAD | ours)
+    status, lines = smoke(cloud, "--flavor", "mine")
+    assert status == 0, lines
+    assert "7 GB on dedicated ssd drive /srv/drives/0 (/dev/loop0)" in lines[2]
+    assert results(lines)[3:5] == ["skip live", "skip cold"]
+    cloud.add_flavor("typo", specs={"diskanti:root_class": "sdd"})
+    assert "class 'sdd'; did you mean" in failure(smoke(cloud, "--flavor", "typo")[1])
+    assert_nothing_left(cloud)
+
+
 def test_a_stock_scheduler_fails_it(start_cloud, smoke):
     cloud = start_cloud(scheduler=embedded.STOCK)
     cloud.host("a")

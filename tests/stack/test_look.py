@@ -29,7 +29,13 @@ def test_a_first_look(credentials, capsys, monkeypatch, tmp_path):
     for name in cloud.computes:
         shown = run("show", name)["drives"]
         assert len(shown) >= 4
-        assert [drive["size_gb"] for drive in shown] == hosts[name]["disks_gb"]
+        assert hosts[name]["drives"] == [
+            {"gb": drive["size_gb"], "class": drive["class"]} for drive in shown
+        ]
+        mounts = [drive["mount"] for drive in shown]
+        assert mounts == hosts[name]["drive_names"]
+        own = cloud.computes[name].drives.values()
+        assert sorted(mounts) == sorted(drive.mount_point for drive in own)
         for drive in shown:
             provider = placement.get_resource_provider(drive["provider"])
             assert provider.name == drives.provider_name(name, drive["id"])
