@@ -93,9 +93,10 @@ def comb_steps(round_: Round) -> Iterator[Callable[[], None]]:
         yield round_.dive  # A packing, from rounding that LP.
     yield round_.price  # A Lagrangian bound, from the LP's dual prices.
     if round_.is_small:
-        yield round_.suggest_hosts  # A packing, from whole numbers of hosts.
-        yield round_.choose_hosts  # The same over a relaxation, so also a bound.
-        yield from [round_.generate_columns, round_.dive] * 3
+        # Packings from whole numbers of hosts. The second step also gives a bound.
+        choose = [round_.suggest_hosts, round_.choose_hosts]
+        dives = [round_.generate_columns, round_.dive] * 3
+        yield from dives + choose if round_.hosts_specialize else choose + dives
     yield round_.repack  # Empty a few hosts, and pack their instances again.
     if round_.is_small:
         yield round_.solve_listed  # F2 on the listed classes, the others relaxed.

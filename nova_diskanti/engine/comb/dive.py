@@ -42,11 +42,15 @@ def dive(master: Master, best: Incumbent, search: Search) -> None:
 def _choose(master: Master, rng: np.random.Generator) -> Ints:
     """Return the columns to fix next, one entry for each host.
 
-    Those with the smallest units are fixed last, as small units fill the gaps.
+    Those with the smallest units are fixed last, as small units fill the gaps. Units
+    that draw on a quota go first: left to the end, they would need a host in each rack.
     """
     used = np.flatnonzero(master.values > 1e-6)
     values = master.values[used]
-    sizes = np.array([master.task.size[master.loads[c].kinds].mean() for c in used])
+    task, kinds = master.task, [master.loads[column].kinds for column in used]
+    sizes = np.array([task.size[own].mean() for own in kinds])
+    if len(task.quotas):
+        sizes += [task.apart[own].sum() for own in kinds]
     whole = np.repeat(np.arange(len(used)), np.floor(values + 1e-6).astype(int))
     if len(whole):
         whole = whole[np.argsort(sizes[whole], kind="stable")]

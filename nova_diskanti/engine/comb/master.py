@@ -81,7 +81,8 @@ class Master:
         quota_prices = np.zeros(len(task.quotas))
         self.duals = Duals(task, prices, host_prices, tie_breakers, quota_prices)
         cost_per_size = (np.maximum(full_cost, tie_breakers) / size)[self._classes]
-        self._average_prices = task.size * cost_per_size.max(initial=0)
+        by_size = task.size * cost_per_size.max(initial=0)
+        self._average_prices = np.concatenate([by_size, quota_prices])
 
         self._lp = search.solver.linear_program(self._limits())
         rows = np.arange(len(self._kinds))
@@ -189,12 +190,11 @@ class Master:
             size = max(_SAMPLE, len(classes))
             parents = [self.loads[c] for c in np.resize(used, size * (len(used) > 0))]
             # The LP's prices swing from step to step; their average does not.
-            prices = np.array([self.duals.prices, self._average_prices])
-            self._average_prices = 0.7 * self._average_prices + 0.3 * self.duals.prices
+            now = np.concatenate([self.duals.prices, self.duals.quota_prices])
+            prices = np.array([now, self._average_prices])
+            self._average_prices = 0.7 * self._average_prices + 0.3 * now
             fresh = np.resize(classes, size)
-            bins = pricing.sample(
-                task, prices, self.duals.quota_prices, fresh, parents, self._search
-            )
+            bins = pricing.sample(task, prices, fresh, parents, self._search)
             gains = -self.duals.reduced_costs(bins.classes, bins.counts) - slack
             loads += bins.loads(pricing.pick(bins.classes, bins.counts, gains, each))
         return loads

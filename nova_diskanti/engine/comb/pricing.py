@@ -22,15 +22,14 @@ _BY_RANK = 0.7
 def sample(
     task: PackingTask,
     prices: Floats,
-    quota_prices: Floats,
     classes: Ints,
     parents: Sequence[HostLoad],
     search: Search,
 ) -> Bins:
     """Fill a host for each of ``parents`` and ``classes`` with the units of most value.
 
-    ``prices`` has two rows, each a value for every kind. Each host uses a
-    random blend of the two.
+    ``prices`` has two rows, each a value for every kind and then for every quota. Each
+    host uses a random blend of the two.
     """
     rng = search.rng
     parent_classes = np.array([parent.cls for parent in parents], int)
@@ -43,12 +42,17 @@ def sample(
 
     kinds = task.wanted
     blend = rng.random((hosts, 1)) ** 2
-    value = (1 - blend) * prices[0, kinds] + blend * prices[1, kinds]
-    value -= task.charges(bins.classes, quota_prices)[:, kinds]
+    now, average = (
+        row[kinds] - task.charges(bins.classes, row[len(task.kinds) :])[:, kinds]
+        for row in prices
+    )
+    value = (1 - blend) * now + blend * average
     room = task.max_units(bins.classes)[:, kinds] - bins.counts[:, kinds]
     room[value <= 0] = 0
     # Favouring large kinds leaves the small ones to fill the gaps.
     score = (value * task.size[kinds] ** rng.uniform(0, 0.5, (hosts, 1))).astype("f4")
+    if len(task.quotas):
+        score *= 1 + task.apart[kinds] * rng.exponential(float(__import__("os").environ.get("B",1)), (hosts, 1))
     noise = np.exp(rng.normal(size=(2 * hosts, len(kinds))) * 0.15).astype("f4")
     score *= noise[:hosts] ** rng.uniform(0, 2, (hosts, 1)).astype("f4")
     resource_weights = rng.random((hosts, task.kinds.volume.shape[1])) ** 2 + 0.01

@@ -36,6 +36,10 @@ class Round:
         self.is_too_large_for_one_lp = classes > 2 * split.PART_CLASSES
         #: Whether there are few enough classes to list them and solve integer programs.
         self.is_small = classes <= min(self._few, 2 * split.PART_CLASSES)
+        #: Whether units need certain drives or racks. Hosts that are chosen beforehand
+        #: then tend to have barely enough of those, and are hard to fill.
+        task = best.task
+        self.hosts_specialize = task.kinds.tags[task.wanted].any() or task.apart.any()
 
     def relax(self) -> None:
         """In the first round, raise the bound with the pooled relaxation."""

@@ -54,7 +54,7 @@ def _choose_racks(
     """Give each load a host on which the fewest of its units exceed a quota."""
     # The last entry serves the units that draw on no quota.
     hosts, quotas = task.count.copy(), np.append(task.quotas, UNLIMITED)
-    members = packing.counts * (task.classes.quota_of >= 0).any(axis=0)
+    members = packing.counts * task.apart
     loads = []
     for index in np.argsort(-members.sum(axis=1), kind="stable"):
         options = np.flatnonzero((merged == packing.classes[index]) & (hosts > 0))

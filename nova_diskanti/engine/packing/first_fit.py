@@ -23,7 +23,7 @@ def first_fit(task: PackingTask, expected_volume: Ints | int = 0) -> Packing:
     opening = task.classes.cost[classes].copy()
     quotas = task.quotas.copy()
     # Units that must be in different racks go first, so that the rest fill their hosts.
-    apart = (task.classes.quota_of >= 0).any(axis=0)
+    apart = task.apart
     for kind in sorted(task.wanted, key=lambda k: (not apart[k], -task.size[k])):
         # A host's price is its cost over the share of the remaining demand it fits.
         work = left.astype(float) @ task.kinds.volume + expected_volume

@@ -174,6 +174,11 @@ class PackingTask:
         present = np.flatnonzero(self.count)
         return present[self.max_units(present).any(axis=1)]
 
+    @cached_property
+    def apart(self) -> Bools:
+        """Which kinds draw on a quota."""
+        return self.classes.quota_of.max(axis=0, initial=-1) >= 0
+
     def max_units(self, classes: Ints | int) -> Ints:
         most = np.minimum(self.classes.max_units[classes], self.demand)
         if len(self.quotas):
