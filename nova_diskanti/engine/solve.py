@@ -63,7 +63,8 @@ def comb(best: Incumbent, search: Search) -> None:
     Each round repeats the same steps with higher limits. Every limit but the clock
     is a count, so a search that ends by itself gives the same plan each time.
     """
-    if relaxed := without_quotas.relaxation(best):
+    if len(best.task.quotas) and not (best.solved or search.stop.expired):
+        relaxed = without_quotas.Relaxation(best).best
         comb(relaxed, search.within(search.stop.remaining / 2, patience=1))
     columns: Sequence[HostLoad] = best.packing.loads
     unchanged = 0

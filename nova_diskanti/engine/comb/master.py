@@ -17,6 +17,8 @@ from nova_diskanti.engine.solvers import Columns
 _UNPLACED_COST = 50.0
 #: A host in use costs this share of a new one, so that the LP wastes none of it.
 _TIE_BREAKER = 1e-4
+#: While prices are capped, a unit may be left out for this multiple of its usual price.
+_CAP = 1.3
 #: Hosts filled in one pricing step.
 _SAMPLE = 600
 _TOLERANCE = 1e-6
@@ -90,6 +92,8 @@ class Master:
             _UNPLACED_COST * (task.size[self._kinds] + 0.05),
             Columns.of(rows, rows, -np.ones(len(rows)), len(rows)),
         )
+        #: The column of ``loads[0]``. Those before it leave units unplaced.
+        self._first_load = len(rows)
         self.add(list({id(load): load for load in loads}.values()))
 
     def add(self, loads: Sequence[HostLoad]) -> None:
@@ -136,6 +140,33 @@ class Master:
 
         Return False if the search was stopped.
         """
+        if len(self._quotas) and self.objective == math.inf:
+            self._generate_with_capped_prices(steps, patience, lists or {})
+        return self._generate(goal, steps, patience, lists or {})
+
+    def _generate_with_capped_prices(
+        self, steps: int, patience: int, lists: Mapping[int, Ints]
+    ) -> None:
+        """Make first columns while the units that draw on quotas are cheap to omit.
+
+        Otherwise their prices are extreme, and the LP is too degenerate to improve.
+        """
+        rows, loads = np.flatnonzero(self.task.apart[self._kinds]), self.loads
+        extra = np.arange(len(rows))
+        self._drop(np.arange(len(loads)))
+        self._lp.add(
+            _CAP * self._average_prices[self._kinds[rows]] / self._scale,
+            Columns.of(rows, extra, -np.ones(len(rows)), len(rows)),
+        )
+        self._first_load += len(extra)
+        self.add(loads)
+        self._generate(0, steps, patience, lists)
+        self._first_load -= len(extra)
+        self._lp.drop(self._first_load + extra)
+
+    def _generate(
+        self, goal: float, steps: int, patience: int, lists: Mapping[int, Ints]
+    ) -> bool:
         history = []
         for step in range(steps + 1):
             if not self._solve():
@@ -146,7 +177,7 @@ class Master:
             if step == steps or self.objective <= goal or gain < 1e-3 * self._scale:
                 break
             self._drop_worst_columns()
-            self.add(self._price(lists or {}))
+            self.add(self._price(lists))
         return True
 
     def _limits(self) -> Floats:
@@ -166,7 +197,7 @@ class Master:
         quota_prices[self._quotas] = duals[self._first_quota_row :]
         tie_breakers = self.duals.tie_breakers
         self.duals = Duals(self.task, prices, host_prices, tie_breakers, quota_prices)
-        self.values = vertex.values[kinds:]
+        self.values = vertex.values[self._first_load :]
         self.objective = vertex.objective * self._scale
         return True
 
@@ -208,7 +239,7 @@ class Master:
             self._drop(np.sort(worst[costs[worst] > _TOLERANCE * self._scale]))
 
     def _drop(self, columns: Ints) -> None:
-        self._lp.drop(columns + len(self._kinds))
+        self._lp.drop(columns + self._first_load)
         kept = np.delete(np.arange(len(self.loads)), columns)
         self.loads = [self.loads[column] for column in kept]
         self.values = self.values[kept]

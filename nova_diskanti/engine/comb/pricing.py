@@ -51,8 +51,6 @@ def sample(
     room[value <= 0] = 0
     # Favouring large kinds leaves the small ones to fill the gaps.
     score = (value * task.size[kinds] ** rng.uniform(0, 0.5, (hosts, 1))).astype("f4")
-    if len(task.quotas):
-        score *= 1 + task.apart[kinds] * rng.exponential(float(__import__("os").environ.get("B",1)), (hosts, 1))
     noise = np.exp(rng.normal(size=(2 * hosts, len(kinds))) * 0.15).astype("f4")
     score *= noise[:hosts] ** rng.uniform(0, 2, (hosts, 1)).astype("f4")
     resource_weights = rng.random((hosts, task.kinds.volume.shape[1])) ** 2 + 0.01

@@ -7,7 +7,7 @@ import numpy as np
 from nova_diskanti.engine.arrays import Bools, Ints
 from nova_diskanti.engine.packing import layouts, tags
 from nova_diskanti.engine.packing.tags import EMPTY, TaggedSets
-from nova_diskanti.engine.packing.task import HostLoad, PackingTask
+from nova_diskanti.engine.packing.task import HostLoad, Kinds, PackingTask
 
 
 class Bins:
@@ -168,6 +168,16 @@ class Bins:
             HostLoad(cls, kinds[span], chosen[span])
             for cls, span in zip(self.classes[rows].tolist(), spans, strict=True)
         ]
+
+
+def max_units_by_kind(
+    kinds: Kinds, allowed: Bools, free: Ints, drives: Ints, drive_tags: Ints
+) -> Ints:
+    """Return ``max_units`` for each host and kind, or 0 where it is not allowed."""
+    most = allowed.astype(int)
+    for k, disk_sets in enumerate(kinds.disk_sets):
+        most[:, k] *= max_units(kinds.need[k], disk_sets, free, drives, drive_tags)
+    return most
 
 
 def max_units(

@@ -66,9 +66,7 @@ class Encoding:
             np.column_stack([*alike, *shared_by.values()])
         )
         host = free[first], drives[first], drive_tags[first]
-        most = allowed[first].astype(int)
-        for k, disk_sets in enumerate(kinds.disk_sets):
-            most[:, k] *= bins.max_units(kinds.need[k], disk_sets, *host)
+        most = bins.max_units_by_kind(kinds, allowed[first], *host)
         quota_of = np.full(most.shape, -1, np.int32)
         for column, quota in shared_by.items():
             quota_of[:, kinds.need[:, column] > 0] = quota[first, None]

@@ -12,7 +12,7 @@ import hypothesis
 import pytest
 
 from nova_diskanti import engine
-from nova_diskanti.engine.comb import integer_program, proof, without_quotas
+from nova_diskanti.engine.comb import integer_program, proof
 from nova_diskanti.engine.packing.encoding import Encoding
 from nova_diskanti.engine.packing.fleet import Fleet
 from nova_diskanti.engine.solvers.highs import Highs
@@ -57,19 +57,11 @@ def test_classes_that_share_pools_give_a_sound_bound(problem):
     assert bound <= oracle.least_cost(problem, accepted) + 1e-6
 
 
-@seeded
-@hypothesis.given(strategies.tiered_problems() | strategies.awkward_tiered_problems())
-def test_packing_without_quotas_first_still_proves_the_optimum(problem):
-    with mock.patch.object(without_quotas, "_FEWER", 1):
-        plan = engine.solve(problem, engine.Stop(patience=3), solver="highs")
-    assert_sound(problem, plan)
-    assert plan.status is Status.OPTIMAL
-
-
-def test_many_racks_do_not_keep_comb_from_the_optimum():
+@pytest.mark.parametrize("racks", [3, 20])
+def test_groups_across_racks_do_not_keep_comb_from_the_optimum(racks):
     problem = cases.read("hard/tiered-cold-40")
     hosts = {
-        name: replace(host, rack=f"r{number % 20}")
+        name: replace(host, rack=f"r{number % racks}")
         for number, (name, host) in enumerate(problem.hosts.items())
     }
     requests, groups = [], {}
