@@ -8,6 +8,7 @@ from oslo_log import log as logging
 
 from nova_diskanti.cloud import disks, drives
 from nova_diskanti.compute.errors import DriveError
+from nova_diskanti.compute.mounts import real
 
 LOG = logging.getLogger(__name__)
 
@@ -15,11 +16,13 @@ LOG = logging.getLogger(__name__)
 class Classes:
     def __init__(self, names: Mapping[str, str]) -> None:
         self._names = {pattern: name.lower() for pattern, name in names.items()}
+        # As in [diskanti] drives, a path may lead through a link.
+        self._real = {pattern: str(real(pattern)) for pattern in names}
 
     def of(self, mount: Path, found: str | None) -> str | None:
         """Return a drive's class, given the one that its host ``found``."""
         for pattern, name in self._names.items():
-            if _matches(mount, pattern):
+            if mount.match(self._real[pattern]):
                 return name or None
         return found
 
@@ -37,14 +40,9 @@ class Classes:
                     "up to 64 letters, digits and underscores, and not the word "
                     f"{disks.ANY_CLASS!r}."
                 )
-            if not any(_matches(mount, pattern) for mount in mounts):
+            if not any(mount.match(self._real[pattern]) for mount in mounts):
                 LOG.warning(
                     "[diskanti] drive_classes has %s, which matches no drive. Check "
                     "its spelling, unless that drive is yet to be mounted.",
                     pattern,
                 )
-
-
-def _matches(mount: Path, pattern: str) -> bool:
-    # As in [diskanti] drives, the path may lead through a link.
-    return os.path.isabs(pattern) and mount.match(os.path.realpath(pattern))

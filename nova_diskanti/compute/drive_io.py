@@ -178,7 +178,7 @@ def limit() -> float:
 
 
 def probe(mount: Path, function: Callable[[], _T]) -> Task[_T]:
-    """Start a drive's probe, or return the one that has not ended. Hold a lock."""
+    """Start a drive's probe, or return the one that has not ended."""
     if mount not in _probes or _probes[mount].done:
         _probes[mount] = Task(function)
     return _probes[mount]

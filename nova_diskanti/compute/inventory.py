@@ -73,7 +73,8 @@ def report(
         inventory = known.inventory.get(records.RESOURCE_CLASS, {})
         closed = records.UNAVAILABLE_TRAIT in known.traits
         if not drive.problem:
-            if usage := usage_of(provider) if inventory else Usage():
+            usage = usage_of(provider) if inventory else Usage()
+            if usage is not None:
                 inventory = _inventory(drive, inventory, usage, reserved_gb, ratio)
                 if _is_short(drive, inventory, usage):
                     reason = Reason.FULL

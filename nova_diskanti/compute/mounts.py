@@ -87,6 +87,17 @@ class Mounts:
 
 
 def expand(pattern: str) -> list[Path]:
-    found = sorted(glob.glob(pattern)) if os.path.isabs(pattern) else []
+    if not os.path.isabs(pattern):
+        return []
+    found = [pattern] if _is_mounted(pattern) else sorted(glob.glob(pattern))
     # The mount point of a failed drive may not even answer whether it is a folder.
-    return [Path(os.path.realpath(path)) for path in found if not os.path.isfile(path)]
+    return [real(p) for p in found if _is_mounted(p) or not os.path.isfile(p)]
+
+
+def real(path: str) -> Path:
+    """Follow links, without asking a file system that is mounted there."""
+    return Path(path if _is_mounted(path) else os.path.realpath(path))
+
+
+def _is_mounted(path: str) -> bool:
+    return devices.under(Path(path)) is not None

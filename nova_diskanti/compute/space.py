@@ -86,7 +86,15 @@ def require_on(context: Any, host: str, wanted: Mapping[str, Need]) -> None:
     """Raise DriveError if another host says that its drives cannot take the disks."""
     sent = {drive: list(need) for drive, need in wanted.items()}
     try:
-        host_calls.call(context.elevated(), host, _TARGET, "require", needs=sent)
+        # The host bounds the wait for its drives, by an option of its own.
+        host_calls.call(
+            context.elevated(),
+            host,
+            _TARGET,
+            "require",
+            longest=CONF.long_rpc_timeout,
+            needs=sent,
+        )
     except (host_calls.HostTooOld, host_calls.NoAnswer) as error:
         LOG.info("Only a small file tries the destination's drives, as %s.", error)
     except host_calls.Refused as error:
