@@ -12,6 +12,7 @@ from oslo_log import log as logging
 from nova_diskanti.cloud import disks, drives
 from nova_diskanti.cloud.api import ApiError
 from nova_diskanti.cloud.placement import Full, Placement, Stale
+from nova_diskanti.collector.problem import free_drives
 from nova_diskanti.collector.records import Tree
 from nova_diskanti.collector.trees import read_tree
 from nova_diskanti.compute.errors import DiskMissing, DriveError
@@ -169,23 +170,9 @@ def fail_migration(client: Any, context: Any, instance: Any, migration: Any) -> 
     migration.save()
 
 
-def free_drives(tree: Tree) -> dict[str, spread.Drive]:
-    """Return what each drive has left in Placement, by provider. A closed one has 0."""
-    held = {drive for one in tree.allocations.values() for drive in one.dedicated}
-    return {
-        uuid: spread.Drive(
-            max(0, tree.capacity.gb_by_drive[uuid] - tree.used_gb[uuid]),
-            drive_class,
-            in_use=bool(tree.used_gb[uuid]) or uuid not in tree.capacity.dedicated,
-            dedicated=uuid in held,
-        )
-        for uuid, drive_class in tree.classes.items()
-    }
-
-
 def _choose(tree: Tree, wanted: disks.Layout) -> tuple[dict[str, int], set[str]]:
     """Return the GB to claim by provider, and the providers to have whole."""
-    free = free_drives(tree)
+    free = free_drives(tree, tree.allocations)
     if (chosen := spread.choose_drives(wanted.needs, [*free.values()])) is None:
         needs = (_size(d.gb, d.drive_class, d.dedicated) for d in wanted.needs)
         has = (_size(d.free_gb, d.drive_class, d.dedicated) for d in free.values())
