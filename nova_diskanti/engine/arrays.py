@@ -26,7 +26,9 @@ def sorted_descending(matrix: Ints) -> Ints:
 def group_equal_rows(matrix: NDArray[np.number]) -> tuple[Ints, Ints]:
     """Return the first row of each set of equal rows, and the set of each row."""
     seen: dict[bytes, int] = {}
-    labels = np.array([seen.setdefault(r.tobytes(), len(seen)) for r in matrix], int)
+    data, size = matrix.tobytes(), matrix.itemsize * matrix.shape[1]
+    rows = (data[row * size : (row + 1) * size] for row in range(len(matrix)))
+    labels = np.array([seen.setdefault(row, len(seen)) for row in rows], int)
     return np.unique(labels, return_index=True)[1], labels
 
 

@@ -12,7 +12,6 @@ from nova_diskanti.engine.comb.steps import Round
 from nova_diskanti.engine.configurations.catalog import Catalog
 from nova_diskanti.engine.packing.admission import Admission
 from nova_diskanti.engine.packing.bounds import volume_bound
-from nova_diskanti.engine.packing.encoding import Encoding
 from nova_diskanti.engine.packing.fleet import Fleet
 from nova_diskanti.engine.packing.solution import Incumbent
 from nova_diskanti.engine.packing.task import HostLoad
@@ -120,7 +119,7 @@ def admit_and_pack(
     admission = Admission(fleet, lambda best: improve(best, brief), brief.stop)
 
     # Group hosts into classes and instances into kinds, and start from that packing.
-    encoding = Encoding(fleet, admission.admitted)
+    encoding = admission.encoding()
 
     def report(best: Incumbent) -> None:
         search.report(Progress(*map(encoding.total, (best.cost, best.bound))))

@@ -88,8 +88,8 @@ def _greedy(
         ranks = drive_tags & EMPTY if alone else None
         for disk in disks:
             usable = unused & (free >= disk.gb) & tags.has(drive_tags, disk.tag)
-            fullest = np.full(len(rows), disk.dedicated)
-            drive, found = layouts.choose(free, usable, fullest, ranks)
+            order = free if disk.dedicated else -free
+            drive, found = layouts.choose(order, usable, ranks)
             times = free[each, drive] // disk.gb if disk.gb else step
             step = np.minimum(step, times) * found
             unused[each, drive] = False
@@ -142,7 +142,8 @@ def _holds(
             here = {disk: n for disk, n in zip(others, load, strict=True) if n}
             left = gb - sum(n * disk.gb for disk, n in here.items())
             for disk in here:
-                left[~suits[disk]] = -1
+                if disk.tag:
+                    left[~suits[disk]] = -1
             alone = any(disk.dedicated for disk in here)
             if (places := (1 if alone else count) - sum(load)) < 0 or left.max() < 0:
                 continue

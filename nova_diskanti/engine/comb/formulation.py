@@ -98,7 +98,7 @@ class Formulation:
         """Allow a drive one dedicated disk, or shared ones, even of size 0."""
         if empty.any():
             # No drive holds more disks than the host has instances.
-            full = most @ list(map(len, self._task.kinds.disk_sets))
+            full = int(most @ list(map(len, self._task.kinds.disk_sets)))
             rows = self.model.rows(upper=np.full(empty.sum(), full))
             for (_, disk_set), y in uses.items():
                 weights = [[full if disk.dedicated else 1] for disk in disk_set]

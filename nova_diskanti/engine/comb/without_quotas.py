@@ -84,7 +84,7 @@ class Relaxation:
 def _relaxed(task: PackingTask) -> tuple[PackingTask, Ints, Ints]:
     """Return the task without its quotas' groups, and the new kinds and classes."""
     kinds, classes = task.kinds, task.classes
-    dropped = kinds.need[task.apart].any(axis=0)
+    dropped = kinds.need[task.apart].sum(axis=0) > 0
     dropped[: kinds.resource_count] = False
     need, free = kinds.need[:, ~dropped], classes.free[:, ~dropped]
     ruled_out = (classes.free[:, dropped] == 0) @ (kinds.need[:, dropped] > 0).T

@@ -50,8 +50,9 @@ class F1(PackingDriver):
             model.put(rows, x[users], amounts[users, None])
         # The paper has no dedicated disks, racks or zones.
         empty = np.flatnonzero(drive_tags & tags.EMPTY)
-        rows = model.rows(upper=np.full(len(empty), len(kinds)))
-        model.put(rows, y[:, empty], np.where(asked & tags.EMPTY, len(kinds), 1))
+        instances = first.sum()  # No drive has more disks than this.
+        rows = model.rows(upper=np.full(len(empty), instances))
+        model.put(rows, y[:, empty], np.where(asked & tags.EMPTY, instances, 1))
         quota = task.classes.quota_of[hosts][:, kinds].T
         rows = model.rows(upper=task.quotas)
         model.put(rows[quota[quota >= 0]], x[quota >= 0])

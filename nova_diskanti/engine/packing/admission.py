@@ -33,6 +33,7 @@ class Admission:
         self._initial = self._current = fleet
         self._improve = improve
         self._stop = stop
+        self._first: tuple[list[int], Encoding] | None = None
 
         queue = self._refuse_impossible()
         chunk = len(queue)
@@ -47,6 +48,12 @@ class Admission:
             else:
                 queue = self._refuse(queue, proven=fits is not None)
 
+    def encoding(self) -> Encoding:
+        """Return the admitted requests as a task on the fleet as it was at first."""
+        if self._first and self._first[0] == self.admitted:
+            return self._first[1]
+        return Encoding(self._initial, self.admitted)
+
     def _refuse_impossible(self) -> list[int]:
         """Refuse what would not fit even by itself, and return the rest."""
         requests = self._initial.problem.requests
@@ -59,6 +66,8 @@ class Admission:
     def _try_to_place(self, chunk: list[int]) -> bool | None:
         """Return True if the requests were placed, False if impossible, else None."""
         encoding = Encoding(self._current, chunk)
+        if not self.admitted:
+            self._first = chunk, encoding
         packing = first_fit(encoding.task)
         if packing.complete:
             assignments = encoding.decode(packing.loads)

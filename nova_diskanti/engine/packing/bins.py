@@ -49,8 +49,11 @@ class Bins:
         one instance if any exist, unless it ``needs_matching``.
         """
         chosen, done, free_gb = self._choose(rows, kinds, best_fit, by_rank)
-        self.drives[rows[done]] = free_gb[done]
-        self._add(rows[done], kinds[done], chosen[done])
+        if not done.all():
+            rows, kinds = rows[done], kinds[done]
+            chosen, free_gb = chosen[done], free_gb[done]
+        self.drives[rows] = free_gb
+        self._add(rows, kinds, chosen)
         return done
 
     def scarcity(self, rows: Ints, kind: int) -> Ints:
@@ -65,34 +68,37 @@ class Bins:
         """Return each disk's drive, where all have one, and the space that is left."""
         sizes, first = self._kinds.disks[kinds], self._kinds.first_disks[kinds]
         free_gb, tagged = self.drives[rows], self._kinds.tagged
-        fullest = np.broadcast_to(best_fit, len(rows))
+        sign = np.full(len(rows), 2 * best_fit - 1)[:, None]
         if tagged:
             wanted, drive_tags = self._kinds.tags[kinds], self.tags[rows]
-            ranked = np.broadcast_to(by_rank, len(rows))[:, None]
+            ranked = np.full(len(rows), by_rank)[:, None]
         taken = np.zeros(free_gb.shape, bool)
         chosen = np.full(sizes.shape, -1, np.int16)
         done = np.ones(len(rows), bool)
         for disk in range(sizes.shape[1]):
-            at = np.flatnonzero(sizes[:, disk] >= 0)
+            [at] = (sizes[:, disk] >= 0).nonzero()
             if not len(at):
                 break
             if disk:
                 taken[first[:, disk]] = False
-            size, left = sizes[at, disk], free_gb[at]
-            usable = (left >= size[:, None]) & ~taken[at]
+            # A slice of all the rows is much quicker than a list of them.
+            some = slice(None) if len(at) == len(rows) else at
+            size, left = sizes[some, disk], free_gb[some]
+            usable = (left >= size[:, None]) & ~taken[some]
+            order, ranks = left * sign[some], None
             if tagged:
-                have, alone = drive_tags[at], wanted[at, disk] & EMPTY > 0
-                usable &= tags.has(have, wanted[at, disk, None])
-                ranks = self._task.drive_ranks[have] * ranked[at]
-                drive, found = layouts.choose(left, usable, fullest[at] | alone, ranks)
+                have, alone = drive_tags[some], wanted[some, disk] & EMPTY > 0
+                usable &= tags.has(have, wanted[some, disk][:, None])
+                order[alone] = left[alone]
+                ranks = self._task.drive_ranks[have] * ranked[some]
+            drive, found = layouts.choose(order, usable, ranks)
+            if tagged:
                 drive_tags[at, drive] &= ~EMPTY
                 size = np.where(alone, free_gb[at, drive] + 1, size)
-            else:
-                drive, found = layouts.choose(left, usable, fullest[at])
-            done[at] &= found
+            done[some] &= found
             free_gb[at, drive] -= size
             taken[at, drive] = True
-            chosen[at, disk] = drive
+            chosen[some, disk] = drive
         return chosen, done, free_gb
 
     def put_by_matching(self, rows: Ints, kind: int) -> Bools:

@@ -28,14 +28,17 @@ def max_units(disk_sets: DiskSets, drives: Ints) -> Ints:
     limit = np.full(len(drives), UNLIMITED)
     if len(profile(disk_sets)) > drives.shape[1]:
         return limit * 0
+    space = np.maximum(drives, 0)
     for size in {size for disk_set in disk_sets for size in disk_set}:
-        slots = np.maximum(drives, 0) // size if size else (drives >= 0) * UNLIMITED
+        slots = space // size if size else (drives >= 0) * UNLIMITED
         # An instance has at most one disk on each of the ``skip`` largest
         # drives, so its other disks of this size or more are on the rest.
         large = [sum(disk >= size for disk in disk_set) for disk_set in disk_sets]
         for skip in range(max(large)):
             disks = sum(max(0, count - skip) for count in large)
             limit = np.minimum(limit, slots[:, skip:].sum(axis=1) // disks)
+    if total := sum(map(sum, disk_sets)):
+        limit = np.minimum(limit, space.sum(axis=1) // total)
     return limit
 
 

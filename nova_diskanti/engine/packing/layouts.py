@@ -17,17 +17,14 @@ class Undecided(Exception):
     """The exact check ran out of steps."""
 
 
-def choose(
-    free: Ints, usable: Bools, fullest: Bools, ranks: Ints | None = None
-) -> tuple[Ints, Bools]:
+def choose(order: Ints, usable: Bools, ranks: Ints | None = None) -> tuple[Ints, Bools]:
     """Return a usable drive of each row, and whether it has one.
 
-    Of the drives of lowest rank, that is the emptiest, or else the ``fullest``.
+    Of the drives of lowest rank, that is the one lowest in ``order``.
     """
     if ranks is not None:
         ranks = np.where(usable, ranks, _UNUSABLE)
         usable = usable & (ranks == ranks.min(axis=1, keepdims=True))
-    order = free * np.where(fullest, 1, -1)[:, None]
     drive = np.where(usable, order, _UNUSABLE).argmin(axis=1)
     return drive, usable[np.arange(len(drive)), drive]
 

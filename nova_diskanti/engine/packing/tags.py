@@ -6,8 +6,9 @@ disks that have a tag can only be on drives that have it, so each bound of ``dri
 also holds for those disks and drives alone.
 """
 
+import functools
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -15,6 +16,8 @@ from nova_diskanti.engine.arrays import Bools, Ints, sorted_descending
 from nova_diskanti.engine.packing import drives
 
 EMPTY = 1
+
+_Tags = TypeVar("_Tags", int, Ints)
 
 
 class TaggedDisk(NamedTuple):
@@ -35,15 +38,14 @@ def precedence(disk: TaggedDisk) -> tuple[bool, bool, int]:
     return disk.dedicated, disk.tag > EMPTY, disk.gb
 
 
-def mask(wanted: int) -> int:
+def mask(wanted: _Tags) -> _Tags:
     """Return the bits of a drive's tag that must equal ``wanted``."""
-    return wanted & EMPTY | (~EMPTY if wanted > EMPTY else 0)
+    return wanted & EMPTY | (wanted > EMPTY) * ~EMPTY
 
 
-def has(tags: Ints, wanted: Ints | int) -> Bools:
+def has(tags: Ints, wanted: _Tags) -> Bools:
     """Return which tags have the class, if any, and the emptiness that is wanted."""
-    bits = wanted & EMPTY | (wanted > EMPTY) * ~EMPTY
-    return np.asarray(tags & bits == wanted)
+    return np.asarray(tags & mask(wanted) == wanted)
 
 
 def select(sizes: Ints, tags: Ints, wanted: int) -> Ints:
@@ -53,6 +55,7 @@ def select(sizes: Ints, tags: Ints, wanted: int) -> Ints:
     return sorted_descending(sizes)
 
 
+@functools.lru_cache(4096)
 def sizes_with(disk_sets: TaggedSets, wanted: int) -> drives.DiskSets:
     """Return each instance's disks that ask for a tag, as sizes."""
     bits = mask(wanted)
@@ -76,6 +79,9 @@ def enlarged(disk_sets: TaggedSets, free: Ints, tags: Ints) -> TaggedSets:
     It fits the same drives as before, and counts for the space that it withholds.
     """
 
+    if not any(tag & EMPTY for disks in disk_sets for _, tag in disks):
+        return disk_sets
+
     def whole(disk: TaggedDisk) -> TaggedDisk:
         fitting = free[has(tags, disk.tag) & (free >= disk.gb)]
         return disk._replace(gb=int(fitting.min())) if len(fitting) else disk
@@ -97,8 +103,6 @@ def max_units(disk_sets: TaggedSets, free: Ints, tags: Ints) -> Ints:
             limit = np.minimum(limit, (have // need).min(axis=1))
             continue
         limit = np.minimum(limit, drives.max_units(sizes, space))
-        if total := sum(map(sum, sizes)):
-            limit = np.minimum(limit, np.maximum(space, 0).sum(axis=1) // total)
         alone = list(map(len, sizes_with(disk_sets, tag | EMPTY)))
         if any(alone):
             # The shared disks of one instance need drives beside the dedicated ones.

@@ -56,7 +56,7 @@ class Kinds:
         """The tags that have a column in ``volume``."""
         return tags.asked(self.disk_sets)
 
-    @property
+    @cached_property
     def tagged(self) -> bool:
         """Whether any disk has a class or is dedicated."""
         return len(self.asked) > 1

@@ -5,8 +5,12 @@ import dataclasses
 import pytest
 
 from nova_diskanti import engine
+from nova_diskanti.engine import plugins
 from nova_diskanti.engine.online.penalties import Penalty
-from nova_diskanti.model import Flavor, Host, Problem, Request
+from nova_diskanti.engine.packing.encoding import Encoding
+from nova_diskanti.engine.packing.fleet import Fleet
+from nova_diskanti.engine.packing.solution import Incumbent, Packing
+from nova_diskanti.model import Flavor, Group, Host, Policy, Problem, Request
 
 PLAIN = Flavor("plain", 1, 1, (50,))
 FAST = Flavor("fast", 1, 1, (900,), classes=("nvme",))
@@ -105,3 +109,19 @@ def test_one_instance_is_placed_where_only_a_matching_finds_its_drives(driver):
     hosts = [Host("a", 1, 1, (100, 10), classes=("ssd", "ssd"))]
     cloud = problem([flavor], hosts, Request("f"))
     assert drives(engine.solve(cloud, engine.Stop(0), driver=driver)) == [1, 0]
+
+
+@pytest.mark.parametrize("driver", ["comb", "f1", "f2"])
+def test_members_of_an_affinity_group_may_share_a_drive_that_was_empty(driver):
+    hosts = [host("a", None, gb=100)]
+    cloud = dataclasses.replace(
+        problem([PLAIN, ALONE], hosts),
+        groups={"g": Group("g", Policy.AFFINITY)},
+        requests=(Request("plain", 2, "g"),),
+    )
+    task = Encoding(Fleet(cloud), [0]).task
+    best = Incumbent(task, Packing(task))
+    plugins.find("driver", driver)().improve(
+        best, engine.Search(engine.Stop(), 0, "highs")
+    )
+    assert best.cost == best.bound == 1
