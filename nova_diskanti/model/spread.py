@@ -98,17 +98,3 @@ def match(options: Sequence[Sequence[int]]) -> list[int] | None:
             row = holder[end] = reached_from[end]
             chosen[row], end = end, chosen[row]
     return chosen
-
-
-def on_emptiest(sizes: Sequence[int], free: Sequence[int]) -> tuple[int, ...] | None:
-    """Return a drive for each disk, largest on emptiest, or None if they don't fit.
-
-    This is exact for one instance whose disks may each use every drive. With classes
-    or dedicated disks, use choose_drives().
-    """
-    emptiest = sorted(range(len(free)), key=free.__getitem__, reverse=True)
-    largest = sorted(range(len(sizes)), key=sizes.__getitem__, reverse=True)
-    chosen = dict(zip(largest, emptiest, strict=False))
-    if len(chosen) < len(sizes) or any(sizes[k] > free[chosen[k]] for k in chosen):
-        return None
-    return tuple(chosen[disk] for disk in range(len(sizes)))
