@@ -73,6 +73,11 @@ def choose_drives(
     return tuple(drive for _, drive in sorted(zip(order, chosen, strict=True)))
 
 
+def on_emptiest(sizes: Sequence[int], free: Sequence[int]) -> tuple[int, ...] | None:
+    """As choose_drives(), by size alone. Driver plugins call this."""
+    return choose_drives([*map(Disk, sizes)], [*map(Drive, free)])
+
+
 def match(options: Sequence[Sequence[int]]) -> list[int] | None:
     """Return one entry of each list, all different, or None if there is no way.
 

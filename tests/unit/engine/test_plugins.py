@@ -6,10 +6,14 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 ROOT = Path(__file__).parents[3]
 
 
-def test_the_example_driver_plans(tmp_path):
+# The second has the example of commit 8cfd808, which plugins were copied from.
+@pytest.mark.parametrize("folder", ["doc/examples", "tests/unit/engine/released"])
+def test_the_example_driver_plans(tmp_path, folder):
     info = tmp_path / "cheapest_first-1.dist-info"
     info.mkdir()
     (info / "METADATA").write_text("Name: cheapest-first\nVersion: 1\n")
@@ -23,7 +27,7 @@ def test_the_example_driver_plans(tmp_path):
         input=problem,
         env=os.environ
         | {
-            "PYTHONPATH": f"{tmp_path}:{ROOT / 'doc/examples'}",
+            "PYTHONPATH": f"{tmp_path}:{ROOT / folder}",
             "XDG_CACHE_HOME": str(tmp_path),
         },
         capture_output=True,
