@@ -40,6 +40,7 @@ def close(cloud, host, index, reason=None):
         cloud.add_trait(drive_name(host, index), trait)
 
 
+@pytest.mark.slow
 def test_a_pass_keeps_classes_and_dedicated_drives(site, cloud):
     cloud.add_flavor("fast", specs=NVME)
     cloud.add_flavor("alone", specs=ALONE)
