@@ -5,6 +5,7 @@ A class that some drive has is never misspelt, nor is one that the file declares
 
 import logging
 import re
+import unicodedata
 from collections.abc import Iterable, Mapping
 
 from nova_diskanti.files.fields import InvalidValue
@@ -64,7 +65,8 @@ def _is_typing_error(one: str, other: str) -> bool:
     Names of different classes often differ in a number, as tier1 and tier2, or in the
     first letter of a word, as ssd-tlc and ssd-qlc. Those are not typing errors.
     """
-    ours, theirs = (re.findall(r"[^\W\d_]+|\d+", x.casefold()) for x in (one, other))
+    folded = (unicodedata.normalize("NFKC", name).casefold() for name in (one, other))
+    ours, theirs = (re.findall(r"[^\W\d_]+|\d+", name) for name in folded)
     if ours and "".join(ours) == "".join(theirs):
         return True
     if len(ours) != len(theirs):

@@ -9,7 +9,7 @@ import logging
 import math
 import re
 import reprlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, TypeVar
 
 from nova_diskanti.exception import suggestion
@@ -158,7 +158,9 @@ def named(read: Reader[T]) -> Reader[dict[str, T]]:
 
 
 def record(
-    required: Mapping[str, Reader[Any]], optional: Mapping[str, Reader[Any]]
+    required: Mapping[str, Reader[Any]],
+    optional: Mapping[str, Reader[Any]],
+    warn_if_empty: Collection[str] = (),
 ) -> Reader[dict[str, Any]]:
     """Return a reader of a mapping with fixed keys. An empty value is absent."""
     readers = {**required, **optional}
@@ -175,7 +177,7 @@ def record(
             try:
                 if key in required or item not in (None, ""):
                     result[key] = readers[key](item)
-                elif readers[key] in (number, whole, positive):
+                elif key in warn_if_empty or readers[key] in (number, whole, positive):
                     # Unlike an empty list, this may be a value deleted by mistake.
                     owner = value.get("name") or value.get("flavor")
                     of = f" of {_SHORT.repr(owner)}" if owner else ""

@@ -110,6 +110,7 @@ _GROUP = record(
         "max_members": fields.positive,
         "max_per_host": fields.positive,
     },
+    warn_if_empty=["across"],
 )
 _INSTANCE = record(
     {"name": fields.name, "flavor": fields.name, "host": fields.name},
@@ -251,6 +252,14 @@ def _check_drives(host: dict[str, Any], place: str) -> None:
 
 def _check_racks(hosts: Sequence[dict[str, Any]], places: Sequence[str]) -> None:
     zones: dict[str, str] = {}
+    spellings: dict[str, str] = {}
+    for name in dict.fromkeys(host["rack"] for host in hosts if "rack" in host):
+        if (first := spellings.setdefault(name.strip().casefold(), name)) != name:
+            LOG.warning(
+                "%r and %r count as two racks; if they are one, spell them alike",
+                first,
+                name,
+            )
     for host, place in zip(hosts, places, strict=True):
         rack, zone = host.get("rack"), host.get("zone")
         if rack and zone and zones.setdefault(rack, zone) != zone:

@@ -54,6 +54,15 @@ def find(page, text):
     return page.locator("#found h4").all_inner_texts()
 
 
+def test_a_rack_is_found_and_a_drives_caption_is_clear_of_its_bar(visit):
+    page = visit(command("plan", CLOUD.with_name("drives.yaml")))
+    caption = card(page, "store-a").locator(".caption").first
+    assert caption.text_content() == "/srv/drives/a, ssd"
+    line, disks = caption.bounding_box(), card(page, "store-a").locator("path.kept")
+    assert line["y"] + line["height"] <= disks.bounding_box()["y"] + 1
+    assert find(page, "r2") == ["store-c"]
+
+
 def test_a_plans_figures_are_the_plans(visit):
     problem = cases.read("paper/exp1")
     plan = engine.solve(problem, engine.Stop(60))

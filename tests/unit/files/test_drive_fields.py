@@ -133,6 +133,8 @@ def test_mistakes_are_named(read, old, new, message):
             for typed in ("nmve", "nvmee", "nvm", "NVMe", "nvne")
         ),
         ("sdd", "ssd", "ssd"),
+        (" ssd.", "ssd", "ssd"),
+        ("\uff53\uff53\uff44", "ssd", "ssd"),
         ("fast_ssd", "fast-ssd", "fast-ssd"),
         ("archve2", "archive2", "archive2"),
         ("nvem", "hdd", "nvme"),
@@ -168,6 +170,13 @@ def test_a_class_that_is_lacking_or_that_a_drive_has_is_no_error(read, disk, dri
 def test_a_drive_that_a_misspelling_may_leave_unused_is_announced(read, caplog):
     read(json.dumps(with_classes("nvme", "nvme", "nvem")))
     assert "class 'nvem', which looks misspelt" in caplog.text
+
+
+def test_what_may_weaken_a_group_by_mistake_is_announced(read, caplog):
+    other = "  - {name: b, vcpus: 1, ram_mb: 1, rack: R12}\ngroups:"
+    read(TEXT.replace("across: rack", "across: ").replace("groups:", other))
+    assert "across is empty" in caplog.text
+    assert "'r12' and 'R12' count as two racks" in caplog.text
 
 
 @pytest.mark.parametrize("write", [snapshot_yaml, snapshot_json])
