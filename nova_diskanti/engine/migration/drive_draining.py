@@ -26,16 +26,15 @@ def empty_drive(
             cloud, _best_moves(cloud, leaving, drive, brief)
         )
 
-    # What is left may fit by now, or may migrate by displacing other instances.
+    # What is left may fit by now, or may migrate by displacing other instances, which
+    # leaves room on the host once more.
+    over_budget |= _move_singly(cloud, host, drive)
+    why_not = migrate(cloud, _on_drive(cloud, host, drive), search)
+    over_budget |= _move_singly(cloud, host, drive)
+    reasons = {}
     for instance in _on_drive(cloud, host, drive):
-        length = len(cloud.moves)
-        drive_moves.move_off_drive(cloud, instance, drive)
-        if not cloud.within_budget:
-            cloud.undo(length)
-            over_budget.add(instance.name)
-    reasons = migrate(cloud, _on_drive(cloud, host, drive), search)
-    for name, why in reasons.items():
-        instance = cloud.by_host[host][name]
+        name = instance.name
+        why = reasons[name] = why_not[name]
         if name in over_budget:
             reasons[name] = OVER_BUDGET
         elif why != OVER_BUDGET and cloud.may_change_drives(instance):
@@ -46,6 +45,18 @@ def empty_drive(
 
 def _on_drive(cloud: SimulatedCloud, host: str, drive: int) -> list[Instance]:
     return cloud.largest_first(one for one in cloud.on(host) if drive in one.disks)
+
+
+def _move_singly(cloud: SimulatedCloud, host: str, drive: int) -> set[str]:
+    """Make each drive move that fits. Return those that only the budget forbids."""
+    over_budget = set()
+    for instance in _on_drive(cloud, host, drive):
+        length = len(cloud.moves)
+        drive_moves.move_off_drive(cloud, instance, drive)
+        if not cloud.within_budget:
+            cloud.undo(length)
+            over_budget.add(instance.name)
+    return over_budget
 
 
 def _best_moves(
@@ -66,9 +77,15 @@ def _best_moves(
         drive_moves.move_off_drive(cloud, one, drive)
     _try_migrations(cloud, cloud.movable(_on_drive(cloud, host, drive)), search)
     best_rank, best = rank(), cloud.undo(0)
-    if best_rank > (0, 0, sum(map(gb_on_drive, leaving))):
-        if _follow_program(cloud, DriveProgram(cloud, leaving, drive), search):
-            best = list(cloud.moves) if rank() < best_rank else best
+    # The program is far smaller while the instances' other disks stay where they are.
+    for others_move in sorted({False, *(len(one.disks) > 1 for one in leaving)}):
+        if best_rank <= (0, 0, sum(map(gb_on_drive, leaving))):
+            break
+        program = DriveProgram(cloud, leaving, drive)
+        if not others_move:
+            program.keep_other_disks()
+        if _follow_program(cloud, program, search) and rank() < best_rank:
+            best_rank, best = rank(), list(cloud.moves)
         cloud.undo(0)
     return best
 
@@ -79,7 +96,9 @@ def _follow_program(
     """Make the moves of the program's best choice that can be made, if one is found."""
     for number in range(_EXACT_ROUNDS + 3):
         cloud.undo(0)
-        if search.stop.expired or (choice := program.solve(search)) is None:
+        # Leave time to try the choice, and to make another.
+        part = search.within(search.stop.remaining / 2, None)
+        if part.stop.expired or (choice := program.solve(part)) is None:
             break
         exact, migrating = number < _EXACT_ROUNDS, choice.migrating
         if unplaced := _try_migrations(cloud, migrating, search):

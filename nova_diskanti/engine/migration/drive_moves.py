@@ -9,15 +9,13 @@ from nova_diskanti.model.spread import match
 _Layout = tuple[int, ...]
 
 
-def move_off_drive(cloud: SimulatedCloud, instance: Instance, drained: int) -> bool:
-    """Move an instance's disks off a drive, and as few of its others as that needs."""
+def move_off_drive(cloud: SimulatedCloud, instance: Instance, drained: int) -> None:
+    """If it fits, move an instance off a drive, changing the fewest of its disks."""
     if not cloud.may_change_drives(instance):
-        return False
+        return
     length, layout = len(cloud.moves), _layout(cloud, instance, drained)
     if layout is None or rearrange(cloud, {instance: layout}):
         cloud.undo(length)
-        return False
-    return True
 
 
 def _layout(cloud: SimulatedCloud, instance: Instance, drained: int) -> _Layout | None:
