@@ -11,7 +11,8 @@ from nova_diskanti.engine.search import Search
 from nova_diskanti.model import Instance, Move
 
 #: How many failed choices are ruled out one by one, before all that are like them.
-_EXACT_ROUNDS = 12
+#: With more instances than the second figure, too many choices are alike to try that.
+_EXACT_ROUNDS, _MAX_EXACT_INSTANCES = 12, 6
 
 
 def empty_drive(
@@ -94,13 +95,14 @@ def _follow_program(
     cloud: SimulatedCloud, program: DriveProgram, search: Search
 ) -> bool:
     """Make the moves of the program's best choice that can be made, if one is found."""
-    for number in range(_EXACT_ROUNDS + 3):
+    exact_rounds = _EXACT_ROUNDS if program.size <= _MAX_EXACT_INSTANCES else 0
+    for number in range(exact_rounds + 4):
         cloud.undo(0)
         # Leave time to try the choice, and to make another.
         part = search.within(search.stop.remaining / 2, None)
         if part.stop.expired or (choice := program.solve(part)) is None:
             break
-        exact, migrating = number < _EXACT_ROUNDS, choice.migrating
+        exact, migrating = number < exact_rounds, choice.migrating
         if unplaced := _try_migrations(cloud, migrating, search):
             if exact:
                 first = migrating.index(unplaced[0])

@@ -35,7 +35,7 @@ class DriveProgram:
         self, cloud: SimulatedCloud, instances: Sequence[Instance], drained: int
     ) -> None:
         self._cloud, self._drained, self._model = cloud, drained, Model()
-        host = instances[0].host
+        self.size, host = len(instances), instances[0].host
         free_now = list(cloud.ledger.drives[host])
         with cloud.without(instances):
             self._drives = cloud.ledger.drives_of(host)

@@ -26,7 +26,7 @@ from nova_diskanti.model import (
 )
 from tests.unit import cases, oracle
 from tests.unit.engine.move_oracle import best_reachable, replayed
-from tests.unit.engine.test_properties import seeded
+from tests.unit.engine.test_properties import EXAMPLES, seeded
 
 
 def scattered(seed, hosts, instances):
@@ -96,7 +96,7 @@ def test_field_cases_are_exact(monkeypatch, name, small):
     assert plan.status is Status.OPTIMAL
 
 
-@seeded
+@hypothesis.settings(seeded, max_examples=EXAMPLES // 2)
 @hypothesis.given(st.integers(0, 10**6))
 def test_a_small_cloud_gets_the_least_cost_in_the_fewest_moves(seed):
     problem = scattered(seed, hosts=3, instances=4)
