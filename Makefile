@@ -14,10 +14,11 @@ test: $(VENV)/ready
 test-slow: env
 	.tox/dev/bin/pytest -n 2 -m slow tests/functional
 
-# test-slow runs a sample of both matrices of faults.
+# test-slow runs a sample of the matrices of faults.
 test-matrices: env
 	DISK_FAULT_STRIDE=1 DISKANTI_EVERY_FAULT=1 .tox/dev/bin/pytest -n 2 --dist load \
-	    tests/functional/test_disk_faults.py tests/functional/test_lost_answers.py
+	    tests/functional/test_disk_faults.py tests/functional/test_lost_answers.py \
+	    tests/functional/test_drive_move_faults.py tests/functional/test_recovery_kills.py
 
 # The scheduler's tests again, planned on a copy of the cloud however small it is.
 ON_COPY = backends batching claim_edges disks faults group_recheck groups hosts \
