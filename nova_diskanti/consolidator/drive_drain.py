@@ -61,6 +61,8 @@ def explained(
 def left(cloud: Reading, host: str, drive: Drive, known: Collection[str]) -> list[Stay]:
     """Return the consumers on a drive but the ``known``, such as builds and resizes."""
     tree = cloud.nodes[host].tree
+    if drive not in tree.drives:
+        return []  # Placement lets a provider go only once nothing is allocated on it.
     why = (
         f"it still has an allocation on drive {tree.drive_name(drive)}; drain again "
         "once any build or move has ended and any resize is confirmed, and if it "

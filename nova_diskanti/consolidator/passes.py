@@ -143,7 +143,7 @@ class _Pass:
             if not plan.moves:
                 cloud = self._read()  # A disk may have come before the trait did.
         cloud = self._execute(cloud, plan)
-        if drained and drained[0] in cloud.nodes:
+        if drained:
             known = {stay.instance for stay in record.stays}
             record.stays += drive_drain.left(cloud, *drained, known)
         record.backoff = self._backoff.waits(cloud)
