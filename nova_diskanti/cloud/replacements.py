@@ -66,13 +66,17 @@ class Journal:
     start: bool | None = None
     #: The disks whose replacements are made in the instance folder.
     staged: list[str] = field(default_factory=list)
+    #: Whether the allocation or the image may differ from what the links say.
+    switching: bool = False
     #: The image to record for the server, once its root is no longer ``old_root``.
     image: str | None = None
     old_root: str | None = None
 
     @classmethod
     def from_json(cls, one: Json) -> Self:
-        return cls(one["start"], one["staged"], one["image"], one["old_root"])
+        return cls(
+            one["start"], one["staged"], one["switching"], one["image"], one["old_root"]
+        )
 
 
 @dataclass(frozen=True)

@@ -42,7 +42,7 @@ class Reader:
             found[name] = DiskState(str(inst_dir.path / name), None, condition)
         for name in inst_dir.linked():
             file = drive_io.resolve(inst_dir.path / name)
-            drive = (match := drive_io.FOLDER.fullmatch(file.parent.name)) and match[1]
+            drive = drive_of(file)
             found[name] = DiskState(str(file), drive, self._condition(file, drive))
         return found
 
@@ -61,6 +61,12 @@ class Reader:
         if condition is Condition.READABLE and reason is Reason.FAILED:
             return Condition.READ_ONLY
         return condition
+
+
+def drive_of(path: Path) -> str | None:
+    """Return the id of the drive that a disk's link leads to."""
+    match = drive_io.FOLDER.fullmatch(drive_io.resolve(path).parent.name)
+    return match[1] if match else None
 
 
 def due(request: Request, found: Mapping[str, DiskState]) -> dict[str, DiskState]:

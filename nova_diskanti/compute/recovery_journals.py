@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import json
 from pathlib import Path
+from typing import Any
 
 from oslo_utils import uuidutils
 
@@ -25,7 +26,8 @@ class Journals:
             return Journal.from_json(json.loads(self._file(uuid).read_text()))
         return None
 
-    def write(self, uuid: str, journal: Journal) -> None:
+    def update(self, uuid: str, **changes: Any) -> None:
+        journal = dataclasses.replace(self.read(uuid) or Journal(), **changes)
         self.path.mkdir(exist_ok=True)
         folder.write(self._file(uuid), json.dumps(dataclasses.asdict(journal)))
 

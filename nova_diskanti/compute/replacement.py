@@ -12,35 +12,28 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from nova import context as nova_context
-from nova import exception, objects
+from nova import objects
 from nova.compute import vm_states
 from nova.virt import driver as virt_driver
 from nova.virt.libvirt import blockinfo
 from oslo_log import log as logging
 
-from nova_diskanti.cloud import disks, drives, replacements
+from nova_diskanti.cloud import disks, drive_moves, replacements
 from nova_diskanti.cloud.api import Json
 from nova_diskanti.cloud.replacements import Condition, DiskState, Journal, Request
 from nova_diskanti.compute import (
-    claims,
     disk_states,
-    drive_claims,
     drive_io,
     endpoints,
     folder,
-    inventory,
-    tasks,
 )
 from nova_diskanti.compute.errors import HostError, writing
 from nova_diskanti.compute.folder import Folder
 from nova_diskanti.compute.guests import is_deleted
 from nova_diskanti.compute.host import CONF
-from nova_diskanti.compute.new_disks import NewDiskDriver
-from nova_diskanti.compute.recovery_journals import Journals
+from nova_diskanti.compute.recoveries import RecoveryDriver
 from nova_diskanti.compute.space import Need
 from nova_diskanti.compute.sweep import reread
-from nova_diskanti.model.spread import Disk
 
 LOG = logging.getLogger(__name__)
 
@@ -76,25 +69,7 @@ class Endpoint:
         self._driver.end_recovery(server)
 
 
-class ReplacementDriver(NewDiskDriver):
-    def __init__(self, virtapi: Any, read_only: bool = False) -> None:
-        super().__init__(virtapi, read_only)
-        self._journals = Journals(self._instances)
-
-    def init_host(self, host: str) -> None:
-        for uuid in self._journals.all():
-            shutil.rmtree(self._journals.path / uuid, ignore_errors=True)
-            with contextlib.suppress(exception.InstanceNotFound):
-                one = reread(uuid)
-                # Nova clears the task state of any other.
-                if (one.vm_state, one.task_state) == (
-                    vm_states.SOFT_DELETED,
-                    tasks.TASK,
-                ):
-                    one.task_state = None
-                    one.save()
-        super().init_host(host)
-
+class ReplacementDriver(RecoveryDriver):
     def inspect_disks(self) -> replacements.HostState:
         found, journals = self._drives.refresh(), self._journals.all()
         reader = disk_states.Reader(found)
@@ -116,6 +91,9 @@ class ReplacementDriver(NewDiskDriver):
             raise HostError("The server is deleted, or is on another host.")
         if why := replacements.blocker(instance):
             raise HostError(f"The server cannot be recovered, as {why}.")
+        move = self._mover.status(instance.uuid)
+        if move and move.state is drive_moves.State.RUNNING:
+            raise HostError(f"A move of the server's disks has not ended. {_AGAIN}")
         if self._folder(instance.uuid).incoming():
             raise HostError(
                 "The server's last migration did not end, and its source may still "
@@ -124,13 +102,15 @@ class ReplacementDriver(NewDiskDriver):
         due = disk_states.due(request, self._read_disks(request.server))
         if disks.ROOT in due and due[disks.ROOT].condition is not Condition.STAGED:
             self._require_image(context, instance, _image(instance, request))
+            if request.image and not instance.flavor.root_gb:
+                self._require_claim_for(context, instance, request.image)
         return instance
 
     def begin_recovery(self, context: Any, request: Request) -> bool:
         instance = self.check_replacement(context, request)
         journal = self._journals.read(instance.uuid)
         start = replacements.starts_again(instance, journal)
-        self._note(instance.uuid, start=start)
+        self._journals.update(instance.uuid, start=start)
         return start
 
     def replace_disks(self, context: Any, request: Request) -> None:
@@ -146,23 +126,8 @@ class ReplacementDriver(NewDiskDriver):
                 if is_deleted(now := reread(uuid)):
                     self.delete_instance_files(now)
 
-    def end_recovery(self, uuid: str) -> None:
-        self._record_image(uuid)
-        self._journals.drop(uuid)
-
     def _endpoints(self) -> list[Any]:
         return [*super()._endpoints(), Endpoint(self)]
-
-    def _hard_reboot(
-        self, context: Any, instance: Any, *args: Any, **kwargs: Any
-    ) -> None:
-        """Whoever starts a server, a later run must not start it after they stop it."""
-        super()._hard_reboot(context, instance, *args, **kwargs)
-        if journal := self._journals.read(instance.uuid):
-            if set(journal.staged) & set(self._folder(instance.uuid).plain()):
-                self._note(instance.uuid, start=None)
-            else:
-                self.end_recovery(instance.uuid)
 
     def _replace(
         self, context: Any, instance: Any, request: Request, scratch: Folder
@@ -170,29 +135,17 @@ class ReplacementDriver(NewDiskDriver):
         uuid, inst_dir = instance.uuid, self._folder(instance.uuid)
         found = self._read_disks(uuid)
         due = disk_states.due(request, found)
-        needs = self._needs(context, instance, request, found)
+        where = {name: one.drive for name, one in found.items()} | dict(request.drives)
+        self._require_drives(instance, request, where)
         lost = [name for name in due if due[name].condition is not Condition.STAGED]
         info = virt_driver.get_block_device_info(instance, instance.get_bdms())
         devices = blockinfo.get_disk_info(
             CONF.libvirt.virt_type, instance, instance.image_meta, info
         )
-        made = {}
-        for name in sorted(devices["mapping"].keys() & lost):
-            file, where = scratch.path / f"new-{name}", "instances_path"
-            if drive := request.drives.get(name):
-                file = inst_dir.new_file(name, drive)
-                where = drive_io.name(file.parent)
-                self._trash.mark(file)
-            scratch.link(name, file)
-            with writing(name, where):
-                if name == disks.ROOT:
-                    image = _image(instance, request)
-                    self._make_root(context, instance, scratch.path / name, image)
-                else:
-                    self._make_blank(context, instance, scratch.path / name, info)
-                folder.sync(file)
-                folder.sync(file.parent)
-            made[name] = file
+        made = {
+            name: self._make(context, instance, request, name, scratch, info)
+            for name in sorted(devices["mapping"].keys() & lost)
+        }
         self._drop_saved_memory(instance)
         self._leave_rescue(inst_dir)
         if not request.drives and not self.instance_exists(instance):
@@ -202,12 +155,14 @@ class ReplacementDriver(NewDiskDriver):
         disk_states.due(request, self._read_disks(uuid))
         if not self._tasks.holds(uuid):
             raise HostError(f"The server was deleted, or its state reset. {_AGAIN}")
-        if request.drives:
-            drive_claims.rewrite(uuid, self._node_uuid, needs)
-        else:
-            self._note(uuid, staged=sorted(request.disks))
         if request.image and disks.ROOT in made:
-            self._note(uuid, image=request.image, old_root=due[disks.ROOT].file)
+            old_root = due[disks.ROOT].file
+            self._journals.update(uuid, image=request.image, old_root=old_root)
+        self._journals.update(uuid, switching=True)
+        if request.drives:
+            self._claim(instance, where)
+        else:
+            self._journals.update(uuid, staged=sorted(request.disks))
         if due:
             objects.InstanceAction.action_start(
                 context, uuid, ACTION, want_result=False
@@ -216,7 +171,33 @@ class ReplacementDriver(NewDiskDriver):
             self._switch(inst_dir, name, made.get(name))
         staged = request.drives.keys() & due.keys() - set(lost)
         inst_dir.place({n: request.drives[n] for n in staged}, self._trash.mark)
-        self._record_image(uuid)
+        self._follow_links(instance)
+
+    def _make(
+        self,
+        context: Any,
+        instance: Any,
+        request: Request,
+        name: str,
+        scratch: Folder,
+        block_device_info: Any,
+    ) -> Path:
+        """Make a disk's new file, which is deleted unless it gets a link."""
+        link = scratch.path / name
+        file, drive_name = scratch.path / f"new-{name}", "instances_path"
+        if drive := request.drives.get(name):
+            file = self._folder(instance.uuid).new_file(name, drive)
+            drive_name = drive_io.name(file.parent)
+            self._trash.mark(file)
+        scratch.link(name, file)
+        with writing(name, drive_name):
+            if name == disks.ROOT:
+                self._make_root(context, instance, link, _image(instance, request))
+            else:
+                self._make_blank(context, instance, link, block_device_info)
+            folder.sync(file)
+            folder.sync(file.parent)
+        return file
 
     def _read_disks(self, uuid: str) -> dict[str, DiskState]:
         staged = (self._journals.read(uuid) or Journal()).staged
@@ -224,35 +205,30 @@ class ReplacementDriver(NewDiskDriver):
             self._folder(uuid), staged
         )
 
-    def _needs(
-        self,
-        context: Any,
-        instance: Any,
-        request: Request,
-        found: Mapping[str, DiskState],
-    ) -> list[tuple[str, Disk]]:
-        """Return the claim for after the replacement. Raise if a new drive is unfit."""
-        if not request.drives:
-            return []
-        held = self._allocations(context, instance)
-        layout = claims.layout(context, instance, instance.flavor).as_claimed(
-            drives.gb_by_drive(held), drives.dedicated(held)
-        )
-        where = {name: one.drive for name, one in found.items()} | dict(request.drives)
-        needs = []
+    def _require_claim_for(self, context: Any, instance: Any, image: str) -> None:
+        """A root that its flavor does not size is as large as its image."""
+        meta = objects.ImageMeta.from_image_ref(context, self._image_api, image)
+        needed = disks.layout(instance.flavor, instance.get_bdms(), image=meta).sizes[0]
+        if needed > (claimed := self._claimed_layout(instance).sizes[0]):
+            raise HostError(
+                f"With image {image}, the root's drive would hold {needed} GB where "
+                f"the server has {claimed} GB. Name a smaller image."
+            )
+
+    def _require_drives(
+        self, instance: Any, request: Request, where: Mapping[str, str | None]
+    ) -> None:
+        """Raise unless each new drive works, and suits the disks planned for it."""
+        layout = self._claimed_layout(instance)
         for need, names in replacements.by_bundle(layout, where):
-            if not names or not (drive := where[names[0]]):
-                continue
-            if request.drives.keys() & names:
+            for drive in {request.drives[n] for n in request.drives.keys() & names}:
                 together = {name for name in where if where[name] == drive}
                 has_class = self._drives.require(drive).drive_class
                 if together != set(names) or need.drive_class not in (None, has_class):
                     raise HostError(
                         f"The server's disks or the drives have changed. {_AGAIN}"
                     )
-                self._require_space({drive: Need(need.gb, 0)})
-            needs.append((inventory.provider_uuid(self._node_uuid, drive), need))
-        return needs
+                self._require_space({drive: Need(need.gb)})
 
     def _switch(self, inst_dir: Folder, name: str, file: Path | None) -> None:
         """Put a file in the place of a link; none for a disk that the flavor lacks."""
@@ -274,30 +250,10 @@ class ReplacementDriver(NewDiskDriver):
             instance_uuid=inst_dir.uuid,
         )
 
-    def _record_image(self, uuid: str) -> None:
-        """Once a root from another image is in place, make that the server's image."""
-        journal = self._journals.read(uuid)
-        root = self._folder(uuid).path / disks.ROOT
-        if not journal or not journal.image:
-            return
-        if str(drive_io.resolve(root)) != journal.old_root:
-            with contextlib.suppress(exception.InstanceNotFound):
-                instance = objects.Instance.get_by_uuid(
-                    nova_context.get_admin_context(), uuid, ["system_metadata"]
-                )
-                instance.image_ref = journal.image
-                instance.system_metadata["image_base_image_ref"] = journal.image
-                instance.save()
-        self._note(uuid, image=None)
-
-    def _note(self, uuid: str, **changes: Any) -> None:
-        journal = self._journals.read(uuid) or Journal()
-        self._journals.write(uuid, dataclasses.replace(journal, **changes))
-
     @contextlib.contextmanager
     def _scratch(self, uuid: str) -> Iterator[Folder]:
         """Yield a folder for the links through which the new files are made."""
-        self._note(uuid)
+        self._journals.update(uuid)
         scratch = Folder(self._journals.path, uuid)
         try:
             yield scratch

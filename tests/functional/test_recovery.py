@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import shutil
+import uuid
 from unittest import mock
 
 import pytest
@@ -137,6 +138,24 @@ def test_a_drive_that_returns_at_the_last_moment_keeps_its_disk(cloud, when):
 
 
 @slow
+@pytest.mark.parametrize("state", ["ACTIVE", "SHUTOFF"])
+def test_the_claim_goes_back_to_a_drive_that_returns_after_a_failure(cloud, state):
+    one = Victim(cloud)
+    if state == "SHUTOFF":
+        cloud.act(one.server, "os-stop")
+    claim, mount = held(cloud, one.id), one.mount("disk.eph0")
+    with (
+        one.host.unmounted(mount),
+        mock.patch.object(one.host.driver._trash, "keep", side_effect=OSError),
+    ):
+        assert reason(one, *giving_up(mount))
+    assert held(cloud, one.id) != claim
+    assert recover(*giving_up(mount), *APPLY)[one.id]["action"] == "finish"
+    one.assert_untouched(state)
+    assert held(cloud, one.id) == claim and recover() == {}
+
+
+@slow
 @pytest.mark.parametrize("images", ["qcow2", "flat"])
 def test_two_dead_drives_and_the_old_files_outlast_every_operation(cloud, images):
     use(cloud, images, "ssh")
@@ -233,7 +252,9 @@ def fetches():
 @slow
 def test_a_root_whose_image_is_deleted_comes_from_the_cache_or_another(cloud):
     glance = cloud.runtime.glance
-    own = glance.create(None, glance.show(None, IMAGE) | {"id": ONE_OFF})["id"]
+    own = glance.create(None, glance.show(None, IMAGE) | {"id": str(uuid.uuid4())})[
+        "id"
+    ]
     one = Victim(cloud, imageRef=own)
     glance.delete(None, own)
     with broken(one.host, one.mount("disk")):
@@ -249,7 +270,33 @@ def test_a_root_whose_image_is_deleted_comes_from_the_cache_or_another(cloud):
     assert compute_tools.header(one.files()["disk"])["backing"] is None
 
 
-ONE_OFF = "0b7f3c52-9a41-4e0c-8c55-6d2f1e7a9b30"
+@slow
+def test_a_root_as_large_as_its_image_does_not_outgrow_its_claim(cloud):
+    glance = cloud.runtime.glance
+    large = glance.show(None, IMAGE) | {"id": str(uuid.uuid4()), "min_disk": 5}
+    glance.create(None, large)
+    one = Victim(cloud, cloud.add_flavor("sizeless", root_gb=0, specs=SPREAD))
+    with broken(one.host, one.mount("disk")):
+        why = reason(one, "--server", one.id, "--image", large["id"])
+        assert "would hold 5 GB where the server has 1 GB" in why
+        recover(*APPLY)
+    one.assert_recovered(["disk"])
+
+
+@slow
+def test_a_server_that_is_deleted_meanwhile_leaves_nothing(cloud):
+    one = Victim(cloud)
+
+    def delete(_):
+        cloud.tools.before_write = lambda _: None
+        cloud.delete(one.server)
+
+    with broken(one.host, one.mount("disk.eph0")):
+        cloud.tools.before_write = delete
+        assert reason(one)
+        assert recover(*APPLY) == {}
+    assert not one.host.leftovers(one.server) and not held(cloud, one.id)
+    assert not list((one.host.instances / "_diskanti/recoveries").iterdir())
 
 
 @slow
@@ -284,7 +331,7 @@ def test_a_new_disk_keeps_its_class_and_its_drive_to_itself(cloud):
     cloud.add_flavor("alone", root_gb=1, ephemeral_gb=2, specs=SPREAD | specs)
 
     def name_fast(*mounts):
-        classes = [f"{mount}:fast" for mount in mounts]
+        classes = ",".join(f"{mount}:fast" for mount in mounts)
         cloud.configure({"diskanti": {"drive_classes": classes}})
         host.restart()
 
