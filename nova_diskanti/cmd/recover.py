@@ -1,7 +1,9 @@
 """Give the servers of a dead drive new disks, and keep the disks that survive."""
 
 import argparse
+import logging
 import sys
+import warnings
 
 from nova_diskanti.cmd import options
 from nova_diskanti.exception import InvalidProblem
@@ -43,6 +45,9 @@ def run(args: argparse.Namespace) -> int:
     _check_flags(args)
     from nova_diskanti.cloud import startup
 
+    # Nova's libraries would write between the plan and the question.
+    logging.getLogger().addHandler(logging.NullHandler())
+    warnings.simplefilter("ignore")
     startup.configure(args.config_file)
     from nova_diskanti.cloud import failures
 

@@ -1,24 +1,25 @@
 """Drives of a server's own host for its new disks."""
 
+import copy
 from collections.abc import Collection, Mapping
 
 from nova_diskanti.cloud.replacements import DiskState, by_bundle
-from nova_diskanti.collector.records import Resources, Server, Tree
-from nova_diskanti.model.spread import Disk, Drive, choose_drives
+from nova_diskanti.collector.problem import free_drives
+from nova_diskanti.collector.records import Server, Tree
+from nova_diskanti.model.spread import Disk, choose_drives
 
 
 class FreeDrives:
     """A host's drives, less what has been planned for them. ``usable`` are IDs."""
 
     def __init__(self, tree: Tree, usable: Collection[str]) -> None:
-        self._tree = tree
+        self._tree = copy.deepcopy(tree)
         self._providers = {drive.id: drive.uuid for drive in tree.drives}
         self._open = [
             drive.id
             for drive in tree.drives
             if drive.id in usable and tree.capacity.gb_by_drive[drive.uuid]
         ]
-        self._allocations = dict(tree.allocations)
 
     def take(
         self, server: Server, disks: Mapping[str, DiskState], new: Collection[str]
@@ -27,7 +28,7 @@ class FreeDrives:
 
         A disk joins those of its bundle that survive, and keeps apart from the rest.
         """
-        own = self._allocations[server.uuid]
+        own = self._tree.allocations[server.uuid]
         layout = server.disks.as_claimed(own.gb_by_drive, own.dedicated)
         kept = {name: disk.drive for name, disk in disks.items() if name not in new}
         found, needs = {}, {}
@@ -42,7 +43,9 @@ class FreeDrives:
             elif names:
                 needs[names] = need
         others = [drive for drive in self._open if drive not in kept.values()]
-        free = [self._free(drive, server.uuid) for drive in others]
+        # An earlier run may have made the server's own allocation on a new drive.
+        left = free_drives(self._tree, self._tree.allocations.keys() - {server.uuid})
+        free = [left[self._providers[drive]] for drive in others]
         if (chosen := choose_drives([*needs.values()], free)) is None:
             return None
         taken = {
@@ -53,24 +56,9 @@ class FreeDrives:
         self._count(server.uuid, taken)
         return found
 
-    def _free(self, drive: str, server: str) -> Drive:
-        """Leave out the server's own allocation, which an earlier run may have made."""
-        uuid, capacity = self._providers[drive], self._tree.capacity
-        held = [one for name, one in self._allocations.items() if name != server]
-        used = sum(one.gb_by_drive[uuid] for one in held)
-        return Drive(
-            capacity.gb_by_drive[uuid] - used,
-            self._tree.classes[uuid],
-            used > 0 or uuid not in capacity.dedicated,
-            any(uuid in one.dedicated for one in held),
-        )
-
     def _count(self, server: str, taken: Mapping[str, Disk]) -> None:
-        before = self._allocations[server]
-        after = Resources(gb_by_drive=before.gb_by_drive.copy())
-        after.dedicated |= before.dedicated
+        own = self._tree.allocations[server]
         for drive, disk in taken.items():
-            after.gb_by_drive[self._providers[drive]] = disk.gb
+            own.gb_by_drive[self._providers[drive]] = disk.gb
             if disk.dedicated:
-                after.dedicated.add(self._providers[drive])
-        self._allocations[server] = after
+                own.dedicated.add(self._providers[drive])

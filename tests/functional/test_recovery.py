@@ -331,8 +331,7 @@ def test_a_new_disk_keeps_its_class_and_its_drive_to_itself(cloud):
     cloud.add_flavor("alone", root_gb=1, ephemeral_gb=2, specs=SPREAD | specs)
 
     def name_fast(*mounts):
-        classes = ",".join(f"{mount}:fast" for mount in mounts)
-        cloud.configure({"diskanti": {"drive_classes": classes}})
+        cloud.classes["a"] = ["fast" * (mount in mounts) for mount in host.mounts]
         host.restart()
 
     name_fast(*host.mounts[2:])
@@ -351,6 +350,19 @@ def test_a_new_disk_keeps_its_class_and_its_drive_to_itself(cloud):
         assert [found.kind for found in audit().findings] == ["orphaned-file"]
     finally:
         name_fast()
+
+
+@slow
+def test_two_servers_are_not_promised_the_same_room(cloud):
+    cloud.add_flavor("wide", root_gb=1, ephemeral_gb=60, specs=SPREAD)
+    first, second = Victim(cloud, "wide"), Victim(cloud, "wide")
+    dead = {one.mount("disk.eph0") for one in (first, second)}
+    for one in (first, second):
+        one.before["disk.eph0"].unlink()
+    with first.host.filled(min(dead)):
+        plan = recover(status=None)
+    new = [one["disks"][1]["new_drive"] for one in plan.values()]
+    assert len(set(new)) == 2 and str(min(dead)) not in new
 
 
 @slow
