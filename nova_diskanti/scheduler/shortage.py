@@ -15,6 +15,7 @@ from nova_diskanti.exception import suggestion
 from nova_diskanti.files.text import some
 from nova_diskanti.model import Across
 from nova_diskanti.model.spread import Disk, Drive, choose_drives
+from nova_diskanti.scheduler.outcomes import REASONS, Outcome
 
 
 class Shortage(NamedTuple):
@@ -55,6 +56,7 @@ def find(
         if lacking:
             causes.insert(0, f"No suitable host has {lacking}")
         elif not causes:
+            causes.append(REASONS[Outcome.NO_HOST])
             causes.append(f"Each instance needs {_drives(disks)}.")
     return Shortage(" ".join(causes), " ".join(details))
 

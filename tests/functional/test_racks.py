@@ -91,20 +91,21 @@ def test_moves(start_cloud, way):
     assert host_of(cloud.boot("rack", hints=hints)) == "c1"
 
 
-@pytest.mark.slow
-def test_zones_in_cells(start_cloud):
-    cloud = start_cloud(cells=2, config={"diskanti": {"lookup_wait": 30}})
+@schedulers.each(COPY, FILTER)
+def test_zones_in_cells(start_cloud, way):
+    cloud = schedulers.start(start_cloud, way, cells=2)
     for cost, name in enumerate(("e0", "e1", "w0", "n0"), 1):
         cloud.host(name, (100,), cost=cost, cell="cell2" if name == "e0" else "cell1")
     cloud.zone("east", "e0", "e1")
     cloud.zone("west", "w0")
     hints = add_group(cloud, max_server_per_host=2)
+    schedulers.refresh(cloud, way)
 
     cloud.create("zone", hints=hints, min_count=3, max_count=3)
     assert racks(cloud.settle()) == "eew"
-    assert cloud.boot("plain", hints=hints, availability_zone="east")["fault"][
-        "message"
-    ].endswith("It is at its limit in zone east. Only zone east was allowed.")
+    assert {line["reading"] for line in batches(cloud)} <= {way}
+    fault = cloud.boot("plain", hints=hints, availability_zone="east")["fault"]
+    assert "at its limit in zone east. Only zone east was allowed." in fault["message"]
 
     with cells.down(cloud, "cell2"):
         for expected in "w0", "n0":
@@ -112,7 +113,9 @@ def test_zones_in_cells(start_cloud):
             assert host_of(server) == expected
 
     fault = cloud.boot("zone", hints=hints, min_count=2, max_count=2)["fault"]
-    assert "the zones with a host that fits take only 1 more" in fault["message"]
+    # Nova's own filter leaves ours no host for the second.
+    cause = "not enough hosts" if way == FILTER else "that fits take only 1 more"
+    assert cause in fault["message"]
 
 
 @pytest.mark.slow
