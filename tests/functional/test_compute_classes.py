@@ -21,6 +21,8 @@ from .compute_steps import (
     wait_for_move,
 )
 
+pytestmark = pytest.mark.slow
+
 CLASSES = {"a": ["nvme", "ssd", "hdd", "hdd"], "b": ["hdd", "hdd", "ssd", "nvme"]}
 #: Its disks are of one size, so that only their kinds tell them apart.
 OSD = SPREAD | {
@@ -75,7 +77,6 @@ def test_a_build_and_a_cold_migration_give_each_disk_its_kind_of_drive(cloud):
     assert sum(".disk" in file.name for file in copies) == len(names)
 
 
-@pytest.mark.slow
 def test_so_do_a_live_migration_a_rebuild_and_an_evacuation(cloud):
     server, names = boot(cloud, "osd")
     live_move(cloud, server, "b")
@@ -95,7 +96,6 @@ def test_so_do_a_live_migration_a_rebuild_and_an_evacuation(cloud):
     assert_kinds(cloud, server, "a")
 
 
-@pytest.mark.slow
 def test_a_claim_that_ignores_the_flavors_kinds_is_refused(cloud):
     """As a scheduler makes it that is older than the host."""
     server, names = boot(cloud, "osd")

@@ -97,8 +97,8 @@ def test_a_guest_with_a_drive_gone_is_not_stopped_and_not_rebuilt(cloud):
     a = cloud.hosts["a"]
     server, names = boot(cloud, "pair")
     claim, root = held(cloud, server["id"]), a.disks(server)["disk"][0]
-    drive_id = a.disks(server)["disk.eph0"][0].parent.name.removeprefix("diskanti-")
-    with a.unmounted(mount_of(a, server, "disk.eph0")):
+    mount = mount_of(a, server, "disk.eph0")
+    with a.unmounted(mount):
         for action, body, after in (
             ("reboot", {"type": "SOFT"}, "ACTIVE"),
             ("suspend", None, "ACTIVE"),
@@ -112,7 +112,7 @@ def test_a_guest_with_a_drive_gone_is_not_stopped_and_not_rebuilt(cloud):
             assert (now["status"], a.is_running(server)) == (after, True), action
             assert cloud.last_action(server)["message"] == "Error" or action == "reboot"
             if after == "ERROR":
-                assert f"rive {drive_id}" in now["fault"]["message"]
+                assert f"rive {mount}" in now["fault"]["message"]
                 assert "then try again." in now["fault"]["message"]
         assert "no disk was erased" in now["fault"]["message"]
         assert root.exists()

@@ -104,7 +104,7 @@ def test_a_host_is_converted_in_place_and_back(cloud):
     cloud.configure({"diskanti": {"drive_allocation_ratio": 0.02}})
     host.tick()
     start(cloud, server, "onto-drives")
-    assert "needs drives for [3] GB, and this host's have [1, 1, 1, 1]" in cloud.log
+    assert "needs drives for 3 GB, and this host's have 1 GB, 1 GB, 1" in cloud.log
     assert not host.files(server)
     cloud.configure({"diskanti": {"drive_allocation_ratio": 1}})
     host.tick()
