@@ -13,7 +13,7 @@ from nova.virt.libvirt import utils as libvirt_utils
 from oslo_concurrency import processutils
 
 from nova_diskanti.cloud import disks
-from nova_diskanti.compute import drive_io, folder
+from nova_diskanti.compute import domain_xml, drive_io, folder
 from nova_diskanti.compute.errors import writing
 
 _KEEP_TEMPLATES = contextvars.ContextVar("keep_templates", default=False)
@@ -124,3 +124,9 @@ class Backend(imagebackend.Backend):
         self.BACKEND.update(
             raw=Flat, flat=Flat, qcow2=Qcow2, default=Qcow2 if use_cow else Flat
         )
+
+    def by_libvirt_path(
+        self, instance: Any, path: str, image_type: str | None = None
+    ) -> Any:
+        """Use the link: Nova keeps a disk's recorded format beside the path given."""
+        return super().by_libvirt_path(instance, domain_xml.link_to(path), image_type)

@@ -112,6 +112,7 @@ PINNED = {
     },
     imagebackend.Backend: {
         "__init__": "use_cow",
+        "by_libvirt_path": "instance path image_type",
     },
     remotefs.RsyncDriver: {
         "remove_dir": "host dst on_execute on_completion",
