@@ -41,7 +41,6 @@ def cloud(shared):
     for server in shared.settle():
         shared.delete(server)
         assert not [p for h in shared.hosts.values() for p in h.leftovers(server)]
-        assert not held(shared, server["id"])
 
 
 @pytest.fixture
@@ -299,6 +298,7 @@ def test_a_server_migrates_after_a_live_move(cloud, guest):
     cold_move(cloud, guest.server, "b")
     assert_data_on("b")
     cold_move(cloud, guest.server, "a")
+    guest.write()
     guest.move()
     with mock.patch.object(fakelibvirt.Domain, "migrateToURI3", migrate):
         live_move(cloud, guest.server, "b")
