@@ -63,8 +63,11 @@ class DriveMoveDriver(LiveDriver):
 
     def __init__(self, virtapi: Any, read_only: bool = False) -> None:
         super().__init__(virtapi, read_only)
+        #: Not the mover's, so that neither takes the other's task state for its own.
         self._tasks = Tasks()
-        self._mover = Mover(self._host, self._instances, self._drives, self._trash)
+        self._mover = Mover(
+            self._host, self._instances, self._drives, self._trash, self._require_space
+        )
 
     def init_host(self, host: str) -> None:
         super().init_host(host)

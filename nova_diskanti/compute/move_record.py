@@ -2,15 +2,22 @@
 
 import dataclasses
 import json
+import os
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Self
 
+from oslo_log import log as logging
+
 from nova_diskanti.cloud.disks import Bundle
 from nova_diskanti.cloud.drive_moves import State, Status
-from nova_diskanti.compute import folder
+from nova_diskanti.compute import drive_io, folder
 from nova_diskanti.compute.errors import as_drive_error
 from nova_diskanti.compute.folder import Folder
+from nova_diskanti.compute.space import Need
 from nova_diskanti.model.spread import Disk
+
+LOG = logging.getLogger(__name__)
 
 NOTE = "drive-move.json"
 
@@ -39,11 +46,22 @@ class Record:
     def load(cls, inst_dir: Folder) -> Self | None:
         if (text := inst_dir.read_note(NOTE)) is None:
             return None
-        record = cls(**(fields := json.loads(text)))
-        record.state = State(fields["state"])
-        record.bundles = [
-            Bundle(**one | {"disks": tuple(one["disks"])}) for one in fields["bundles"]
-        ]
+        try:
+            record = cls(**(fields := json.loads(text)))
+            record.state = State(fields["state"])
+            record.bundles = [
+                Bundle(**one | {"disks": tuple(one["disks"])})
+                for one in fields["bundles"]
+            ]
+        except (KeyError, TypeError, ValueError) as error:
+            # The links are valid without it, so the guest must still stop and start.
+            LOG.error(
+                "Ignoring %s, which is malformed. Delete it, and run nova-diskanti "
+                "audit. Cause: %s",
+                inst_dir.path / NOTE,
+                error,
+            )
+            return None
         return record
 
     def save(self, inst_dir: Folder) -> None:
@@ -66,6 +84,16 @@ class Record:
             for bundle in self.bundles
             for drive in {at[d] for at in places for d in bundle.disks if d in at}
         ]
+
+    def space_for(self, inst_dir: Folder, places: Mapping[str, str]) -> dict[str, Need]:
+        """Return what each drive needs for the disks that are not on it yet."""
+        now, found = drives_of(inst_dir), {}
+        for bundle in self.bundles:
+            if coming := [disk for disk in bundle.disks if now[disk] != places[disk]]:
+                links = [inst_dir.path / disk for disk in coming]
+                blocks = sum(drive_io.call(f, os.stat, f).st_blocks for f in links)
+                found[places[coming[0]]] = Need(bundle.gb, blocks * 512)
+        return found
 
     def status(self, copied_bytes: int = 0, total_bytes: int = 0) -> Status:
         reason = self.reason if self.state is State.FAILED else ""

@@ -3,9 +3,8 @@
 import contextlib
 import contextvars
 import itertools
-import os
 import threading
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +20,6 @@ from nova_diskanti.compute import (
     background,
     capacity_check,
     drive_claims,
-    drive_io,
     folder,
     inventory,
     move_plan,
@@ -31,6 +29,7 @@ from nova_diskanti.compute.errors import DriveError, HostError, explain
 from nova_diskanti.compute.folder import Folder
 from nova_diskanti.compute.move_record import Record, drives_of
 from nova_diskanti.compute.move_steps import Steps
+from nova_diskanti.compute.space import Need
 from nova_diskanti.compute.sweep import reread
 from nova_diskanti.compute.tasks import Tasks, Unavailable
 from nova_diskanti.compute.trash import Trash
@@ -47,12 +46,18 @@ class Mover:
     """``host`` is Nova's connection to libvirt."""
 
     def __init__(
-        self, host: Any, instances: Path, drives: Drives, trash: Trash
+        self,
+        host: Any,
+        instances: Path,
+        drives: Drives,
+        trash: Trash,
+        require_space: Callable[[Mapping[str, Need]], None],
     ) -> None:
         self._host = host
         self._instances = instances
         self._drives = drives
         self._trash = trash
+        self._require_space = require_space
         self._tasks = Tasks()
         self._running: dict[str, tuple[Steps, threading.Thread]] = {}
         self._stopping = threading.Event()
@@ -71,7 +76,8 @@ class Mover:
                 record = move_plan.plan(
                     context, instance, inst_dir, node, move_id, drives
                 )
-                self._require_space(inst_dir, record.targets)
+                for drive_id in drives.values():
+                    self._drives.require(drive_id)
                 record.save(inst_dir)
                 self._spawn(uuid, is_new=True)
         return record.status()
@@ -166,17 +172,19 @@ class Mover:
             if record := Record.load(inst_dir):
                 places = record.targets if forward else record.sources
                 self._claim_both(uuid, record)
-                self._require_space(inst_dir, places)
+                self._require_space(record.space_for(inst_dir, places))
                 objects.InstanceAction.action_start(
                     nova_context.get_admin_context(), uuid, ACTION, want_result=False
                 )
                 steps.move(places, lambda: self._confirm(uuid))
         except Exception as error:
-            reason = explain(error) or repr(error)
+            reason = explain(error)
+            if not (foreseen := isinstance(error, DiskantiError | OSError)):
+                reason = f"See the log of nova-compute on the host. Cause: {error!r}"
             LOG.warning(
                 "Cannot move the server's disks. %s",
                 reason,
-                exc_info=not isinstance(error, DiskantiError),
+                exc_info=not foreseen,
                 instance_uuid=uuid,
             )
             return reason
@@ -236,17 +244,6 @@ class Mover:
         ]
         return drive_claims.rewrite(uuid, node, needs)
 
-    def _require_space(self, inst_dir: Folder, places: Mapping[str, str]) -> None:
-        now, needed = drives_of(inst_dir), dict.fromkeys(places.values(), 0)
-        for disk, drive in places.items():
-            if now[disk] != drive:
-                link = inst_dir.path / disk
-                needed[drive] += drive_io.call(link, os.stat, link).st_blocks * 512
-        for drive_id in {places[d] for d in places if now[d] != places[d]}:
-            drive = self._drives.require(drive_id)
-            if needed[drive_id] > drive.free_bytes:
-                raise DriveError(f"Drive {drive_io.name(drive.path)} is full.")
-
     def _confirm(self, uuid: str) -> None:
         # If the message bus is down, no other operation can arrive either.
         with contextlib.suppress(messaging.MessagingTimeout):
@@ -289,7 +286,7 @@ def _conclude(inst_dir: Folder, record: Record, reason: str) -> None:
     record.state = State.DONE if arrived and not record.damage else State.FAILED
     record.reason = record.damage or record.reason or reason
     if _is_halfway(inst_dir):
-        record.reason += " Some disks have moved and others have not; try again."
+        record.reason += " Only some of the disks have moved; run nova-diskanti audit."
     record.save(inst_dir)
     outcome = record.reason if record.state is State.FAILED else "It is done."
     LOG.info(

@@ -4,14 +4,13 @@ import contextlib
 import itertools
 import uuid
 from pathlib import Path
-from unittest import mock
 
 from nova import context as nova_context
 from nova.tests.fixtures import libvirt as fakelibvirt
 
 from nova_diskanti.cloud import drive_moves, drives
 from nova_diskanti.cloud.drive_moves import State
-from nova_diskanti.compute import inventory, layout
+from nova_diskanti.compute import inventory
 from nova_diskanti.demo.cloud import wait_for
 
 from . import block_jobs, compute_hosts, compute_tools
@@ -21,18 +20,7 @@ from .claims import held
 
 class Cloud(compute_hosts.Cloud):
     def __enter__(self):
-        make = layout.server
-
-        def server_on_its_host(host, endpoints):
-            server = make(host, endpoints)
-            here = compute_hosts.current()._here
-            server.dispatcher.dispatch = here(server.dispatcher.dispatch)
-            return server
-
-        self._patch = mock.patch.object(layout, "server", server_on_its_host)
-        self._patch.start()
         super().__enter__()
-        self._stack.callback(self._patch.stop)
         self.jobs = block_jobs.BlockJobs(self._stack)
         self.add_flavor("pair", root_gb=1, ephemeral_gb=2, swap_mb=4, specs=SPREAD)
         return self
@@ -110,11 +98,11 @@ class Guest:
         self.assert_whole()
 
     @contextlib.contextmanager
-    def copying(self):
+    def copying(self, moves=None):
         """Yield the status of a live move that is in the middle of its copy."""
         self.cloud.jobs.converging = False
         try:
-            self.begin()
+            self.begin(moves)
             wait_for(lambda: self.call("status").total_bytes, "the copy to begin")
             yield self.call("status")
         finally:

@@ -187,7 +187,7 @@ def run(guest, live, fault=None, at=None):
         kept = guest.host.files(guest.server)
         for file in kept - {file.resolve() for file in guest.links().values()}:
             file.unlink()
-    if injector.lost and "others have not" in status.reason:
+    if injector.lost and "Only some" in status.reason:
         guest.move(moves)
     guest.assert_whole()
     assert status.state is not State.RUNNING

@@ -29,7 +29,8 @@ slow = pytest.mark.slow
 
 @pytest.fixture(scope="module")
 def shared(tmp_path_factory):
-    with drive_move_cloud.Cloud(tmp_path_factory.mktemp("hosts")) as cloud:
+    classes = {"a": ["fast", "fast", "bulk", "bulk"]}
+    with drive_move_cloud.Cloud(tmp_path_factory.mktemp("hosts"), classes) as cloud:
         yield cloud
         cloud.assert_sound()
 
@@ -158,6 +159,50 @@ def test_a_request_that_breaks_a_rule_changes_nothing(cloud, guest):
     assert guest.call("status") is None
 
 
+def test_a_move_keeps_the_class_and_the_dedicated_drive(cloud):
+    specs = {"diskanti:root_class": "fast", "diskanti:root_dedicated": "true"}
+    cloud.add_flavor("alone", root_gb=1, specs=specs)
+    cloud.add_flavor("any", root_gb=1)
+    guest, other = Guest(cloud, "alone"), Guest(cloud, "any")
+    old, whole = guest.drives()["disk"], held(cloud, guest.id)
+    (fast,) = (d for d in guest.free_drives() if guest.mount(d).name in "01")
+    bulk = next(d for d in guest.free_drives() if d != fast)
+    if other.drives()["disk"] != fast:
+        other.move({other.drives()["disk"]: fast})
+
+    assert "needs class fast, and the drive has class bulk" in refusal(
+        guest, {old: bulk}
+    )
+    assert "is dedicated, and the drive has other disks" in refusal(guest, {old: fast})
+    assert "dedicated to another server" in refusal(other, {fast: old})
+    other.move({fast: bulk})
+    with guest.copying({old: fast}):
+        both = {guest.provider(old), guest.provider(fast)}
+        assert drives.dedicated(held(cloud, guest.id)) == both
+    assert guest.wait().state is State.DONE
+    whole[guest.provider(fast)] = whole.pop(guest.provider(old))
+    assert held(cloud, guest.id) == whole
+    assert not audit().findings
+
+
+def test_a_drive_that_other_files_have_filled_takes_no_disk(guest):
+    before = guest.links()
+    with guest.host.filled(guest.mount(guest.free_drives()[0])):
+        guest.begin()
+        assert "lacks space" in guest.wait().reason
+    assert guest.links() == before
+    guest.assert_whole()
+
+
+@slow
+def test_a_disk_leaves_a_drive_that_takes_no_writes(guest):
+    guest.act("os-stop")
+    with guest.host.dead(guest.mount(guest.drives()["disk"])):
+        guest.begin()
+        assert guest.wait().state is State.DONE
+    guest.assert_whole()
+
+
 def test_nova_refuses_other_operations_and_a_delete_ends_the_move(cloud, guest):
     with guest.copying():
         for action, body in {
@@ -277,6 +322,23 @@ def test_a_guest_that_pivoted_unknown_to_libvirt_is_powered_off(guest):
     assert guest.links() == before
     guest.act("reboot", {"type": "HARD"})
     guest.assert_whole()
+
+
+@slow
+def test_a_snapshot_after_a_live_move_leaves_nothing_on_the_drive(cloud, guest):
+    guest.move()
+    cloud.configure({"workarounds": {"disable_libvirt_livesnapshot": True}})
+    guest.act("createImage", {"name": "snapshot"})
+    cloud.configure({"workarounds": {"disable_libvirt_livesnapshot": False}})
+    assert guest.written["disk"] in cloud._uploads
+    assert not list(guest.host.root.glob("mnt/*/*/disk.info"))
+
+
+@slow
+def test_a_malformed_record_does_not_keep_a_guest_from_starting(guest):
+    (guest.folder / "drive-move.json").write_text("{")
+    assert guest.act("reboot", {"type": "HARD"})["status"] == "ACTIVE"
+    guest.move()
 
 
 @slow
