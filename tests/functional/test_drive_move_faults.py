@@ -1,12 +1,14 @@
 """A move between drives, with each fault just before each step that changes anything.
 
-The guest writes at every step at which it runs. ``DISK_FAULT_STRIDE=N`` runs every Nth
-cell; `make test-matrices` runs them all.
+The guest writes at every step at which it runs. ``DISK_FAULT_STRIDE=N`` runs one cell
+in N / 10; `make test-matrices` runs them all.
 """
 
 import contextlib
 import os
 import subprocess
+import zlib
+from itertools import product
 from unittest import mock
 
 import oslo_messaging as messaging
@@ -32,7 +34,7 @@ from .audit_steps import audit
 pytestmark = pytest.mark.slow
 
 #: These cells are quicker than those of test_disk_faults.py.
-STRIDE = max(1, int(os.environ.get("DISK_FAULT_STRIDE", 100)) // 5)
+STRIDE = max(1, int(os.environ.get("DISK_FAULT_STRIDE", 100)) // 10)
 
 KILL, POWER_CUT = "nova-compute killed", "power cut"
 QEMU, LIBVIRTD = "QEMU killed", "libvirtd away"
@@ -143,32 +145,37 @@ def guest(tmp_path_factory):
     with drive_move_cloud.Cloud(tmp_path_factory.mktemp("hosts")) as cloud:
         yield drive_move_cloud.Guest(cloud)
         cloud.assert_sound()
+        assert not audit().findings
 
 
-@pytest.mark.parametrize("live", [True, False], ids=["live", "stopped"])
-def test_no_fault_loses_a_write_a_disk_or_a_claim(guest, live, record_property):
-    if not live:
-        guest.act("os-stop")
+@pytest.mark.parametrize(
+    ("state", "fault"),
+    [*product(["live"], LIVE_FAULTS), *product(["stopped"], STOPPED_FAULTS)],
+)
+def test_no_fault_loses_a_write_a_disk_or_a_claim(guest, state, fault, record_property):
+    if (live := state == "live") != guest.domain.isActive():
+        guest.act("os-start" if live else "os-stop")
     steps = run(guest, live)
     cells = [
-        (fault, at)
-        for fault in (LIVE_FAULTS if live else STOPPED_FAULTS)
+        at
         for at, (_, error) in enumerate(steps)
         if error or fault not in (FAILS, UNANSWERED)
     ]
-    chosen = cells[STRIDE // 2 :: STRIDE]
+    chosen = cells[zlib.crc32(fault.encode()) % min(STRIDE, len(cells)) :: STRIDE]
     record_property("cells", len(chosen))
-    for fault, at in chosen:
+    for at in chosen:
         try:
             run(guest, live, fault, at)
         except Exception as error:
-            error.add_note(f"Fault: {fault} at step {at}, {steps[at][0]}")
+            error.add_note(f"The fault was at step {at}, {steps[at][0]}")
             raise
-    assert not audit().findings
 
 
 def run(guest, live, fault=None, at=None):
     """Run one cell, and return the steps that the move took."""
+    # As after a start, so that every move has the step that corrects the definition.
+    for device, drive in block_jobs.running(guest.domain).items():
+        drive.named = block_jobs.saved(guest.domain)[device]["source"]
     moves = {guest.drives()["disk"]: guest.free_drives()[0]}
     with Injector(guest, moves, fault, at) as injector:
         with contextlib.suppress(host_calls.Refused, host_calls.NoAnswer):
