@@ -159,6 +159,7 @@ def test_a_request_that_breaks_a_rule_changes_nothing(cloud, guest):
     assert guest.call("status") is None
 
 
+@slow
 def test_a_move_keeps_the_class_and_the_dedicated_drive(cloud):
     specs = {"diskanti:root_class": "fast", "diskanti:root_dedicated": "true"}
     cloud.add_flavor("alone", root_gb=1, specs=specs)
@@ -185,6 +186,7 @@ def test_a_move_keeps_the_class_and_the_dedicated_drive(cloud):
     assert not audit().findings
 
 
+@slow
 def test_a_drive_that_other_files_have_filled_takes_no_disk(guest):
     before = guest.links()
     with guest.host.filled(guest.mount(guest.free_drives()[0])):
