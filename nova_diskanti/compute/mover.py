@@ -180,7 +180,10 @@ class Mover:
         except Exception as error:
             reason = explain(error)
             if not (foreseen := isinstance(error, DiskantiError | OSError)):
-                reason = f"See the log of nova-compute on the host. Cause: {error!r}"
+                reason = (
+                    "A call to libvirt or Nova failed. See the log of nova-compute, "
+                    f"then try again. Cause: {error!r}"
+                )
             LOG.warning(
                 "Cannot move the server's disks. %s",
                 reason,

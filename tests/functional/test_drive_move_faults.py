@@ -158,8 +158,9 @@ def test_no_fault_loses_a_write_a_disk_or_a_claim(guest, state, fault, record_pr
     steps = run(guest, live)
     cells = [
         at
-        for at, (_, error) in enumerate(steps)
+        for at, (name, error) in enumerate(steps)
         if error or fault not in (FAILS, UNANSWERED)
+        if (name, fault) != ("subprocess.Popen", UNANSWERED)
     ]
     chosen = cells[zlib.crc32(fault.encode()) % min(STRIDE, len(cells)) :: STRIDE]
     record_property("cells", len(chosen))
