@@ -34,7 +34,7 @@ LOG = logging.getLogger(__name__)
 DiskInfo = dict[str, Any]
 #: Ends the name of the file beside a manifest that has its files' sizes.
 _SIZES = ".sizes"
-_PROBE_BYTES = 2**20
+_PROBE_BYTES = 8192
 _RETRY = "Check the drives and SSH, hard reboot the server if in ERROR, then try again."
 
 
