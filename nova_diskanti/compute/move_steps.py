@@ -69,12 +69,8 @@ class Steps:
             self._check_aborted()
             if (record := Record.load(self._home)) is None:
                 return
-            links, now = self._home.links(), drives_of(self._home)
-            files = {
-                disk: self._home.new_file(disk, drive)
-                for disk, drive in sorted(places.items())
-                if now[disk] != drive
-            }
+            links, moving = self._home.links(), _in_order(drives_of(self._home), places)
+            files = {disk: self._home.new_file(disk, places[disk]) for disk in moving}
             record.copies = {d: (str(links[d]), str(f)) for d, f in files.items()}
             record.save(self._home)
             if (guest := self._guest()) and guest.is_active():
@@ -237,3 +233,16 @@ class Steps:
             return self._host.get_guest(named)
         except exception.InstanceNotFound:
             return None
+
+
+def _in_order(now: Mapping[str, str], places: Mapping[str, str]) -> list[str]:
+    """Return the disks that move, each after those that leave its new drive.
+
+    The disks are then on different drives even if only the first are switched.
+    """
+    left, order = sorted(disk for disk in places if places[disk] != now[disk]), []
+    while left:
+        taken = {now[disk] for disk in left}
+        order += [disk for disk in left if places[disk] not in taken] or left
+        left = [disk for disk in left if disk not in order]
+    return order

@@ -117,10 +117,9 @@ class Mover:
     def end_all(self) -> None:
         """End each move that no thread is working on."""
         for inst_dir in self._unfinished():
-            if inst_dir.uuid not in self._running:
-                with self._locked(inst_dir.uuid):
-                    if inst_dir.uuid not in self._running:
-                        self._spawn(inst_dir.uuid, is_new=False)
+            with self._locked(inst_dir.uuid):
+                if inst_dir.uuid not in self._running and self._is_unfinished(inst_dir):
+                    self._spawn(inst_dir.uuid, is_new=False)
 
     def stop(self) -> None:
         """Undo the running moves, so that no guest is left paused."""
@@ -162,7 +161,7 @@ class Mover:
                     return
         finally:
             with self._locked(uuid):
-                if self._running[uuid][0] is steps:
+                if uuid in self._running and self._running[uuid][0] is steps:
                     del self._running[uuid]
 
     def _try(self, uuid: str, steps: Steps, forward: bool) -> str:

@@ -15,7 +15,8 @@ from nova.tests.functional.api.client import OpenStackApiException
 from nova_diskanti.cloud import capacity, drive_moves, drives, host_calls
 from nova_diskanti.cloud.drive_moves import State
 from nova_diskanti.cloud.placement import Placement
-from nova_diskanti.compute import move_plan
+from nova_diskanti.compute import move_plan, move_steps
+from nova_diskanti.compute.folder import Folder
 from nova_diskanti.demo.cloud import IMAGE, wait_for
 
 from . import block_jobs, compute_tools, drive_move_cloud
@@ -111,8 +112,16 @@ def test_a_disk_can_take_the_drive_that_another_leaves(guest):
     assert guest.call("start", begun.id, chain).state is State.RUNNING
     with pytest.raises(host_calls.Refused, match="Another move"):
         guest.begin(chain)
-    guest.cloud.jobs.converging = True
-    guest.wait()
+    seen, link = [], Folder.link
+
+    def link_and_look(*args):
+        link(*args)
+        seen.append(guest.drives())
+
+    with mock.patch.object(Folder, "link", link_and_look):
+        guest.cloud.jobs.converging = True
+        guest.wait()
+    assert [at["disk"] != at["disk.eph0"] for at in seen] == [True] * 3
 
     # A request that is repeated after its move has ended moves nothing again.
     assert guest.call("start", begun.id, chain).state is State.DONE
@@ -249,6 +258,10 @@ def test_a_copy_that_is_cut_short_is_undone(cloud, guest):
         # As QEMU does when the new drive fills up.
         block_jobs.running(guest.domain)["vda"].mirror = None
         undone("QEMU gave up copying disk")
+
+    with guest.copying(), mock.patch.object(move_steps, "_CONFIRM_SECONDS", 0):
+        cloud.api.post_server_action(guest.id, {"os-resetState": {"state": "active"}})
+        undone("its state was reset")
 
     with guest.copying():
         guest.domain.destroy()
