@@ -45,7 +45,8 @@ class Status:
     @classmethod
     def from_json(cls, reply: Mapping[str, Any]) -> Self:
         known = {field.name: reply[field.name] for field in dataclasses.fields(cls)}
-        return cls(**known | {"state": State(reply["state"])})
+        known["state"] = State(known["state"])
+        return cls(**known)
 
 
 def start(
