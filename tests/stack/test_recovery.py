@@ -74,10 +74,12 @@ def killed(drive):
         drive.mount()
 
 
-def test_a_guest_outlives_two_drives_with_the_disks_that_survive(lab):
+def test_a_guest_outlives_two_drives_with_the_disks_that_survive(lab, request):
     host = lab.ssh_host
     host.watch_closely()
     with lab.boot(host) as guest:
+        # After a failure, nothing else would remove the old files.
+        request.addfinalizer(lambda: [*map(os.unlink, host.files_on_drives(guest.id))])
         drive, old_stamp = drive_of(guest, "disk.eph1"), guest.stamps["disk.eph1"]
         words = {
             "compute1": host.name,
