@@ -96,11 +96,22 @@ def test_a_second_run_finishes_and_replaces_no_disk_twice(cloud, kind, home):
         assert killer.struck
 
 
+@contextlib.contextmanager
+def pulled(host, mount):
+    """Also take the mount point away, without which nova-compute would not start."""
+    away = mount.rename(host.root / "away")
+    try:
+        yield
+    finally:
+        away.rename(mount)
+        host.tick()
+
+
 def interrupt(cloud, killer, home):
     one = Victim(cloud, "pair")
     mount = one.mount("disk")
     flags = *giving_up(mount), *APPLY
-    with one.host.unmounted(mount), one.host.filled(*one.spares * (home == "b")):
+    with pulled(one.host, mount), one.host.filled(*one.spares * (home == "b")):
         with killer.armed(), contextlib.suppress(Killed):
             run(*flags, status=None)
         wait_for(cloud.activity.is_idle, "the restart")
