@@ -1,6 +1,7 @@
 """Each test gets a cloud of its own, and Placement is audited when it ends."""
 
 import contextlib
+import os
 
 import pytest
 
@@ -8,6 +9,14 @@ import pytest
 import nova_diskanti.demo  # noqa: F401
 
 from . import base, caches
+
+
+def pytest_collection_modifyitems(config, items):
+    """With ``SLOW_STRIDE=N``, keep every Nth slow test."""
+    slow = [item for item in items if item.get_closest_marker("slow")]
+    left_out = set(slow) - set(slow[:: int(os.environ.get("SLOW_STRIDE", 1))])
+    config.hook.pytest_deselected(items=list(left_out))
+    items[:] = [item for item in items if item not in left_out]
 
 
 @pytest.fixture(scope="session", autouse=True)
