@@ -31,7 +31,8 @@ class FreeDrives:
         own = self._tree.allocations[server.uuid]
         layout = server.disks.as_claimed(own.gb_by_drive, own.dedicated)
         kept = {name: disk.drive for name, disk in disks.items() if name not in new}
-        found, needs = {}, {}
+        found: dict[str, str] = {}
+        needs: dict[tuple[str, ...], Disk] = {}
         for need, members in by_bundle(layout, disks):
             names = tuple(name for name in members if name in new)
             beside = {kept[name] for name in members if name in kept}

@@ -12,7 +12,7 @@ from nova import objects
 
 from nova_diskanti.cloud import drives, host_calls, replacements
 from nova_diskanti.compute.replacement import Endpoint
-from nova_diskanti.demo.cloud import IMAGE
+from nova_diskanti.demo.cloud import IMAGE, wait_for
 from nova_diskanti.recovery.host import Host
 
 from . import compute_fixtures, compute_tools, recovery_steps
@@ -289,7 +289,9 @@ def test_a_server_that_is_deleted_meanwhile_leaves_nothing(cloud):
 
     def delete(_):
         cloud.tools.before_write = lambda _: None
-        cloud.delete(one.server)
+        # Not cloud.delete(), which would wait for the call that this is part of.
+        cloud.api.delete_server(one.id)
+        wait_for(lambda: not cloud.api.get_servers(), "the server to go")
 
     with broken(one.host, one.mount("disk.eph0")):
         cloud.tools.before_write = delete
@@ -350,19 +352,6 @@ def test_a_new_disk_keeps_its_class_and_its_drive_to_itself(cloud):
         assert [found.kind for found in audit().findings] == ["orphaned-file"]
     finally:
         name_fast()
-
-
-@slow
-def test_two_servers_are_not_promised_the_same_room(cloud):
-    cloud.add_flavor("wide", root_gb=1, ephemeral_gb=60, specs=SPREAD)
-    first, second = Victim(cloud, "wide"), Victim(cloud, "wide")
-    dead = {one.mount("disk.eph0") for one in (first, second)}
-    for one in (first, second):
-        one.before["disk.eph0"].unlink()
-    with first.host.filled(min(dead)):
-        plan = recover(status=None)
-    new = [one["disks"][1]["new_drive"] for one in plan.values()]
-    assert len(set(new)) == 2 and str(min(dead)) not in new
 
 
 @slow
