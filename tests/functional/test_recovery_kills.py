@@ -43,9 +43,9 @@ class CommandKiller:
 
         def to_host(context, host, target, method, **arguments):
             answer = call(context, host, target, method, **arguments)
-            return (
-                answer if method in ("inspect", "check") else self._step(method, answer)
-            )
+            # The last of these is one host's call to another, and not the command's.
+            reads = "inspect", "check", "require"
+            return answer if method in reads else self._step(method, answer)
 
         with (
             mock.patch.object(api, "request", to_nova),
