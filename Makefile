@@ -39,12 +39,15 @@ test-browser: $(VENV)/ready
 	    { echo 'Install Chromium, or run this as root on Debian.' >&2; exit 1; }
 	$(TOX) run -e browser
 
-# These tests mostly wait, so six processes suit two cores.
+# These tests mostly wait, so six processes suit two cores. Those that load Nova's test
+# base need processes of their own.
 test-coordination: env
 	@command -v redis-server >/dev/null || { apt-get update -qq && \
 	    DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends redis-server; } || \
 	    { echo 'Install redis-server, or run this as root on Debian.' >&2; exit 1; }
-	.tox/dev/bin/pytest -n 6 --dist worksteal tests/coordination
+	.tox/dev/bin/pytest -n 6 --dist worksteal tests/coordination \
+	    --ignore tests/coordination/test_schedulers.py
+	.tox/dev/bin/pytest -n 2 tests/coordination/test_schedulers.py
 
 # These four need root: see doc/stack.rst.
 test-stack:
