@@ -11,15 +11,24 @@ from nova.db.main import models as main_models
 from nova.objects import service
 from placement.db.sqlalchemy import models as placement_models
 
-from benchmarks.service.fleet import PROJECTS, USER, Fleet, Host, Size
-from nova_diskanti.cloud import drives
+from benchmarks.service.fleet import DRIVES, PROJECTS, USER, Fleet, Host, Size
+from nova_diskanti.cloud import backends, drives
 
 #: Rows by table.
 Rows = dict[str, list[dict[str, Any]]]
 
 _CLASS_IDS = {name: n for n, name in enumerate(os_resource_classes.STANDARDS)}
 _CLASS_IDS[drives.RESOURCE_CLASS] = 10_000
+_CLASS_IDS[drives.DEDICATED_CLASS] = 10_001
 CLASS_NAMES = {number: name for name, number in _CLASS_IDS.items()}
+
+#: Of a root provider, and then of each of its drives, as the compute driver sets them.
+_TRAITS = [{"OWNER_NOVA"}] + [
+    {backends.TRAITS[backends.QCOW2], drives.class_trait("ssd")}
+    | drives.location_traits(f"/srv/drives/{n}", f"nvme{n}n1")
+    for n in range(DRIVES)
+]
+_TRAIT_IDS = {name: n for n, name in enumerate(sorted(set().union(*_TRAITS)), 1)}
 
 
 def write_nova(api_url: str, cell_url: str, transport: str, fleet: Fleet) -> None:
@@ -46,7 +55,7 @@ def write_placement(url: str, fleet: Fleet, with_drives: bool) -> None:
     rows["resource_classes"] += [
         {"id": number, "name": name} for name, number in _CLASS_IDS.items()
     ]
-    rows["traits"].append({"id": 1, "name": "OWNER_NOVA"})
+    rows["traits"] += [{"id": n, "name": name} for name, n in _TRAIT_IDS.items()]
     rows["users"].append({"id": 1, "external_id": USER})
     rows["projects"] += [
         {"id": number, "external_id": name} for number, name in enumerate(PROJECTS, 1)
@@ -115,16 +124,13 @@ def _add_node(rows: Rows, host: Size, node: str, running: Sequence[Size]) -> Non
 def _add_tree(rows: Rows, host: Host, with_drives: bool) -> int:
     """Return the root provider's ID. Its drives have the IDs that follow."""
     root = len(rows["resource_providers"]) + 1
-    rows["resource_provider_traits"].append(
-        {"resource_provider_id": root, "trait_id": 1}
-    )
     tree = [(host.uuid, host.name, host.size.amounts)]
     if with_drives:
         tree += [
             (
                 host.drive_uuids[n],
                 drives.provider_name(host.name, str(n)),
-                _on_drive(gb),
+                _on_drive(gb) | {drives.DEDICATED_CLASS: 1},
             )
             for n, gb in enumerate(host.size.disks_gb)
         ]
@@ -138,6 +144,10 @@ def _add_tree(rows: Rows, host: Host, with_drives: bool) -> int:
                 "parent_provider_id": None if provider == root else root,
             }
         )
+        rows["resource_provider_traits"] += [
+            {"resource_provider_id": provider, "trait_id": _TRAIT_IDS[trait]}
+            for trait in sorted(_TRAITS[provider - root])
+        ]
         limits = {"reserved": 0, "min_unit": 1, "step_size": 1, "allocation_ratio": 1}
         rows["inventories"] += [
             {**_key(provider, resource), **limits, "total": total, "max_unit": total}
