@@ -27,6 +27,7 @@ from nova_diskanti.scheduler import (
     batch_weights,
     capacity_recheck,
     claims,
+    earlier_picks,
     planner,
     shortage,
 )
@@ -56,8 +57,11 @@ class Grant(NamedTuple):
     claim: Claim
 
 
-class Deferred:
+class Deferred(NamedTuple):
     """The request has claimed nothing, and needs a reading of every host."""
+
+    #: What its batch has claimed for the other requests, once that has ended.
+    picks: Sequence[Pick]
 
 
 class SplitBatch:
@@ -91,10 +95,12 @@ class Batch:
         shared: SharedState,
         expiry: Mapping[Request, float],
         parent: "Batch | None" = None,
+        earlier: Sequence[Pick] = (),
     ) -> None:
         """``expiry`` has the requests in order, and when each one's caller gives up.
 
         A batch split off from a ``parent`` waits for lookups as long as Nova would.
+        ``earlier`` are the picks of the batches that deferred these requests.
         """
         self._shared = shared
         self._expiry = expiry
@@ -115,6 +121,7 @@ class Batch:
         self._history = shared.arrivals.history if lookahead else History()
         self._solving = Solving(shared.worker, self._history)
         self._claimed: list[Pick] = []
+        self._earlier: Sequence[Pick] = parent._claimed if parent else earlier
         self._domains: dict[str, Domains] = {}
         self._retries = ClaimRetries()
         self._down_since: float | None = None
@@ -277,7 +284,7 @@ class Batch:
             why,
             instance_uuid=request.instances[0],
         )
-        self._results[request] = Deferred()
+        self._results[request] = Deferred(self._claimed)
 
     def _attempt_on_all_hosts(self, placement: Any) -> None:
         if unanswered := self._queries.ask(placement, self._waiting()):
@@ -463,12 +470,13 @@ class Batch:
         self, placement: Any, candidates: Candidates, weights: BatchWeights
     ) -> PlanInputs:
         members = self._locate_members(placement, candidates)
+        earlier = earlier_picks.uncounted(self._earlier, candidates.states)
         return PlanInputs(
             candidates,
             members,
             self._domains,
             weights,
-            tuple(self._claimed),
+            (*earlier, *self._claimed),
             self._retries.barred(),
             {c for flavor in self._history.flavors.values() for c in flavor.resources},
             self._shared.share.owns,

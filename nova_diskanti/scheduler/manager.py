@@ -31,6 +31,7 @@ from nova_diskanti.scheduler.refresher import Refresher
 from nova_diskanti.scheduler.share import Share, require_usable
 from nova_diskanti.scheduler.shared_state import SharedState
 from nova_diskanti.scheduler.sweeper import Sweeper
+from nova_diskanti.scheduler.tentative_plan import Pick
 from nova_diskanti.scheduler.worker import Worker
 
 CONF = nova.conf.CONF
@@ -42,8 +43,8 @@ _READERS = 32
 #: For how long deferred requests wait for the others that their batch has deferred.
 _DEFERRED_SECONDS = 0.02
 
-#: A request, and the time at which its caller gives up.
-_Entry = tuple[request.Request, float]
+#: A request, when its caller gives up, and the picks of a batch that deferred it.
+_Entry = tuple[request.Request, float, Sequence[Pick]]
 
 
 class DiskantiManager(manager.SchedulerManager):
@@ -193,14 +194,14 @@ class DiskantiManager(manager.SchedulerManager):
             raise
 
     def _join_batch(self, wanted: request.Request, expiry: float) -> Grant:
-        entry, size = (wanted, expiry), len(wanted.instances)
-        result = self._batcher.submit(entry, size)
+        size = len(wanted.instances)
+        result = self._batcher.submit((wanted, expiry, ()), size)
         if isinstance(result, Grant):
             return result
         with self._batcher.detached():
             if isinstance(result, Deferred):
                 with self._deferred.admit():
-                    result = self._deferred.submit(entry, size)
+                    result = self._deferred.submit((wanted, expiry, result.picks), size)
             assert not isinstance(result, Deferred)
             return result if isinstance(result, Grant) else result.wait(wanted)
 
@@ -210,9 +211,11 @@ def _batcher(
 ) -> Batcher[_Entry, Grant | Deferred | SplitBatch]:
     def run(entries: list[_Entry]) -> list[Result]:
         # Deferred requests arrive in any order, and earlier ones must come first.
-        batch = Batch(shared, dict(sorted(entries, key=lambda entry: entry[1])))
+        ordered = sorted(entries, key=lambda entry: entry[1])
+        earlier = [pick for _, _, picks in entries for pick in picks]
+        batch = Batch(shared, {r: expiry for r, expiry, _ in ordered}, earlier=earlier)
         batch.run()
-        return [batch.result(wanted) for wanted, _ in entries]
+        return [batch.result(wanted) for wanted, _, _ in entries]
 
     return Batcher(run, limits)
 

@@ -12,11 +12,13 @@ from unittest import mock
 import pytest
 from keystoneauth1 import exceptions as keystone
 from nova import objects
+from nova.compute.manager import ComputeManager
 from nova.scheduler.host_manager import HostManager
 from oslo_utils import timeutils
 
 from nova_diskanti.cloud import drives
 from nova_diskanti.collector.cloud_copy import generations
+from nova_diskanti.collector.scheduling.queries import Queries
 from nova_diskanti.demo.cloud import wait_for
 
 from . import cells, copy_cloud
@@ -429,3 +431,39 @@ def test_a_filter_that_reads_the_project_runs_for_each_project(start_cloud):
     assert host_of(other.built(servers[1])) in "ab"
     assert batches(cloud)[-1]["requests"] == "2"
     other.delete({"id": servers[1]})
+
+
+@pytest.mark.parametrize("building", ["not begun", "ended"])
+def test_a_deferred_request_counts_its_batch_once(start_cloud, building):
+    options = {"enabled_filters": ["NumInstancesFilter"], "max_instances_per_host": 2}
+    cloud = copy_cloud.start(start_cloud, filter_scheduler=options)
+    cloud.host("a", drives=[100, 100])
+    cloud.add_flavor("big", vcpus=2, specs={"trait:CUSTOM_NEW": "required"})
+    refresh(cloud)
+    # The copy lacks the trait, so the request for it is deferred.
+    toggle_trait(cloud, "a", "CUSTOM_NEW")
+    ask, build = Queries.ask, ComputeManager._do_build_and_run_instance
+    built = threading.Event()
+    # With one server on the host the second fits, and with two it does not.
+    first = 2 if building == "not begun" else 1
+
+    def ask_late(queries, placement, requests):
+        if building == "ended":
+            wait_for(built.is_set, "the build")
+        return ask(queries, placement, requests)
+
+    def build_late(*args, **kwargs):
+        if building == "not begun":
+            wait_for(lambda: len(batches(cloud)) > 1, "the deferred batch")
+        result = build(*args, **kwargs)
+        built.set()
+        return result
+
+    with (
+        mock.patch.object(Queries, "ask", ask_late),
+        mock.patch.object(ComputeManager, "_do_build_and_run_instance", build_late),
+    ):
+        *_, last = cloud.batch(*[{"flavor": "f"}] * first, {"flavor": "big"})
+
+    assert count(cloud, "copy_deferred_total") == 1
+    assert bool(refused(last)) == (building == "not begun")
