@@ -50,14 +50,14 @@ def race(cloud, first, second):
 
     intercept(cloud, "post", "/allocations", meet)
     # Either service may take a message, so address each by its host.
-    hosts, prepare = [cloud.scheduler.host, "second"], messaging.RPCClient.prepare
+    hosts, send = [cloud.scheduler.host, "second"], messaging.Transport._send
 
-    def to_next_host(client, **fields):
-        if client.target.topic == "scheduler" and not fields.get("fanout") and hosts:
-            fields["server"] = hosts.pop()
-        return prepare(client, **fields)
+    def to_next_host(transport, target, context, message, *args, **kwargs):
+        if message["method"] == "select_destinations" and hosts:
+            target = target(server=hosts.pop())
+        return send(transport, target, context, message, *args, **kwargs)
 
-    cloud.runtime.stub_out("oslo_messaging.RPCClient.prepare", to_next_host)
+    cloud.runtime.stub_out("oslo_messaging.Transport._send", to_next_host)
     return cloud.burst([first, second])
 
 
