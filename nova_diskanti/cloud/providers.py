@@ -8,10 +8,8 @@ from typing import Any
 from nova_diskanti.cloud import allocations, drives
 from nova_diskanti.cloud.allocations import Allocation
 from nova_diskanti.cloud.disks import Layout
-from nova_diskanti.model.placeholder_drive import PLACEHOLDER_DRIVE_GB
+from nova_diskanti.model.placeholder_drive import PLACEHOLDER_DRIVE
 from nova_diskanti.model.spread import Disk, Drive, choose_drives
-
-_PLACEHOLDER = Drive(PLACEHOLDER_DRIVE_GB, in_use=True)
 
 
 class Providers:
@@ -86,7 +84,7 @@ class Providers:
         One that cannot be dedicated, as on a host with an older driver, is ``in_use``.
         """
         if not self._drives[node]:
-            return [_PLACEHOLDER]
+            return [PLACEHOLDER_DRIVE]
         if node not in self._as_drives:
             self._as_drives[node] = [self.drive(uuid) for uuid in self._open[node]]
         return self._as_drives[node]

@@ -14,7 +14,7 @@ from nova_diskanti.cloud.providers import Providers
 from nova_diskanti.collector import migration_blockers
 from nova_diskanti.collector.records import Cloud, Node, Server, Tree
 from nova_diskanti.model import Flavor, Group, Host, Instance, Policy, Problem, Request
-from nova_diskanti.model.placeholder_drive import PLACEHOLDER_DRIVE_GB
+from nova_diskanti.model.placeholder_drive import PLACEHOLDER_DRIVE
 from nova_diskanti.model.spread import Disk, Drive
 
 NO_ALLOCATION = "Placement has no allocation for it on its host"
@@ -201,7 +201,7 @@ def _running_host(name: str, node: Node, listed: Collection[Instance]) -> Host:
         left.subtract(tree.allocations[consumer].amounts)
     free = {resource: max(0, n) for resource, n in sorted(left.items())}
     drives = list(free_drives(tree, unlisted).values())
-    drives = drives or [Drive(PLACEHOLDER_DRIVE_GB, in_use=True)]
+    drives = drives or [PLACEHOLDER_DRIVE]
     last = max((drive for instance in listed for drive in instance.disks), default=0)
     drives += [Drive(0)] * (last + 1 - len(drives))
     occupied = node.unread is not None or bool(unlisted)
